@@ -1,0 +1,183 @@
+"""The NumPy back end: threads over cache-sized pieces, and updates in place."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any, Self
+
+import numpy as np
+
+from . import _threads
+from ._portable import Array, Backend, Item, Result
+
+_PIECE_BYTES = 2 << 20  # read twice while it is in cache
+_THREAD_BYTES = 256 << 10  # less than this is not worth waking a thread for
+_THREAD_PRODUCTS = 2 << 20  # the same, in multiplications
+
+
+def _even(count: int, parts: int) -> list[slice]:
+    parts = max(1, min(parts, count))
+    edges = [count * part // parts for part in range(parts + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+class NumpyBackend(Backend):
+    """NumPy on the CPU."""
+
+    name = "cpu"
+
+    def __init__(self) -> None:
+        super().__init__("numpy", np, "cpu")
+
+    @classmethod
+    def of(cls, library: str, array: Array) -> Self:
+        return cls()
+
+    def describe(self) -> str:
+        with self.scope():
+            return f"{super().describe()}, {_threads.count()} threads"
+
+    def scope(self) -> AbstractContextManager[object]:
+        return _threads.scope()
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return _threads.run(function, list(items))
+
+    def threads(self) -> int:
+        return _threads.count()
+
+    def split(self, count: int, item_bytes: int) -> list[slice]:
+        size, threads = count * item_bytes, _threads.count()
+        if size < 2 * _THREAD_BYTES:
+            return [slice(0, count)]
+        rounds = math.ceil(size / (_PIECE_BYTES * threads))
+        return _even(count, min(rounds * threads, size // _THREAD_BYTES))
+
+    def supports(self, dtype: np.dtype[Any]) -> bool:
+        return True
+
+    def dtype_of(self, array: Array) -> np.dtype[Any]:
+        return array.dtype
+
+    def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        return array.astype(dtype, copy=False)
+
+    def from_host(self, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
+        return np.asarray(array, dtype=dtype)
+
+    def load(self, block: Array, dtype: np.dtype[Any]) -> Array:
+        if block.dtype == dtype and block.flags.c_contiguous and block.flags.aligned:
+            return block
+        out = np.empty(block.shape, dtype)
+        if out.size:
+            # Cutting the source's slowest axis keeps each piece's reads together.
+            axis = max(range(out.ndim), key=lambda a: (out.shape[a] > 3, abs(block.strides[a])))
+            source, target = np.moveaxis(block, axis, 0), np.moveaxis(out, axis, 0)
+            self.map(
+                lambda part: np.copyto(target[part], source[part], casting="unsafe"),
+                self.split(len(target), out.nbytes // len(target)),
+            )
+        return out
+
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        return np.zeros(shape, dtype)
+
+    def take(self, array: Array, indices: Array, axis: int) -> Array:
+        return array[(slice(None),) * axis + (indices,)]  # np.take copies a strided array first
+
+    def add_at(self, target: Array, start: int, values: Array) -> Array:
+        target[start : start + len(values)] += values
+        return target
+
+    def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
+        if values.ndim == 1 or 4 * len(rows) < len(target):
+            np.add.at(target, rows, values)
+        else:  # add.at is slow for whole rows
+            from scipy.sparse import csc_array
+
+            count = len(rows)
+            ones = np.ones(count, values.real.dtype)
+            spread = csc_array((ones, rows, np.arange(count + 1)), shape=(len(target), count))
+            target += (spread @ values.reshape(count, -1)).reshape(target.shape)
+        return target
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        work = max(left.size * right.shape[-1], right.size * left.shape[-2])
+        parts = min(_threads.count(), work // _THREAD_PRODUCTS)
+        if parts <= 1:
+            return left @ right
+        batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        rows, inner, columns = left.shape[-2], left.shape[-1], right.shape[-1]
+        out = np.empty((*batch, rows, columns), np.result_type(left, right))
+        if batch and batch[0] >= parts and (batch[0] % parts == 0 or batch[0] > 4 * parts):
+            left = np.broadcast_to(left, (*batch, rows, inner))
+            right = np.broadcast_to(right, (*batch, inner, columns))
+            tasks = [(left[p], right[p], out[p]) for p in _even(batch[0], parts)]
+        elif inner > 8 * max(rows, columns):
+            halves = self.map(lambda p: left[..., p] @ right[..., p, :], _even(inner, parts))
+            return sum(halves[1:], halves[0])
+        elif rows >= columns:
+            tasks = [(left[..., p, :], right, out[..., p, :]) for p in _even(rows, parts)]
+        else:
+            tasks = [(left, right[..., p], out[..., p]) for p in _even(columns, parts)]
+        self.map(lambda task: np.matmul(task[0], task[1], out=task[2]), tasks)
+        return out
+
+    def energies(self, rows: Array) -> Array:
+        if rows.shape[-1] >= 32 and rows.strides[-1] == rows.itemsize:
+            return np.vecdot(rows, rows).real
+        return np.einsum("...i,...i->...", rows, self.conj(rows)).real
+
+    def project(self, rows: Array, basis: Array) -> tuple[Array, Array]:
+        count, length = rows.shape
+        left = np.ascontiguousarray(self.adjoint(basis))
+        out = np.empty((len(left), count), rows.dtype)
+        energies = np.empty(count, rows.real.dtype)
+
+        def piece(part: slice) -> None:
+            energies[part] = self.energies(rows[part])  # also brings the piece into cache
+            np.matmul(left, rows[part].T, out=out[:, part])
+
+        self.map(piece, self.split(count, length * rows.itemsize))
+        return out, energies
+
+    def gram(self, rows: Array) -> Array:
+        count, length = rows.shape
+        step = max(_PIECE_BYTES // (8 * length), 2 * length)
+
+        def share(part: slice) -> Array:
+            total = 0
+            for start in range(part.start, part.stop, step):
+                total = total + Backend.gram(self, rows[start : min(start + step, part.stop)])
+            return total
+
+        parts = min(_threads.count(), count * length * length // _THREAD_PRODUCTS)
+        shares = self.map(share, _even(count, parts))
+        return sum(shares[1:], shares[0])
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        try:
+            return super().eigh(matrices)
+        except np.linalg.LinAlgError:
+            values, vectors = _each_matrix("eigh", matrices, driver="ev")
+            return values, vectors
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        try:
+            return super().svd(matrices)
+        except np.linalg.LinAlgError:
+            u, s, vh = _each_matrix("svd", matrices, full_matrices=False, lapack_driver="gesvd")
+            return u, s, vh
+
+
+def _each_matrix(routine: str, matrices: Array, **options: object) -> list[Array]:
+    """Use LAPACK's slower QR-iteration drivers, for when divide and conquer does not converge."""
+    import scipy.linalg
+
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    results = [getattr(scipy.linalg, routine)(matrix, **options) for matrix in flat]
+    return [
+        np.reshape(parts, matrices.shape[:-2] + parts[0].shape)
+        for parts in zip(*results, strict=True)
+    ]

@@ -1,0 +1,228 @@
+"""The portable back end: every operation in terms of the array API standard alone."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any, Self, TypeAlias, TypeVar
+
+import array_api_compat
+import numpy as np
+
+Array: TypeAlias = Any
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_DTYPE_NAMES = (
+    *("float64", "float32", "complex128", "complex64", "bool", "float16"),
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+)
+
+
+class Backend:
+    """An array library on one device.
+
+    This class serves any library that follows the array API standard. Subclass it to
+    replace methods with tuned ones. Data types are always named by NumPy's.
+
+    Parameters
+    ----------
+    library : str
+        The library's import name.
+    xp : module
+        Its array API namespace.
+    device : object
+        One of its devices.
+    """
+
+    block_bytes: int = 24 << 20
+    """The most data that an algorithm works on at once."""
+
+    def __init__(self, library: str, xp: Any, device: Any) -> None:
+        self.library = library
+        self.xp = xp
+        self.device = device
+
+    @classmethod
+    def of(cls, library: str, array: Array) -> Self:
+        """Return the back end that holds `array`."""
+        return cls(library, array_api_compat.array_namespace(array), array_api_compat.device(array))
+
+    @classmethod
+    def named(cls, library: str, device: str) -> Self:
+        """Return the back end for a device's name; the empty name is the default device."""
+        default = cls.of(library, __import__(library).asarray(0.0))
+        if not device:
+            return default
+        found = [cls(library, default.xp, d) for d in default._info.devices()]
+        for backend in found:
+            if backend.name == f"{library}:{device}":
+                return backend
+        names = ", ".join(backend.name for backend in found)
+        raise ValueError(f"{library} has no device {device!r}; it has {names}")
+
+    @cached_property
+    def name(self) -> str:
+        """The string that selects this back end as `device=`."""
+        quoted = re.search(r"'(.+)'", str(self.device))  # as in Device('gpu1')
+        return f"{self.library}:{quoted[1] if quoted else self.device}"
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Backend) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def describe(self) -> str:
+        """Return one line about the library and the hardware."""
+        return f"{self.library} {getattr(__import__(self.library), '__version__', '')}".strip()
+
+    # Running
+
+    def scope(self) -> AbstractContextManager[object]:
+        """Return the context that every computation on this back end runs in."""
+        return contextlib.nullcontext()
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Apply `function` to independent items, at the same time where that helps."""
+        return [function(item) for item in items]
+
+    def threads(self) -> int:
+        """Return how many items `map` works on at once."""
+        return 1
+
+    def split(self, count: int, item_bytes: int) -> list[slice]:
+        """Cut `count` items into the pieces that `map` is best given."""
+        return [slice(0, count)]
+
+    def memory(self) -> int:
+        """Return the device's memory in bytes."""
+        try:
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, ValueError):  # Windows has no sysconf
+            return 1 << 40
+
+    # Data types and transfer
+
+    @cached_property
+    def _info(self) -> Any:
+        return self.xp.__array_namespace_info__()
+
+    @cached_property
+    def _supported(self) -> frozenset[str]:
+        return frozenset(self._info.dtypes(device=self.device))
+
+    def supports(self, dtype: np.dtype[Any]) -> bool:
+        """Say whether the device can hold `dtype`."""
+        return dtype.name in self._supported
+
+    def dtype_of(self, array: Array) -> np.dtype[Any]:
+        """Return the NumPy name of an array's type. Other short floats count as float16."""
+        for name in _DTYPE_NAMES:
+            if hasattr(self.xp, name) and array.dtype == getattr(self.xp, name):
+                return np.dtype(name)
+        return np.dtype("float16" if self.xp.isdtype(array.dtype, "real floating") else object)
+
+    def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        """Convert an array of this back end, with no copy if it has that type already."""
+        return self.xp.astype(array, getattr(self.xp, dtype.name), copy=False)
+
+    def from_host(self, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
+        """Copy a NumPy array to the device."""
+        fresh = np.array(array, dtype=dtype or array.dtype.newbyteorder("="), order="C")
+        return self.xp.asarray(fresh, device=self.device)
+
+    def to_host(self, array: Array) -> Array:
+        """Return the array as a NumPy array, which may share its memory."""
+        try:
+            return np.asarray(array)
+        except (TypeError, ValueError, RuntimeError):
+            return np.from_dlpack(array)
+
+    def load(self, block: Array, dtype: np.dtype[Any]) -> Array:
+        """Bring a block, from the host or this device, into the form that kernels want."""
+        if isinstance(block, np.ndarray):
+            return self.from_host(block, dtype)
+        return self.cast(block, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """Return zeros on the device."""
+        return self.xp.zeros(shape, dtype=getattr(self.xp, dtype.name), device=self.device)
+
+    def take(self, array: Array, indices: Array, axis: int) -> Array:
+        """Gather along an axis, by indices that are on the host."""
+        index_type = np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
+        return self.xp.take(array, self.from_host(indices, index_type), axis=axis)
+
+    # Accumulating. These may write into `target`; use what they return.
+
+    def add_at(self, target: Array, start: int, values: Array) -> Array:
+        """Add `values` to the rows of `target` from `start` on."""
+        stop = start + values.shape[0]
+        if start == 0 and stop == target.shape[0]:
+            return target + values
+        parts = [target[:start, ...], target[start:stop, ...] + values]
+        return self.xp.concat([*parts, target[stop:, ...]] if stop < target.shape[0] else parts)
+
+    def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
+        """Add `values[i]` to row `rows[i]` of `target`. `rows` is on the host; repeats add up."""
+        host = np.array(self.to_host(target))
+        np.add.at(host, rows, self.to_host(values))
+        return self.from_host(host)
+
+    # Products
+
+    def conj(self, array: Array) -> Array:
+        """Conjugate, with no copy of real data."""
+        return self.xp.conj(array) if self.dtype_of(array).kind == "c" else array
+
+    def adjoint(self, matrices: Array) -> Array:
+        """Return the conjugate transpose of the last two axes."""
+        return self.xp.matrix_transpose(self.conj(matrices))
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """Multiply matrices, or stacks of them, that may be large."""
+        return self.xp.matmul(left, right)
+
+    def energies(self, rows: Array) -> Array:
+        """Return the sum of squared magnitudes along the last axis."""
+        squares = rows * self.conj(rows)
+        if self.dtype_of(rows).kind == "c":
+            squares = self.xp.real(squares)
+        return self.xp.sum(squares, axis=-1)
+
+    def project(self, rows: Array, basis: Array) -> tuple[Array, Array]:
+        """Return `basis^H rows^T` and the energy of each row, reading `rows` once if possible."""
+        return self.matmul(self.adjoint(basis), rows.T), self.energies(rows)
+
+    def widest(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """Return `dtype` in double precision, if the device has it."""
+        double = np.result_type(dtype, np.float64)
+        return double if self.supports(double) else dtype
+
+    def gram(self, rows: Array) -> Array:
+        """Return `rows^T conj(rows)`, in the widest precision."""
+        wide = self.cast(rows, self.widest(self.dtype_of(rows)))
+        return self.xp.matmul(wide.T, self.conj(wide))
+
+    # Factorisations, of a matrix or a stack
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """Return ascending eigenvalues and the eigenvectors of Hermitian matrices."""
+        values, vectors = self.xp.linalg.eigh(matrices)
+        return values, vectors
+
+    def qr(self, matrices: Array) -> tuple[Array, Array]:
+        """Return the reduced QR factorisation."""
+        q, r = self.xp.linalg.qr(matrices)
+        return q, r
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        """Return the reduced singular value decomposition `u, s, vh`."""
+        u, s, vh = self.xp.linalg.svd(matrices, full_matrices=False)
+        return u, s, vh

@@ -1,0 +1,141 @@
+"""Time ours beside each peer, in turns, so that a busy machine slows all alike."""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import tensorsketch as ts
+
+ROOT = Path(__file__).parents[1]
+PATIENCE = 8  # seconds after which a peer is not run again
+SETTLE = 0.15  # BLAS threads spin for a while after a call, and would slow the next runner
+
+
+@dataclasses.dataclass
+class Settings:
+    size: str
+    precision: str
+    threads: int | None
+    device: str | None
+
+    def __post_init__(self):
+        self.threads = self.threads or os.cpu_count()
+        self.backend = ts.backends.get_backend(self.device or "cpu")
+
+    def pick(self, full, quick):
+        return full if self.size == "full" else quick
+
+    def place(self, array):
+        with self.backend.scope():
+            return self.backend.from_host(array)
+
+
+@dataclasses.dataclass
+class Runner:
+    """One contestant. `error` takes its result; `target` is the least ratio that we want."""
+
+    name: str
+    run: object
+    error: object = None
+    target: float | None = None
+    threads: int | None = None
+    times: list = dataclasses.field(default_factory=list)
+    result: object = None
+
+
+class Bench:
+    def __init__(self, benchmark, settings):
+        self.benchmark, self.settings, self.rows = benchmark, settings, []
+
+    def once(self, runner, threads):
+        runner.result = None
+        time.sleep(self.settings.pick(SETTLE, 0))
+        with threadpool_limits(threads):
+            start = time.perf_counter()
+            runner.result = runner.run()
+            return time.perf_counter() - start
+
+    def race(self, case, ours, *peers, rounds=5, **facts):
+        """Record each runner's best time, with each peer at its best thread count."""
+        most = self.settings.threads
+        for peer in peers:
+            tried = {
+                count: self.once(peer, count) for count in {peer.threads or most, peer.threads or 1}
+            }
+            peer.threads = min(tried, key=tried.get)
+            peer.times.append(tried[peer.threads])
+
+        def others_turn():
+            for peer in peers:
+                if sum(peer.times) < PATIENCE:
+                    peer.times.append(self.once(peer, peer.threads))
+            time.sleep(self.settings.pick(SETTLE, 0))
+
+        ours.threads = most
+        self.once(ours, most)
+        with threadpool_limits(most):
+            rounds = self.settings.pick(rounds, 1)
+            ours.result = self.benchmark.pedantic(ours.run, setup=others_turn, rounds=rounds)
+        ours.times = self.benchmark.stats.stats.data
+        for runner in (ours, *peers):
+            self.note(
+                case,
+                runner.name,
+                seconds=min(runner.times),
+                threads=runner.threads,
+                error=runner.error and runner.error(runner.result),
+                ratio=min(runner.times) / min(ours.times),
+                target=runner.target,
+                **(facts if runner is ours else {}),
+            )
+
+    def note(self, case, name, **facts):
+        self.rows.append(
+            {"case": case, "name": name} | {k: v for k, v in facts.items() if v is not None}
+        )
+
+    def in_process(self, script):
+        """Run a script by itself, and return its `seconds` and the process's peak memory."""
+        closing = (
+            "\nimport json\nfrom bench.harness import peak_memory\n"
+            "print(json.dumps({'seconds': seconds, 'peak_bytes': peak_memory()}))"
+        )
+        limits = dict.fromkeys(
+            ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(self.settings.threads)
+        )
+        environment = os.environ | limits | {"PYTHONPATH": str(ROOT)}
+        output = subprocess.check_output([sys.executable, "-c", script + closing], env=environment)
+        return json.loads(output.splitlines()[-1])
+
+    def whole(self, work):
+        """Let pytest-benchmark record work that does its own measuring."""
+        return self.benchmark.pedantic(work, rounds=1)
+
+
+def peak_memory():
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would count the parent's memory
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def error_against(data, dense=np.asarray):
+    """Return the function that gives a result's true relative error."""
+
+    def error(result):
+        rebuilt, lost, total = dense(result), 0.0, 0.0
+        for ours, theirs in zip(rebuilt, data, strict=True):
+            exact = theirs.astype(float)
+            lost, total = lost + np.sum((ours - exact) ** 2), total + np.sum(exact**2)
+        return float(np.sqrt(lost / total))
+
+    return error

@@ -1,0 +1,166 @@
+"""Admit users' arrays: their library, their type, and what is wrong with their values."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+
+from tensorsketch_backends import Array, Backend, backend_of, get_backend
+
+DType: TypeAlias = np.dtype[Any]
+
+CPU = get_backend("cpu")
+_WORKING = ("float32", "float64", "complex64", "complex128")
+
+
+def as_array(value: Any, name: str) -> tuple[Backend, Array]:
+    """Return `value` as a numeric array, with its back end. Masked cells are refused."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        index = tuple(int(i) for i in np.unravel_index(np.argmax(value.mask), value.shape))
+        raise ValueError(f"{name} has a masked cell at index {index}: fill the masked cells first")
+    backend = backend_of(value)
+    if backend is None or backend is CPU:
+        if hasattr(value, "nnz"):
+            raise TypeError(f"{name} is a sparse array: pass its entries to add_entries")
+        if isinstance(value, list | tuple) and any(np.ma.is_masked(part) for part in value):
+            return as_array(np.ma.stack(value), name)
+        backend, given, value = CPU, value, np.asarray(value)
+        if value.dtype == object and not isinstance(given, np.ndarray):
+            raise TypeError(f"{name} must be an array of numbers, not {type(given).__name__}")
+    if backend.dtype_of(value).kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but its type is {value.dtype}")
+    return backend, value
+
+
+def working_dtype(dtype: DType, backend: Backend = CPU) -> DType:
+    """Return the floating type that data of type `dtype` is computed in.
+
+    >>> [working_dtype(np.dtype(t)).name for t in ("uint16", "int32", ">f4")]
+    ['float32', 'float64', 'float32']
+    """
+    single, double = map(np.dtype, _WORKING[2:] if dtype.kind == "c" else _WORKING[:2])
+    return single if np.can_cast(dtype, single) or not backend.supports(double) else double
+
+
+def check_dtype(value: Any) -> DType | None:
+    """Return a `dtype=` argument, which any array library may have named."""
+    if value is None:
+        return None
+    try:
+        name = np.dtype(value).name
+    except TypeError:
+        name = str(value).rpartition(".")[2]  # as in torch.float32
+    if name not in _WORKING:
+        raise ValueError(f"dtype must be one of {', '.join(_WORKING)}, not {value!r}")
+    return np.dtype(name)
+
+
+def real_dtype(dtype: DType) -> DType:
+    """Return the real type of the same precision."""
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: DType) -> float:
+    """Return the spacing of a type's numbers at 1."""
+    return float(np.finfo(dtype).eps)
+
+
+def count_bytes(backend: Backend, arrays: Sequence[Array]) -> int:
+    """Return the memory that the arrays' elements take."""
+    return sum(math.prod(array.shape) * backend.dtype_of(array).itemsize for array in arrays)
+
+
+def all_finite(backend: Backend, arrays: Sequence[Array]) -> bool:
+    """Say whether all values are finite, reading one value to the host."""
+    xp = backend.xp
+    flags = [xp.all(xp.isfinite(array)) for array in arrays]
+    return bool(flags[0] if len(flags) == 1 else xp.all(xp.stack(flags)))
+
+
+def refuse_values(block: Array, name: str, dtype: DType) -> NoReturn:
+    """Raise the error for a block that gave NaN or infinity, with the first bad index."""
+    backend, block = as_array(block, name)
+    step = max(1, (1 << 22) // max(1, math.prod(block.shape[1:])))
+    for start in range(0, block.shape[0], step):
+        part = backend.to_host(block[start : min(start + step, block.shape[0]), ...])
+        bad = ~np.isfinite(part)
+        if bad.any():
+            first = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+            raise BadValue(name, part[first], (start + first[0], *first[1:]))
+    raise ValueError(
+        f"{name} has values too large for {dtype.name}: scale them down"
+        + (", or use dtype='float64'" if real_dtype(dtype).itemsize == 4 else "")
+    ) from None
+
+
+class BadValue(ValueError):
+    """NaN or infinity at a known index."""
+
+    def __init__(self, name: str, value: Any, index: tuple[int, ...]) -> None:
+        super().__init__(name, value, index)
+        self.name, self.value, self.index = name, value, index
+
+    def __str__(self) -> str:
+        value = "NaN" if np.isnan(self.value) else "infinity"
+        return f"{self.name} has {value} at index {self.index}: replace or remove it"
+
+
+def transfer(array: Array, source: Backend, target: Backend) -> Array:
+    """Move an array between back ends, through the host."""
+    if source == target:
+        return array
+    host = source.to_host(array)
+    if host.dtype.kind in "fc" and not target.supports(host.dtype):
+        return target.from_host(host, working_dtype(host.dtype, target))
+    return target.from_host(host)
+
+
+def cut_axis(array: Array, axis: int, part: slice) -> Array:
+    """Return `array[..., part, ...]` with `part` on one axis."""
+    return array[(slice(None),) * axis + (part, ...)]
+
+
+def spans(count: int, most: int) -> list[slice]:
+    """Cut `count` items into equal runs of at most `most`.
+
+    >>> spans(10, 4)
+    [slice(0, 4, None), slice(4, 8, None), slice(8, 10, None)]
+    """
+    if not count:
+        return []
+    step = -(-count // -(-count // max(1, most)))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def tiles(shape: Sequence[int], most: int) -> list[tuple[slice, ...]]:
+    """Cut a box into boxes of at most `most` elements, keeping the last axes whole."""
+    if math.prod(shape) <= most:
+        return [tuple(slice(0, n) for n in shape)]
+    inner = tiles(shape[1:], most)
+    runs = spans(shape[0], most // math.prod(shape[1:]))
+    return [(run, *rest) for run in runs for rest in inner]
+
+
+def permute(array: Array, order: Sequence[int]) -> Array:
+    """Reorder the axes of an array of any back end."""
+    if list(order) == sorted(order):
+        return array
+    return (backend_of(array) or CPU).xp.permute_dims(array, tuple(order))
+
+
+def to_front(array: Array, axis: int) -> Array:
+    """Move one axis to the front."""
+    return permute(array, [axis, *range(axis), *range(axis + 1, array.ndim)])
+
+
+def memory_order(array: Array) -> list[int]:
+    """Return the axes from slowest to fastest in memory, as far as that is known."""
+    if not isinstance(array, np.ndarray) or array.flags.c_contiguous:
+        return list(range(array.ndim))
+    return sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+
+
+def inverse(order: Sequence[int]) -> list[int]:
+    """Return the permutation that undoes `order`."""
+    return [order.index(axis) for axis in range(len(order))]

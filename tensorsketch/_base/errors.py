@@ -1,0 +1,48 @@
+"""Warnings and the wording that several errors share."""
+
+import os
+import sys
+import warnings
+
+from tensorsketch_backends import Backend
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class ToleranceWarning(UserWarning):
+    """The tolerance asked for was not reached. The message gives the error that was."""
+
+
+class NotFinite(ValueError):
+    """A kernel met NaN, infinity or overflow. Its caller finds the place and says so."""
+
+
+def warn_missed(tol: float, error: float, cause: str) -> None:
+    """Warn, at the user's line, that `tol` was missed."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    message = f"tol={tol:g} is not assured: the error reached is {error:.3g}, because {cause}"
+    warnings.warn(message, ToleranceWarning, stacklevel=level)
+
+
+def format_bytes(count: float) -> str:
+    """Write a size for people.
+
+    >>> format_bytes(1_500_000)
+    '1.5 MB'
+    """
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
+
+
+def check_fits(backend: Backend, nbytes: int, what: str, remedy: str) -> None:
+    """Refuse at once what could only end by running out of memory."""
+    if nbytes > 1 << 26 and nbytes > backend.memory():
+        raise ValueError(
+            f"{what} needs {format_bytes(nbytes)}, but device {backend.name!r} has "
+            f"{format_bytes(backend.memory())}: {remedy}"
+        )

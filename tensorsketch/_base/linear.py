@@ -1,0 +1,245 @@
+"""Sketches that are linear in the data, and so take updates in any order."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from tensorsketch_backends import Array, Backend, Device
+
+from . import checks
+from .arrays import DType, all_finite, as_array, refuse_values, spans
+from .errors import check_fits
+from .sketch import Admitted, Sketch, SpecT
+from .stored import Arrays, Fields, expect
+
+Run = tuple[int, int]
+Shapes = dict[str, tuple[int, ...]]
+
+
+class Update(NamedTuple):
+    """Values to add to one array of the state, along its first axis."""
+
+    name: str
+    rows: Any  # the first row, or a host array with a row for each value
+    values: Array
+
+
+class LinearSketch(Sketch[SpecT]):
+    """A sketch whose state is a set of sums.
+
+    An update is worked out whole and checked before any of it is added. An array that
+    follows the growing axis has that axis first, and spare rows so that growth is cheap.
+    """
+
+    def __init__(self, spec: SpecT, dtype: Any, device: Device) -> None:
+        super().__init__(spec, dtype, device)
+        self._sums: Arrays = {}
+        self._appended: list[Run] = []
+        self._check_size(self._backend, self._dtype or np.dtype("float32"), 0)
+
+    def append(self, block: Array) -> Self:
+        """Add any number of slices along the growing axis, and return the sketch.
+
+        They follow the last slice seen, or, if the shape has no None, the last one appended
+        along axis 0. NaN, infinity and masked cells are refused, and change nothing.
+        """
+        given, axis = self._admit(block), self._spec.axis
+        if None in self._spec.shape:
+            start = self._length
+        else:
+            start = max((stop for _, stop in self._appended), default=0)
+        count = self._check_slices(given.array, start)
+        if count:
+            self._add(given, tuple(start * (mode == axis) for mode in range(given.array.ndim)))
+            self._appended = _united([*self._appended, (start, start + count)])
+        return self
+
+    def add(self, block: Array, at: Sequence[int] | None = None) -> Self:
+        """Add a block at an offset, and return the sketch.
+
+        Parameters
+        ----------
+        block : array
+            With as many axes as the sketch. Negative values take data out again.
+        at : tuple of int, optional
+            The index of the block's first element; by default the origin.
+        """
+        given, order = self._admit(block), len(self._spec.shape)
+        self._check_order(given.array)
+        if at is not None and not checks.is_sequence(at):
+            raise TypeError(f"at must be a tuple of {order} offsets, not {at!r}")
+        offsets = checks.per_mode("at", 0 if at is None else at, order, minimum=0)
+        for mode, (start, count) in enumerate(zip(offsets, given.array.shape, strict=True)):
+            self._check_room("block", mode, start, count)
+        if 0 not in given.array.shape:
+            self._add(given, offsets)
+        return self
+
+    def add_entries(self, indices: Array, values: Array) -> Self:
+        """Add single entries, without making anything dense, and return the sketch.
+
+        Parameters
+        ----------
+        indices : integer array, (count, order)
+            Counted from 0. Repeated indices add up.
+        values : array, (count,)
+        """
+        given = self._admit(values, "values")
+        where = self._check_indices(indices, tuple(given.array.shape))
+        if len(where):
+            length = int(where[:, self._spec.axis].max()) + 1 if None in self._spec.shape else 0
+            self._check_size(given.backend, given.dtype, length)
+            with given.backend.scope():
+                self._commit(given, "values", list(self._sketch_entries(given, where)), length)
+        return self
+
+    def _check_indices(self, indices: Array, counted: tuple[int, ...]) -> Array:
+        backend, array = as_array(indices, "indices")
+        where, order = backend.to_host(array), len(self._spec.shape)
+        if order == 1 and where.ndim == 1:
+            where = where[:, None]
+        if counted == (0,) and not where.size:
+            return where
+        if where.dtype.kind not in "iu":
+            raise TypeError(f"indices must be integers, not {where.dtype}")
+        if where.ndim != 2 or where.shape[1] != order or counted != where.shape[:1]:
+            raise ValueError(
+                f"indices has shape {where.shape} and values {counted}, "
+                f"but they must be (count, {order}) and (count,)"
+            )
+        lengths = [n or checks.MAX_LENGTH for n in self._spec.shape]
+        negative, largest = where.min() < 0, where.max()
+        for mode, length in enumerate(lengths):
+            column = where[:, mode]
+            if negative or (largest >= length and column.max() >= length):
+                for row in np.flatnonzero((column < 0) | (column >= length))[:1]:
+                    raise ValueError(
+                        f"indices[{row}] is {tuple(where[row].tolist())}, which is out of range: "
+                        f"mode {mode} runs from 0 to {length - 1}"
+                    )
+        return where
+
+    def _add(self, given: Admitted, offsets: tuple[int, ...]) -> None:
+        length = offsets[self._spec.axis] + given.array.shape[self._spec.axis]
+        self._check_size(given.backend, given.dtype, length)
+        with given.backend.scope():
+            self._commit(given, "block", list(self._sketch_block(given, offsets)), length)
+
+    def _commit(self, given: Admitted, name: str, updates: list[Update], length: int) -> None:
+        if not all_finite(given.backend, [update.values for update in updates]):
+            refuse_values(given.array, name, given.dtype)
+        self._apply(given.backend, given.dtype, updates, length)
+        self._settle(given.backend, given.dtype)
+
+    def _apply(self, backend: Backend, dtype: DType, updates: list[Update], length: int) -> None:
+        length = max(self._length, length) if None in self._spec.shape else 0
+        sums = dict(self._sums)
+        for name, (rows, *rest) in self._layout().items():  # allocate first: this can fail
+            have = sums[name].shape[0] if name in sums else 0
+            if have < (rows or length):
+                more = backend.zeros((rows or max(length - have, have // 4), *rest), dtype)  # type: ignore[arg-type]
+                sums[name] = backend.xp.concat([sums[name], more]) if have else more
+        for name, rows, values in updates:
+            sums[name] = _added(backend, sums[name], rows, values)
+        self._sums, self._length = sums, length
+
+    def _check_size(self, backend: Backend, dtype: DType, length: int) -> None:
+        if not self._sums or length > self._length:
+            shapes = [[length if n is None else n for n in s] for s in self._layout().values()]
+            nbytes = int(sum(np.prod(shape, dtype=float) for shape in shapes)) * dtype.itemsize
+            check_fits(backend, nbytes, "the sketch", "choose smaller sizes")
+
+    def _sum(self, name: str) -> Array:
+        """Return one array of the state, without its spare rows."""
+        array = self._sums[name]
+        return array[: self._length, ...] if self._layout()[name][0] is None else array
+
+    def _is_empty(self) -> bool:
+        return not self._sums
+
+    def _held(self) -> list[Array]:
+        return [self._sum(name) for name in self._sums]
+
+    def _merge(self, other: Self, backend: Backend, dtype: DType) -> None:
+        for start, stop in self._appended:
+            for other_start, other_stop in other._appended:
+                first, last = max(start, other_start), min(stop, other_stop) - 1
+                if first <= last:
+                    raise ValueError(
+                        f"cannot merge: both sketches appended positions {first} to {last} of "
+                        f"axis {self._spec.axis}; place each part with add(block, at=...)"
+                    )
+        updates = [Update(name, 0, other._sum(name)) for name in other._sums]
+        self._apply(backend, dtype, updates, other._length)
+        self._appended = _united(self._appended + other._appended)
+
+    def _pack_state(self) -> tuple[Fields, Arrays]:
+        return {"appended": self._appended}, {name: self._sum(name) for name in self._sums}
+
+    def _unpack_state(self, fields: Fields, arrays: Arrays, dtype: DType) -> None:
+        runs = [checks.per_mode("appended", run, 2, minimum=0) for run in fields["appended"]]
+        self._appended = [(start, stop) for start, stop in runs]
+        for name, layout in self._layout().items():
+            shape = [self._length if n is None else n for n in layout]
+            stored = expect(self._backend, arrays, name, shape, dtype)
+            self._sums[name] = self._backend.xp.asarray(
+                stored, copy=True
+            )  # it is added to in place
+
+    @abstractmethod
+    def _layout(self) -> dict[str, checks.Shape]:
+        """Return the shape of each array of the state. A first length of None grows."""
+
+    @abstractmethod
+    def _sketch_block(self, given: Admitted, offsets: tuple[int, ...]) -> Iterable[Update]:
+        """Return the sketch of a block. A value that is not finite must show in it."""
+
+    @abstractmethod
+    def _sketch_entries(self, given: Admitted, indices: Array) -> Iterable[Update]:
+        """Return the sketch of single entries, whose indices are on the host."""
+
+
+def _added(backend: Backend, target: Array, rows: Any, values: Array) -> Array:
+    add = backend.add_at if isinstance(rows, int) else backend.scatter_add
+    return add(target, rows, values)
+
+
+def _united(runs: list[Run]) -> list[Run]:
+    united: list[Run] = []
+    for start, stop in sorted(runs):
+        if united and start <= united[-1][1]:
+            united[-1] = (united[-1][0], max(stop, united[-1][1]))
+        else:
+            united.append((start, stop))
+    return united
+
+
+def in_lanes(
+    backend: Backend,
+    items: Sequence[Any],
+    sketch: Callable[[Any], Iterable[Update]],
+    shapes: Shapes,
+    dtype: DType,
+) -> Arrays:
+    """Sum the sketches of many items into arrays of these shapes, with a total for each thread.
+
+    The values that `sketch` gives must be its own, since they may be added to in place.
+    """
+
+    def lane(run: slice) -> Arrays:
+        totals: Arrays = {}
+        for item in items[run]:
+            for name, rows, values in sketch(item):
+                if name not in totals and isinstance(rows, int) and values.shape == shapes[name]:
+                    totals[name] = values
+                    continue
+                target = totals[name] if name in totals else backend.zeros(shapes[name], dtype)
+                totals[name] = _added(backend, target, rows, values)
+        return totals
+
+    first, *others = backend.map(lane, spans(len(items), -(-len(items) // backend.threads())))
+    for totals in others:
+        first = {name: backend.add_at(first[name], 0, totals[name]) for name in first}
+    return first

@@ -1,0 +1,69 @@
+"""The application: what every command does about errors, warnings and signals."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import tensorsketch
+
+from ._summary import plain
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tensorsketch {tensorsketch.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Compress tensors too large to hold, in one pass.
+
+    \b
+    Examples:
+      tensorsketch compress run.npy -o run.npz --tol 0.01
+      tensorsketch info run.npz
+      tensorsketch expand run.npz -o step.npy --select 12
+    """
+
+
+def explain(error: BaseException) -> str:
+    """Return an error as one line."""
+    if isinstance(error, OSError) and error.filename:
+        return plain(f"{error.filename}: {error.strerror}")
+    if isinstance(error, MemoryError):
+        return plain(f"out of memory: {error}".removesuffix(": "))
+    return plain(str(error))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. Bad input ends it with one message and status 2."""
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files go
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", tensorsketch.ToleranceWarning)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {plain(str(message))}", file=sys.stderr
+        )
+        try:
+            app(args=arguments, prog_name="tensorsketch")
+        except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+            print(f"error: {explain(error)}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,28 @@
+"""Report progress to a callback or a terminal."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from tensorsketch.io._writers import Progress
+
+
+@contextlib.contextmanager
+def reporting(progress: Any, label: str = "compressing") -> Iterator[Progress]:
+    """Yield a function of (done, total). True is a bar on standard error, if that is a terminal."""
+    if callable(progress):
+        yield progress
+    elif progress is not None and not isinstance(progress, bool):
+        raise TypeError(f"progress must be True or a function of (done, total), not {progress!r}")
+    elif progress and sys.stderr.isatty():
+        import rich.console
+        import rich.progress
+
+        with rich.progress.Progress(
+            console=rich.console.Console(stderr=True), transient=True
+        ) as bar:
+            task = bar.add_task(label, total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+    else:
+        yield lambda done, total: None

@@ -1,0 +1,94 @@
+"""Maps that act on one mode each, kept side by side on a device."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tensorsketch._base.arrays import DType, spans
+from tensorsketch._base.multilinear import row_products
+from tensorsketch._base.scaling import energy
+from tensorsketch_backends import Array, Backend
+
+from ._maps import RandomMap
+
+_KEPT_NUMBERS = 1 << 21  # a mode's maps are kept whole up to this size, and remade past it
+_CHECK_NUMBERS = 2744  # the size of the sketch that estimates errors
+
+
+class ModeMaps:
+    """Named maps of one mode as one matrix, so that one product applies them all.
+
+    A map of None is the identity.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        dtype: DType,
+        length: int | None,
+        maps: Mapping[str, RandomMap | None],
+    ) -> None:
+        self._backend, self._dtype, self._length = backend, dtype, length
+        self._maps = {name: m for name, m in maps.items() if m is not None}
+        edges = np.cumsum([0, *(m.size for m in self._maps.values())]).tolist()
+        self.columns = {name: slice(*edges[i : i + 2]) for i, name in enumerate(self._maps)}
+        self._whole: Array | None = None
+        if length is not None and length * edges[-1] <= _KEPT_NUMBERS:
+            self._whole = self._make(np.arange(length))
+
+    def _make(self, positions: Array) -> Array:
+        parts = [m.rows(positions) for m in self._maps.values()] or [np.empty((len(positions), 0))]
+        return self._backend.from_host(np.hstack(parts), self._dtype)
+
+    def stacked(self, where: slice | Array) -> Array:
+        """Return the rows of all maps, for a run or for positions on the host."""
+        if self._whole is None:
+            return self._make(np.arange(where.start, where.stop) if type(where) is slice else where)
+        if isinstance(where, slice):
+            return self._whole[where, :]
+        return self._backend.take(self._whole, where, 0)
+
+    def pick(self, name: str, where: slice | Array, stacked: Array) -> Array:
+        """Return one map's part of `stacked(where)`."""
+        if name in self.columns:
+            return stacked[:, self.columns[name]]
+        positions = np.arange(where.start, where.stop) if isinstance(where, slice) else where
+        return self._backend.from_host(
+            positions[:, None] == np.arange(self._length or 0), self._dtype
+        )
+
+    def applying(self, name: str, where: slice, stacked: Array) -> Array | None:
+        """Return the matrix that applies one map to a run, or None if it would change nothing."""
+        if name not in self.columns and where.stop - where.start == self._length:
+            return None
+        return self.pick(name, where, stacked).T
+
+    def times(self, basis: Array) -> dict[str, Array]:
+        """Return each map, transposed, times a matrix with a row for each position."""
+        runs = spans(basis.shape[0], 1 << 14)
+        parts = (self._backend.matmul(self.stacked(run).T, basis[run, :]) for run in runs)
+        total = sum(parts, next(parts))
+        return {name: total[columns, :] for name, columns in self.columns.items()}
+
+
+def check_maps(shape: Sequence[int | None], seed: int) -> list[RandomMap | None]:
+    """Return the maps of the small independent sketch from which errors are estimated."""
+    size = min(24, max(2, round(_CHECK_NUMBERS ** (1 / len(shape)))))
+    return [
+        RandomMap("rademacher", size, seed, f"check/{mode}") if (n or math.inf) > size else None
+        for mode, n in enumerate(shape)
+    ]
+
+
+def estimated_energy(backend: Backend, sketch: Array, maps: Sequence[RandomMap | None]) -> float:
+    """Return an unbiased estimate of a tensor's energy, from its sketch under `maps`."""
+    return energy(backend, sketch) / math.prod(m.size for m in maps if m is not None)
+
+
+def sketch_entries(backend: Backend, values: Array, rows: Sequence[Array]) -> Array:
+    """Return the sum over entries of each value times the outer product of its maps' rows."""
+    half = max(1, len(rows) // 2)
+    left = row_products(backend, [rows[0] * values[:, None], *rows[1:half]])
+    product = backend.matmul(left.T, row_products(backend, rows[half:]))
+    return backend.xp.reshape(product, tuple(part.shape[1] for part in rows))

@@ -1,0 +1,107 @@
+"""The Tucker result."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+from tensorsketch._base.arrays import DType, as_array, permute, working_dtype
+from tensorsketch._base.model import Model
+from tensorsketch._base.multilinear import mode_products
+from tensorsketch._base.stored import Arrays, Fields
+from tensorsketch_backends import Array, Backend
+
+
+class Tucker(Model, kind="Tucker"):
+    """A tensor as a small core, multiplied by a factor along each mode.
+
+    Index it as you would a NumPy array: only the part asked for is rebuilt. It unpacks as
+    `core, factors`.
+
+    Attributes
+    ----------
+    core : array
+        Of shape `rank`.
+    factors : list of arrays
+        Each (length, rank), with orthonormal columns.
+    error : float
+        The relative Frobenius error.
+    error_kind : {"exact", "bound", "estimate"}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> model = Tucker(np.array([[2.0]]), [np.eye(3, 1), np.eye(4, 1)])
+    >>> model.shape, model.rank, model[0, :2].tolist()
+    ((3, 4), (1, 1), [2.0, 0.0])
+    """
+
+    def __init__(
+        self, core: Array, factors: Sequence[Array], error: float = 0.0, error_kind: str = "exact"
+    ) -> None:
+        super().__init__(error, error_kind)
+        backend, core = as_array(core, "core")
+        if not core.ndim or len(factors) != core.ndim:
+            raise ValueError(f"the core has {core.ndim} modes, but {len(factors)} factors came")
+        dtype = working_dtype(backend.dtype_of(core), backend)
+        self._backend, self.core, self.factors = backend, backend.cast(core, dtype), []
+        for mode, given in enumerate(factors):
+            origin, factor = as_array(given, f"factor {mode}")
+            if origin != backend:
+                raise TypeError(
+                    f"factor {mode} is on {origin.name}, but the core on {backend.name}"
+                )
+            if backend.dtype_of(factor).kind == "c" and dtype.kind != "c":
+                raise TypeError(f"factor {mode} is complex, but the core is real")
+            if factor.ndim != 2 or factor.shape[1] != core.shape[mode] or 0 in factor.shape:
+                raise ValueError(
+                    f"factor {mode} has shape {tuple(factor.shape)}, "
+                    f"but the core needs (length, {core.shape[mode]})"
+                )
+            self.factors.append(backend.cast(factor, dtype))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the full tensor."""
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The rank of each mode."""
+        return tuple(self.core.shape)
+
+    @property
+    def dtype(self) -> DType:
+        """The type of the entries."""
+        return self._backend.dtype_of(self.core)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.core, self.factors))
+
+    def _permuted(self, order: Sequence[int]) -> Self:
+        factors = [self.factors[mode] for mode in order]
+        core = self._backend.load(permute(self.core, order), self.dtype)
+        return type(self)(core, factors, self.error, self.error_kind)
+
+    def _rows(self, indices: Sequence[Array]) -> list[Array]:
+        return [self._backend.take(f, i, 0) for f, i in zip(self.factors, indices, strict=True)]
+
+    def _box(self, rows: Sequence[Array]) -> Array:
+        return mode_products(self._backend, self.core, self._rows(rows))
+
+    def _points(self, columns: Sequence[Array]) -> Array:
+        xp, (first, *others) = self._backend.xp, self._rows(columns)
+        values = self._backend.matmul(first, xp.reshape(self.core, (first.shape[1], -1)))
+        for rows in others:
+            values = rows[:, None, :] @ xp.reshape(values, (*rows.shape, -1))
+        return xp.reshape(values, (-1,))
+
+    def _point_cost(self) -> int:
+        return math.prod(self.rank[1:]) + sum(self.rank)
+
+    def _parts(self) -> dict[str, Array]:
+        return {"core": self.core} | {f"factor_{m}": f for m, f in enumerate(self.factors)}
+
+    @classmethod
+    def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
+        factors = [arrays[f"factor_{mode}"] for mode in range(arrays["core"].ndim)]
+        return cls(arrays["core"], factors, fields["error"], fields["error_kind"])

@@ -1,0 +1,91 @@
+"""Each tuned method against the portable one, and both against NumPy."""
+
+import numpy as np
+import pytest
+
+import tensorsketch as ts
+from tests.support import DTYPES, close, host, normal
+
+
+def same(found, expected):
+    found = host(found)
+    assert found.shape == expected.shape
+    np.testing.assert_allclose(found, expected, atol=close(found.dtype) * abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ((3, 4), (4, 5)),
+        ((3000, 60), (60, 40)),
+        ((40, 60), (60, 3000)),
+        ((30, 9000), (9000, 20)),
+        ((40, 60), (11, 60, 300)),
+        ((3, 200, 100), (3, 100, 200)),
+    ],
+)
+def test_matmul(backend, left, right):
+    a, b = normal(left), normal(right, 1)
+    with backend.scope():
+        same(backend.matmul(backend.from_host(a), backend.from_host(b)), a @ b)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_project_and_gram(backend, dtype):
+    rows, basis = normal((5000, 70), 0, dtype), normal((70, 9), 1, dtype)
+    with backend.scope():
+        coefficients, energies = backend.project(backend.from_host(rows), backend.from_host(basis))
+        same(coefficients, basis.conj().T @ rows.T)
+        same(energies, (abs(rows) ** 2).sum(1))
+        same(backend.gram(backend.from_host(rows)), rows.T.astype(complex) @ rows.conj())
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize(("count", "rest"), [(2, ()), (50, ()), (2, (3,)), (50, (3, 2))])
+def test_scatter_add_counts_repeats(backend, dtype, count, rest):
+    rows, values = np.arange(count) // 2 % 20, normal((count, *rest), 0, dtype)
+    expected = np.zeros((20, *rest), dtype)
+    for row, value in zip(rows, values, strict=True):
+        expected[row] += value
+    with backend.scope():
+        target = backend.zeros(expected.shape, np.dtype(dtype))
+        same(backend.scatter_add(target, rows, backend.from_host(values)), expected)
+
+
+def test_load_converts_any_layout(backend):
+    data = np.arange(60 * 70 * 80, dtype=">i4").reshape(60, 70, 80).T[::-1]
+    with backend.scope():
+        same(backend.load(data, np.dtype("float32")), data.astype("float32"))
+
+
+@pytest.mark.parametrize("routine", ["eigh", "svd"])
+def test_another_driver_is_used_when_lapack_fails(monkeypatch, routine):
+    data = normal((12, 10, 8))
+    expected = [
+        ts.compress(data, rank=3, method=m).to_dense() for m in ("incremental", "tucker-sketch")
+    ]
+    failures = []
+
+    def fail(*arguments, **options):
+        failures.append(routine)
+        raise np.linalg.LinAlgError("did not converge")
+
+    monkeypatch.setattr(f"array_api_compat.numpy.linalg.{routine}", fail)
+    monkeypatch.setattr(np.linalg, routine, fail)
+    for method, dense in zip(("incremental", "tucker-sketch"), expected, strict=True):
+        np.testing.assert_allclose(
+            ts.compress(data, rank=3, method=method).to_dense(), dense, atol=1e-8
+        )
+    assert failures
+
+
+def test_a_back_end_is_found_by_array_and_by_name(backend):
+    with backend.scope():
+        assert ts.backends.backend_of(backend.from_host(np.ones(2))) == backend
+    assert ts.backends.get_backend(backend.name) == backend
+
+
+@pytest.mark.parametrize("device", ["gpu", "cuda:x", "", "os", "numpy:1"])
+def test_unknown_devices_are_refused(device):
+    with pytest.raises(ValueError, match="unknown device"):
+        ts.backends.get_backend(device)
