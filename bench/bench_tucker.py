@@ -77,23 +77,16 @@ seconds = time.perf_counter() - start
 
 def test_long_streams(bench, settings):
     count = settings.pick(32_768, 512)
-    runs = bench.whole(
-        lambda: [
-            bench.in_process(
-                STREAM.format(count=n, precision=settings.precision, device=settings.device)
-            )
-            for n in (count, 10 * count)
-        ]
-    )
+
+    def stream(slices):
+        options = {"count": slices, "precision": settings.precision, "device": settings.device}
+        return bench.in_process(STREAM.format(**options))
+
+    before, long, after = bench.whole(lambda: [stream(n) for n in (count, 10 * count, count)])
+    seconds = (before["seconds"] + after["seconds"]) / 2
     case = "stream of 128 x 128 slices, rank 10"
-    bench.note(case, f"{count} slices", **runs[0], ratio=1)
-    bench.note(
-        case,
-        f"{10 * count} slices",
-        **runs[1],
-        ratio=runs[1]["seconds"] / runs[0]["seconds"],
-        limit=13,
-    )
+    bench.note(case, f"{count} slices", **before | {"seconds": seconds}, ratio=1)
+    bench.note(case, f"{10 * count} slices", **long, ratio=long["seconds"] / seconds, limit=13)
 
 
 COMMAND = """

@@ -12,8 +12,8 @@ from . import _threads
 from ._portable import Array, Backend, Item, Result
 
 _PIECE_BYTES = 2 << 20  # read twice while it is in cache
-_THREAD_BYTES = 256 << 10  # less than this is not worth waking a thread for
-_THREAD_PRODUCTS = 2 << 20  # the same, in multiplications
+_THREAD_BYTES = 512 << 10  # less than this is not worth waking a thread for
+_THREAD_PRODUCTS = 6 << 20  # the same, in multiplications
 
 
 def _even(count: int, parts: int) -> list[slice]:

@@ -75,9 +75,12 @@ class ModeMaps:
 def check_maps(shape: Sequence[int | None], seed: int) -> list[RandomMap | None]:
     """Return the maps of the small independent sketch from which errors are estimated."""
     size = min(24, max(2, round(_CHECK_NUMBERS ** (1 / len(shape)))))
+    sizes = [size] * len(shape)
+    if len(shape) == 3:  # the last mode's map adds to the product that reads the data
+        sizes = [18, 18, 8]
     return [
         RandomMap("rademacher", size, seed, f"check/{mode}") if (n or math.inf) > size else None
-        for mode, n in enumerate(shape)
+        for mode, (n, size) in enumerate(zip(shape, sizes, strict=True))
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import inverse, memory_order, permute, spans, tiles
 from tensorsketch._base.linear import Update, in_lanes
-from tensorsketch._base.multilinear import fibres, mode_products, row_products
+from tensorsketch._base.multilinear import fibres, mode_products, pad, row_products
 from tensorsketch._base.sketch import Admitted
 from tensorsketch.maps._modewise import ModeMaps, sketch_entries
 from tensorsketch_backends import Array, Backend
@@ -105,7 +105,9 @@ def _of_tile(
             for a, (m, run, s) in enumerate(zip(own[:-1], runs, stacked, strict=False))
         ]
         if axis == len(front):
-            yield mode, backend.matmul(row_products(backend, factors), rows).T
+            # A product is faster at a multiple of 8 than just below one.
+            padded = [pad(backend, factor, [k + -k % 8 * (k % 8 > 4)]) for factor in factors]
+            yield mode, backend.matmul(row_products(backend, padded), rows)[:k, :].T
         else:
             yield mode, _contract_columnwise(backend, after("range")[:k, ...], factors).T
 
