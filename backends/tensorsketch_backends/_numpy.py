@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from . import _threads
-from ._portable import Array, Backend, Item, Result
+from ._portable import Array, Backend, Item, Result, add_in_place
 
 _PIECE_BYTES = 2 << 20  # read twice while it is in cache
 _THREAD_BYTES = 512 << 10  # less than this is not worth waking a thread for
@@ -86,9 +86,8 @@ class NumpyBackend(Backend):
     def take(self, array: Array, indices: Array, axis: int) -> Array:
         return array[(slice(None),) * axis + (indices,)]  # np.take copies a strided array first
 
-    def add_at(self, target: Array, start: int, values: Array) -> Array:
-        target[start : start + len(values)] += values
-        return target
+    def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
+        return add_in_place(target, at, values)
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
         if values.ndim == 1 or 4 * len(rows) < len(target):
@@ -155,6 +154,21 @@ class NumpyBackend(Backend):
         parts = min(_threads.count(), count * length * length // _THREAD_PRODUCTS)
         shares = self.map(share, _even(count, parts))
         return sum(shares[1:], shares[0])
+
+    def dct(self, array: Array, inverse: bool = False) -> Array:
+        import scipy.fft
+
+        transform = scipy.fft.idct if inverse else scipy.fft.dct
+        return transform(array, norm="ortho", workers=_threads.count())
+
+    def complex(self, real: Array, imaginary: Array) -> Array:
+        out = np.empty(real.shape, np.result_type(real, np.complex64))
+
+        def piece(part: slice) -> None:
+            out.real[part], out.imag[part] = real[part], imaginary[part]
+
+        self.map(piece, self.split(len(out), out[:1].nbytes))
+        return out
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         try:

@@ -161,13 +161,17 @@ class Backend:
 
     # Accumulating. These may write into `target`; use what they return.
 
-    def add_at(self, target: Array, start: int, values: Array) -> Array:
-        """Add `values` to the rows of `target` from `start` on."""
-        stop = start + values.shape[0]
-        if start == 0 and stop == target.shape[0]:
-            return target + values
-        parts = [target[:start, ...], target[start:stop, ...] + values]
-        return self.xp.concat([*parts, target[stop:, ...]] if stop < target.shape[0] else parts)
+    def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
+        """Add `values` to the box of `target` that starts at an offset along each first axis."""
+        for axis, start in enumerate(at):
+            shape, dtype = tuple(values.shape), self.dtype_of(values)
+            margins = (start, target.shape[axis] - start - shape[axis])
+            if any(margins):
+                low, high = (
+                    self.zeros((*shape[:axis], n, *shape[axis + 1 :]), dtype) for n in margins
+                )
+                values = self.xp.concat([low, values, high], axis=axis)
+        return target + values
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
         """Add `values[i]` to row `rows[i]` of `target`. `rows` is on the host; repeats add up."""
@@ -210,6 +214,27 @@ class Backend:
         wide = self.cast(rows, self.widest(self.dtype_of(rows)))
         return self.xp.matmul(wide.T, self.conj(wide))
 
+    def dct(self, array: Array, inverse: bool = False) -> Array:
+        """Return the orthonormal type-II cosine transform of the last axis, or its inverse."""
+        xp, dtype, n = self.xp, self.dtype_of(array), array.shape[-1]
+        wide = np.result_type(dtype, np.complex64)
+        scales = np.sqrt(np.where(np.arange(n), 2, 1) / n)
+        turns = self.from_host(scales * np.exp(-0.5j * np.pi * np.arange(n) / n), wide)
+
+        def of_real(part: Array) -> Array:
+            if inverse:
+                return xp.real(xp.fft.fft(self.cast(part, wide) * turns, n=2 * n)[..., :n])
+            return xp.real(xp.fft.rfft(part, n=2 * n)[..., :n] * turns)
+
+        if dtype.kind != "c":
+            return of_real(array)
+        return self.complex(of_real(xp.real(array)), of_real(xp.imag(array)))
+
+    def complex(self, real: Array, imaginary: Array) -> Array:
+        """Join real and imaginary parts."""
+        dtype = np.result_type(self.dtype_of(real), np.complex64)
+        return self.cast(real, dtype) + self.cast(imaginary, dtype) * 1j
+
     # Factorisations, of a matrix or a stack
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
@@ -226,3 +251,12 @@ class Backend:
         """Return the reduced singular value decomposition `u, s, vh`."""
         u, s, vh = self.xp.linalg.svd(matrices, full_matrices=False)
         return u, s, vh
+
+
+def add_in_place(target: Array, at: tuple[int, ...], values: Array) -> Array:
+    """Do `Backend.add_at` for a library whose slices are views."""
+    view = target[
+        (*(slice(start, start + n) for start, n in zip(at, values.shape, strict=False)), ...)
+    ]
+    view += values
+    return target

@@ -1,5 +1,6 @@
 """Sketches that are linear in the data, and so take updates in any order."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
@@ -9,7 +10,7 @@ import numpy as np
 from tensorsketch_backends import Array, Backend, Device
 
 from . import checks
-from .arrays import DType, all_finite, as_array, refuse_values, spans
+from .arrays import DType, all_finite, as_array, refuse_values, spans, tiles
 from .errors import check_fits
 from .sketch import Admitted, Sketch, SpecT
 from .stored import Arrays, Fields, expect
@@ -19,10 +20,14 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 class Update(NamedTuple):
-    """Values to add to one array of the state, along its first axis."""
+    """Values to add to one array of the state.
+
+    `rows` is their offset along its first axis, or a tuple of offsets. Or it is a host array
+    with a place for each value, counted in C order over the axes that the values lack.
+    """
 
     name: str
-    rows: Any  # the first row, or a host array with a row for each value
+    rows: Any
     values: Array
 
 
@@ -37,6 +42,7 @@ class LinearSketch(Sketch[SpecT]):
         super().__init__(spec, dtype, device)
         self._sums: Arrays = {}
         self._appended: list[Run] = []
+        self._maps: dict[tuple[Backend, DType], Any] = {}
         self._check_size(self._backend, self._dtype or np.dtype("float32"), 0)
 
     def append(self, block: Array) -> Self:
@@ -89,11 +95,14 @@ class LinearSketch(Sketch[SpecT]):
         given = self._admit(values, "values")
         where = self._check_indices(indices, tuple(given.array.shape))
         if len(where):
-            length = int(where[:, self._spec.axis].max()) + 1 if None in self._spec.shape else 0
-            self._check_size(given.backend, given.dtype, length)
-            with given.backend.scope():
-                self._commit(given, "values", list(self._sketch_entries(given, where)), length)
+            self._add_entries(given, where)
         return self
+
+    def _add_entries(self, given: Admitted, indices: Array) -> None:
+        length = int(indices[:, self._spec.axis].max()) + 1 if None in self._spec.shape else 0
+        self._check_size(given.backend, given.dtype, length)
+        with given.backend.scope():
+            self._commit(given, "values", list(self._sketch_entries(given, indices)), length)
 
     def _check_indices(self, indices: Array, counted: tuple[int, ...]) -> Array:
         backend, array = as_array(indices, "indices")
@@ -188,6 +197,15 @@ class LinearSketch(Sketch[SpecT]):
                 stored, copy=True
             )  # it is added to in place
 
+    def _maps_on(self, backend: Backend, dtype: DType) -> Any:
+        if (backend, dtype) not in self._maps:
+            self._maps = {(backend, dtype): self._make_maps(backend, dtype)}
+        return self._maps[backend, dtype]
+
+    @abstractmethod
+    def _make_maps(self, backend: Backend, dtype: DType) -> Any:
+        """Return the random maps in the form that the kernels want."""
+
     @abstractmethod
     def _layout(self) -> dict[str, checks.Shape]:
         """Return the shape of each array of the state. A first length of None grows."""
@@ -202,8 +220,10 @@ class LinearSketch(Sketch[SpecT]):
 
 
 def _added(backend: Backend, target: Array, rows: Any, values: Array) -> Array:
-    add = backend.add_at if isinstance(rows, int) else backend.scatter_add
-    return add(target, rows, values)
+    if isinstance(rows, int | tuple):
+        return backend.add_at(target, (rows,) if isinstance(rows, int) else rows, values)
+    flat = backend.xp.reshape(target, (-1, *values.shape[1:]))
+    return backend.xp.reshape(backend.scatter_add(flat, rows, values), target.shape)
 
 
 def _united(runs: list[Run]) -> list[Run]:
@@ -214,6 +234,15 @@ def _united(runs: list[Run]) -> list[Run]:
         else:
             united.append((start, stop))
     return united
+
+
+def lane_tiles(backend: Backend, shape: Sequence[int], most: int) -> list[tuple[slice, ...]]:
+    """Cut a box into tiles of about `most` elements, in a number that the threads share evenly."""
+    size, threads = math.prod(shape), backend.threads()
+    count = min(math.ceil(size / (max(1, most) * threads)) * threads, size >> 16)
+    if count > 1 and shape[0] >= count:
+        most = math.ceil(shape[0] / count) * math.prod(shape[1:])
+    return tiles(shape, max(1, most))
 
 
 def in_lanes(
@@ -232,7 +261,11 @@ def in_lanes(
         totals: Arrays = {}
         for item in items[run]:
             for name, rows, values in sketch(item):
-                if name not in totals and isinstance(rows, int) and values.shape == shapes[name]:
+                if (
+                    name not in totals
+                    and isinstance(rows, int | tuple)
+                    and values.shape == shapes[name]
+                ):
                     totals[name] = values
                     continue
                 target = totals[name] if name in totals else backend.zeros(shapes[name], dtype)
@@ -241,5 +274,5 @@ def in_lanes(
 
     first, *others = backend.map(lane, spans(len(items), -(-len(items) // backend.threads())))
     for totals in others:
-        first = {name: backend.add_at(first[name], 0, totals[name]) for name in first}
+        first = {name: backend.add_at(first[name], (), totals[name]) for name in first}
     return first

@@ -7,7 +7,7 @@ from tensorsketch_backends import Array, Backend
 
 
 def mode_product(backend: Backend, tensor: Array, matrix: Array | None, mode: int) -> Array:
-    """Apply `matrix` (new, old) to one mode, with no transposing copy. None is the identity."""
+    """Apply `matrix` (new, old) to one mode. None is the identity."""
     if matrix is None:
         return tensor
     xp, shape = backend.xp, tuple(tensor.shape)
@@ -16,8 +16,14 @@ def mode_product(backend: Backend, tensor: Array, matrix: Array | None, mode: in
         product = backend.matmul(xp.reshape(tensor, (before, shape[mode])), matrix.T)
     elif before == 1:
         product = backend.matmul(matrix, xp.reshape(tensor, (shape[mode], after)))
-    else:
+    elif after >= 24:
         product = backend.matmul(matrix, xp.reshape(tensor, (before, shape[mode], after)))
+    else:  # many thin products would cost more than a copy
+        turned = xp.matrix_transpose(xp.reshape(tensor, (before, shape[mode], after)))
+        rows = xp.reshape(backend.load(turned, backend.dtype_of(tensor)), (-1, shape[mode]))
+        product = xp.matrix_transpose(
+            xp.reshape(backend.matmul(rows, matrix.T), (before, after, -1))
+        )
     return xp.reshape(product, (*shape[:mode], matrix.shape[0], *shape[mode + 1 :]))
 
 

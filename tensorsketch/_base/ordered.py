@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, Self, TypeVar
 
 from tensorsketch_backends import Array, Backend, Device
@@ -12,6 +13,9 @@ from .sketch import Admitted, Sketch, SpecT
 from .stored import Arrays, Fields, expect
 
 State = TypeVar("State")
+Blocks = Callable[[], Iterable[Array]]
+
+_MOST_SLICES = 1 << 14
 
 
 class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
@@ -26,7 +30,6 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         self._slice_shape = tuple(n or 0 for m, n in enumerate(spec.shape) if m != spec.axis)
         self._state: State | None = None
         self._waiting: list[Array] = []
-        self._waiting_count = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,42 +50,58 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         count = self._check_slices(given.array, self._length)
         if not count:
             return self
-        backend, state, waiting = given.backend, self._state, self._waiting
         slice_bytes = math.prod(self._slice_shape) * given.dtype.itemsize
-        most = max(1, min(backend.block_bytes // slice_bytes, self._most_slices()))
-        batch = min(self._batch_slices(), max(1, most // 2))
+        most = max(1, min(given.backend.block_bytes // slice_bytes, _MOST_SLICES))
         try:
-            with backend.scope():
-                if count < batch:
-                    part = backend.xp.asarray(self._load(given, slice(0, count)), copy=True)
-                    if not all_finite(backend, [part]):
-                        raise NotFinite
-                    waiting, held = [*waiting, part], self._waiting_count + count
-                    if held >= batch:
-                        state, waiting, held = self._flush(backend, state, waiting), [], 0
-                else:
-                    state, waiting, held = self._flush(backend, state, waiting), [], 0
-                    for run in spans(count, most):
-                        state = self._absorb(backend, state, self._load(given, run))
+            with given.backend.scope():
+                state, waiting = self._take(given, count, most)
         except NotFinite:
             refuse_values(given.array, "block", given.dtype)
-        self._state, self._waiting, self._waiting_count = state, waiting, held
+        self._state, self._waiting = state, waiting
         self._length += count
-        self._settle(backend, given.dtype)
+        self._settle(given.backend, given.dtype)
         return self
 
-    def _load(self, given: Admitted, run: slice) -> Array:
-        return given.load(to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis))
+    def _take(self, given: Admitted, count: int, most: int) -> tuple[State | None, list[Array]]:
+        """Return the state and the waiting slices after a block, with `most` slices to an update."""
+        backend, xp, grain = given.backend, given.backend.xp, self._grain()
+        batch = grain if grain > 1 else min(self._batch_slices(), max(1, most // 2))
+        held = self._waiting_count()
+        used = count - (held + count) % grain if held + count >= batch else 0
+        rest = (
+            [xp.asarray(self._load(given, slice(used, count)), copy=True)] if used < count else []
+        )
+        if not used:
+            if not all_finite(backend, rest):
+                raise NotFinite
+            return self._state, self._waiting + rest
+        head = 0 if not held else used if count < batch else -held % grain
 
-    def _flush(self, backend: Backend, state: State | None, waiting: list[Array]) -> State | None:
-        return self._absorb(backend, state, backend.xp.concat(waiting)) if waiting else state
+        def blocks() -> Iterator[Array]:
+            if held:
+                yield xp.concat(self._waiting + [self._load(given, slice(0, head))] * (head > 0))
+            runs = spans((used - head) // grain, most // grain)
+            places = [slice(head + run.start * grain, head + run.stop * grain) for run in runs]
+            yield from given.load_each(self._part(given, place) for place in places)
+
+        return self._absorb(backend, self._state, blocks, rest), rest
+
+    def _waiting_count(self) -> int:
+        return sum(part.shape[0] for part in self._waiting)
+
+    def _part(self, given: Admitted, run: slice) -> Array:
+        return to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis)
+
+    def _load(self, given: Admitted, run: slice) -> Array:
+        return given.load(self._part(given, run))
 
     def _current(self) -> State:
         """Return the state with the waiting slices in it. Call this in the back end's scope."""
         self._require_data()
-        state = self._flush(self._backend, self._state, self._waiting)
-        assert state is not None
-        return state
+        if self._state is not None and not self._waiting:
+            return self._state
+        block = self._backend.xp.concat(self._waiting)
+        return self._absorb(self._backend, self._state, lambda: [block], [])
 
     def _is_empty(self) -> bool:
         return not self._length
@@ -95,7 +114,7 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         state = other._current()
         if self._length:
             state = self._join(backend, self._current(), state)
-        self._state, self._waiting, self._waiting_count = state, [], 0
+        self._state, self._waiting = state, []
         self._length += other._length
 
     def _pack_state(self) -> tuple[Fields, Arrays]:
@@ -108,8 +127,7 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         if "waiting" in arrays:
             shape = (None, *self._slice_shape)
             self._waiting = [expect(self._backend, arrays, "waiting", shape, dtype)]
-            self._waiting_count = self._waiting[0].shape[0]
-        absorbed = self._length - self._waiting_count
+        absorbed = self._length - self._waiting_count()
         if absorbed:
             self._state = self._read(fields["absorbed"], arrays, dtype, absorbed)
 
@@ -117,13 +135,18 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         """Return how many slices are worth an update."""
         return 32
 
-    def _most_slices(self) -> int:
-        """Return the most slices in one update, besides the limit in bytes."""
-        return 1 << 14
+    def _grain(self) -> int:
+        """Return the number of slices that each update must be a multiple of."""
+        return 1
 
     @abstractmethod
-    def _absorb(self, backend: Backend, state: State | None, block: Array) -> State:
-        """Return the state after one working block, or raise `NotFinite`."""
+    def _absorb(
+        self, backend: Backend, state: State | None, blocks: Blocks, rest: list[Array]
+    ) -> State:
+        """Return the state after some working blocks, which can be listed more than once.
+
+        Raise `NotFinite` if they, or the `rest` that will wait, are not finite.
+        """
 
     @abstractmethod
     def _join(self, backend: Backend, first: State, second: State) -> State:

@@ -30,7 +30,28 @@ def reopen(sketch: Sketch[Any], source: Any, passes: int = 1) -> Source:
 
 
 def read_again(sketch: Sketch[Any], source: Source, axis: int) -> Iterator[tuple[slice, Array]]:
-    """Yield each working block along an axis, on the sketch's device, with its place."""
+    """Yield each working block along an axis, on the sketch's device, with its place.
+
+    Small blocks are joined, since each has a fixed cost.
+    """
+    shape, backend, start = sketch.shape, sketch._backend, 0
+    slice_bytes = math.prod(shape) // shape[axis] * sketch._require_data().itemsize
+    most = max(1, backend.block_bytes // slice_bytes)
+    held: list[Array] = []
+    count = 0
+    for part in _checked(sketch, source, axis, most):
+        count += part.shape[axis]
+        if 2 * count < most and start + count < shape[axis]:
+            held.append(backend.xp.asarray(part, copy=True))  # the source may reuse its buffer
+            continue
+        yield (
+            slice(start, start + count),
+            backend.xp.concat([*held, part], axis=axis) if held else part,
+        )
+        held, start, count = [], start + count, 0
+
+
+def _checked(sketch: Sketch[Any], source: Source, axis: int, most: int) -> Iterator[Array]:
     shape, start = sketch.shape, 0
     for block in source.blocks(axis):
         given = sketch._admit(block, "source")
@@ -41,10 +62,7 @@ def read_again(sketch: Sketch[Any], source: Source, axis: int) -> Iterator[tuple
                 f"source gave a block of shape {found} after {start} slices, "
                 f"which does not fit the sketch's {shape}"
             )
-        slice_bytes = math.prod(shape) // shape[axis] * given.dtype.itemsize
-        for run in spans(count, given.backend.block_bytes // slice_bytes):
-            part = given.load(cut_axis(given.array, axis, run))
-            yield slice(start + run.start, start + run.stop), part
+        yield from given.load_each(cut_axis(given.array, axis, run) for run in spans(count, most))
         start += count
     if start != shape[axis]:
         raise ValueError(f"source gave {start} slices, but the sketch has {shape[axis]}")

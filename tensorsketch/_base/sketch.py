@@ -2,7 +2,10 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
 
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
@@ -38,6 +41,10 @@ class Admitted:
     def load(self, part: Array) -> Array:
         """Bring a part of the array to the back end."""
         return self.backend.load(part, self.dtype)
+
+    def load_each(self, parts: Iterable[Array]) -> Iterator[Array]:
+        """Bring parts of the array to the back end in turn."""
+        return map(self.load, parts)
 
 
 class Sketch(Stored, Generic[SpecT]):
@@ -154,7 +161,7 @@ class Sketch(Stored, Generic[SpecT]):
             raise TypeError(f"cannot merge a {type(other).__name__} into a {type(self).__name__}")
         theirs = other._settings() | {"dtype": other._dtype or self._dtype}
         for name, value in (self._settings() | {"dtype": self._dtype or other._dtype}).items():
-            if name not in self._free_to_differ and theirs[name] != value:
+            if name not in self._free_to_differ and not _same(value, theirs[name]):
                 raise ValueError(
                     f"cannot merge: {name} differs ({_brief(value)} here, "
                     f"{_brief(theirs[name])} in the other); make both with the same {name}"
@@ -174,12 +181,25 @@ class Sketch(Stored, Generic[SpecT]):
     def _pack(self) -> tuple[Fields, Arrays]:
         state, arrays = (None, {}) if self._is_empty() else self._pack_state()
         dtype = None if self._dtype is None else self._dtype.name
-        fields = {"settings": self._settings(), "dtype": dtype, "length": self._length}
+        settings = self._settings()
+        for name in [name for name, value in settings.items() if isinstance(value, np.ndarray)]:
+            matrix = settings.pop(name)  # as text, so that no device can round it
+            settings[name] = {"real": matrix.real.tolist()}
+            if matrix.dtype.kind == "c":
+                settings[name]["imag"] = matrix.imag.tolist()
+        fields = {"settings": settings, "dtype": dtype, "length": self._length}
         return fields | {"state": state}, arrays
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
-        sketch = cls(**fields["settings"], dtype=fields["dtype"], device=backend)
+        settings = dict(fields["settings"])
+        for name, value in settings.items():
+            if isinstance(value, dict):
+                matrix = np.array(value["real"], float)
+                settings[name] = (
+                    matrix + 1j * np.array(value["imag"]) if "imag" in value else matrix
+                )
+        sketch = cls(**settings, dtype=fields["dtype"], device=backend)
         if sketch._dtype is not None:
             sketch._dtype = working_dtype(sketch._dtype, backend)
         if fields["state"] is None:
@@ -224,7 +244,15 @@ class Sketch(Stored, Generic[SpecT]):
         """Check and adopt a packed state."""
 
 
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return first == second
+
+
 def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"a {len(value)} x {len(value)} matrix"
     if isinstance(value, tuple) and len(set(value)) == 1:
         return _brief(value[0])
     text = repr(value) if isinstance(value, str) else str(value)

@@ -77,23 +77,27 @@ def complete(backend: Backend, basis: Array, width: int) -> Array:
     return backend.xp.concat([basis, full[:, have:]], axis=1)
 
 
-def pseudo_inverse(backend: Backend, matrices: Array) -> Array:
-    """Return the pseudo-inverse of a matrix or a stack, with no value read to the host."""
+def pseudo_inverse(backend: Backend, matrices: Array, floor: float = 0.0) -> Array:
+    """Return the pseudo-inverse of a matrix or a stack. Singular values to `floor` count as 0."""
     xp, dtype = backend.xp, backend.dtype_of(matrices)
     u, s, vh = backend.svd(matrices)
-    clear = s > s[..., :1] * (max(matrices.shape[-2:]) * epsilon(dtype))
+    clear = s > s[..., :1] * (max(matrices.shape[-2:]) * epsilon(dtype)) + floor
     inverse = xp.where(clear, 1 / xp.where(clear, s, xp.ones_like(s)), xp.zeros_like(s))
     return backend.adjoint(vh) * backend.cast(inverse, dtype)[..., None, :] @ backend.adjoint(u)
 
 
-def damped_inverse(backend: Backend, matrix: Array, strengths: Array, noise: float) -> Array:
-    """Return the best linear estimator of x from `matrix @ x + e`.
+def damped_inverse(backend: Backend, matrices: Array, strengths: Array, clear: int) -> Array:
+    """Return the best linear estimator of x from `matrix @ x + e`, for a matrix or a stack.
 
-    The entries of x have sizes `strengths`, given on the host, and those of e variance `noise`.
+    The entries of x have the sizes `strengths`, which fall, and may be more than the matrix
+    has columns. The variance of e is taken as half the energy past the first `clear`.
     """
-    dtype = backend.dtype_of(matrix)
-    top = float(strengths.max()) or 1.0
-    scale = backend.from_host(strengths / top, dtype)
-    u, s, vh = backend.svd(matrix * scale)
-    gains = s / (s * s + max(float(noise) / top**2, epsilon(dtype) ** 2))
-    return scale[:, None] * backend.adjoint(vh) * backend.cast(gains, dtype) @ backend.adjoint(u)
+    xp, dtype = backend.xp, backend.dtype_of(matrices)
+    top = strengths[..., :1]
+    relative = strengths / xp.where(top > 0, top, xp.ones_like(top))
+    weak = relative[..., clear:] if clear < relative.shape[-1] else relative[..., :0]
+    noise = xp.sum(weak * weak, axis=-1, keepdims=True) / 2 + epsilon(dtype) ** 2
+    scale = backend.cast(relative[..., : matrices.shape[-1]], dtype)
+    u, s, vh = backend.svd(matrices * scale[..., None, :])
+    gains = backend.cast(s / (s * s + noise), dtype)
+    return scale[..., None] * backend.adjoint(vh) * gains[..., None, :] @ backend.adjoint(u)

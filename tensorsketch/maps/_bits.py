@@ -41,3 +41,13 @@ def uniform(words: Array) -> Array:
 def signs(words: Array) -> Array:
     """Turn bits into 1.0 and -1.0, by the lowest bit."""
     return 1.0 - 2.0 * (words & np.uint64(1)).view(np.int64)
+
+
+def hashed(keys: Array, positions: Array, size: int) -> tuple[Array, Array]:
+    """Return a bucket below `size`, which is at most 2^31, and a sign for each position."""
+    words = bits(keys, positions)
+    flips = signs(words)
+    words >>= np.uint64(31)
+    words *= np.uint64(size)
+    words >>= np.uint64(33)
+    return words.view(np.int64), flips

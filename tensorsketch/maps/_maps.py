@@ -10,7 +10,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch_backends import Array
 
-from ._bits import bits, key, signs, uniform
+from ._bits import bits, hashed, key, signs, uniform
 
 _SEGMENT = 1024  # rows of one transform, where the number of rows is unknown
 _LONGEST_SEGMENT = 1 << 14
@@ -27,7 +27,7 @@ def _sparse(words: Array) -> Array:
 
 
 _ENTRYWISE = {"gaussian": _gaussian, "rademacher": signs, "sparse": _sparse}
-KINDS = (*_ENTRYWISE, "ssrft")
+KINDS = (*_ENTRYWISE, "ssrft", "srht", "count")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,17 +36,19 @@ class RandomMap:
 
     Parameters
     ----------
-    kind : {"gaussian", "rademacher", "sparse", "ssrft"}
+    kind : {"gaussian", "rademacher", "sparse", "ssrft", "srht", "count"}
         "sparse" has a third of its entries nonzero. "ssrft" is the scrambled subsampled
         cosine transform, which has orthogonal columns. Past 16,384 rows, or with no
-        `length`, it is a stack of independent transforms.
+        `length`, it is a stack of independent transforms. "srht" is distinct columns of
+        a Hadamard matrix with random signs on its rows, for any length. "count" has one
+        entry in each row.
     size : int
         The number of columns.
     seed : int
     role : str
         Maps of one seed and different roles are independent.
     length : int, optional
-        The number of rows, if it is known. Only the transforms depend on it.
+        The number of rows, if it is known. Only "ssrft" depends on it.
 
     Examples
     --------
@@ -74,6 +76,23 @@ class RandomMap:
         if self.kind in _ENTRYWISE:
             row_keys = bits(key(self.seed, self.role), where)
             return _ENTRYWISE[self.kind](bits(row_keys[:, None], np.arange(self.size)))
+        if self.kind == "count":
+            buckets, flips = hashed(key(self.seed, self.role), where, self.size)
+            return (buckets[:, None] == np.arange(self.size)) * (flips * self.size**0.5)[:, None]
+        if self.kind == "srht":
+            parity = np.bitwise_count(where.astype(np.uint64)[:, None] & self._hadamard_columns())
+            return signs(parity + bits(key(self.seed, self.role), where)[:, None])
+        return self._scrambled(where)
+
+    def _hadamard_columns(self) -> Array:
+        """Draw columns that differ in their low bits, and so are distinct at every length."""
+        low = 1 << (self.size - 1).bit_length()
+        words = bits(key(self.seed, f"{self.role}/columns"), np.arange(low))
+        return words[: self.size] * np.uint64(low) + np.argsort(words)[: self.size].astype(
+            np.uint64
+        )
+
+    def _scrambled(self, where: Array) -> Array:
         known = self.length is not None and self.length <= _LONGEST_SEGMENT
         length = max(self.length if known and self.length else _SEGMENT, self.size)
         segments, within = np.divmod(where.astype(np.uint64), np.uint64(length))

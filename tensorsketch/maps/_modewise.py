@@ -12,6 +12,7 @@ from tensorsketch_backends import Array, Backend
 
 from ._maps import RandomMap
 
+MARGIN = 1.2  # an estimated error must be this far within a tolerance
 _KEPT_NUMBERS = 1 << 21  # a mode's maps are kept whole up to this size, and remade past it
 _CHECK_NUMBERS = 2744  # the size of the sketch that estimates errors
 

@@ -10,7 +10,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType
 from tensorsketch._base.sketch import Spec
-from tensorsketch.maps._maps import KINDS, RandomMap
+from tensorsketch.maps._maps import RandomMap
 from tensorsketch.maps._modewise import ModeMaps, check_maps
 from tensorsketch_backends import Array, Backend
 
@@ -55,7 +55,9 @@ class Design(Spec):
                         f"{name} is {size} for mode {mode}, but must be at least {floor_name}, "
                         f"which is {least}; about twice as much works well"
                     )
-        maps = checks.choice("maps", maps, ("khatri-rao", *KINDS))
+        maps = checks.choice(
+            "maps", maps, ("khatri-rao", "gaussian", "rademacher", "sparse", "ssrft")
+        )
         return cls(shape, rank, k, s, maps, checks.seed(seed))
 
     @functools.cached_property

@@ -6,7 +6,7 @@ from typing import Any
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, epsilon, inverse
-from tensorsketch._base.ordered import OrderedSketch
+from tensorsketch._base.ordered import Blocks, OrderedSketch
 from tensorsketch._base.sketch import Spec
 from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch_backends import Array, Backend, Device
@@ -95,12 +95,17 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
             widths[-2] = math.ceil(widths[-2] / 8) * 8
         return Budget(self._spec.tol, tuple(widths), epsilon(dtype))
 
-    def _absorb(self, backend: Backend, state: Stream | None, block: Array) -> Stream:
-        dtype = backend.dtype_of(block)
-        if state is None:
-            ledger = Ledger(records=None if self._spec.tol is None else ())
-            state = Stream.empty(backend, self._slice_shape, dtype, ledger)
-        return absorb(backend, state, block, self._budget(dtype), self._spec.seed)
+    def _absorb(
+        self, backend: Backend, state: Stream | None, blocks: Blocks, rest: list[Array]
+    ) -> Stream:
+        for block in blocks():
+            dtype = backend.dtype_of(block)
+            if state is None:
+                ledger = Ledger(records=None if self._spec.tol is None else ())
+                state = Stream.empty(backend, self._slice_shape, dtype, ledger)
+            state = absorb(backend, state, block, self._budget(dtype), self._spec.seed)
+        assert state is not None
+        return state
 
     def _join(self, backend: Backend, first: Stream, second: Stream) -> Stream:
         return join(backend, first, second, self._budget(backend.dtype_of(first.bases[0])))

@@ -5,20 +5,18 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tensorsketch._base.arrays import epsilon, refuse_values
+from tensorsketch._base.arrays import epsilon, real_dtype, refuse_values
 from tensorsketch._base.errors import warn_missed
 from tensorsketch._base.multilinear import mode_products, pad
 from tensorsketch._base.scaling import energy, normalise, relative, restore
-from tensorsketch._base.spectra import damped_inverse, principal, pseudo_inverse, tails
+from tensorsketch._base.spectra import damped_inverse, principal, pseudo_inverse
 from tensorsketch._base.stored import Arrays
-from tensorsketch.maps._modewise import ModeMaps, estimated_energy
+from tensorsketch.maps._modewise import MARGIN, ModeMaps, estimated_energy
 from tensorsketch_backends import Array, Backend
 
 from ._design import Design, Sizes
 from ._model import Tucker
 from ._truncation import Cut, ladder_to, to_rank
-
-_MARGIN = 1.2  # an estimate must be this far within a tolerance
 
 
 class _Basis(NamedTuple):
@@ -70,9 +68,11 @@ class Recovery:
                 inverses.append(None)
                 continue
             width = min(width, *basis.core.shape)
-            noise = tails(basis.energies)[min(math.ceil(share * basis.core.shape[0]), width)] / 2
-            strengths = basis.energies[:width] ** 0.5
-            inverses.append(damped_inverse(self._backend, basis.core[:, :width], strengths, noise))
+            clear = min(math.ceil(share * basis.core.shape[0]), width)
+            strengths = self._backend.from_host(
+                basis.energies**0.5, real_dtype(self._backend.dtype_of(basis.core))
+            )
+            inverses.append(damped_inverse(self._backend, basis.core[:, :width], strengths, clear))
         return mode_products(self._backend, self._core, inverses)
 
     def _best_core(self, widths: Sequence[int]) -> Array:
@@ -106,13 +106,13 @@ class Recovery:
         error = self._error(cut)
         if tol is None:
             return self._model(cut, error, "estimate", ranks)
-        if _MARGIN * error > tol:
+        if MARGIN * error > tol:
             warn_missed(tol, error, "the sketch is too small to be sure of less; raise its rank")
             return self._model(cut, error, "estimate")
-        loss = ((tol / _MARGIN) ** 2 - error**2) * energy(self._backend, core) + cut.lost
+        loss = ((tol / MARGIN) ** 2 - error**2) * energy(self._backend, core) + cut.lost
         ladder = ladder_to(self._backend, core, self._lengths(), ranks, loss)
         steps = range(len(ladder.losses))
-        over = bisect.bisect(steps, tol / _MARGIN, key=lambda s: self._error(ladder.model(s)))
+        over = bisect.bisect(steps, tol / MARGIN, key=lambda s: self._error(ladder.model(s)))
         cut = ladder.model(over - 1) if over else cut
         return self._model(cut, self._error(cut), "estimate")
 

@@ -8,7 +8,6 @@ from tensorsketch._base.arrays import DType
 from tensorsketch._base.linear import LinearSketch, Update
 from tensorsketch._base.passes import read_again, reopen
 from tensorsketch._base.sketch import Admitted
-from tensorsketch.maps._modewise import ModeMaps
 from tensorsketch_backends import Array, Backend, Device
 
 from . import _sketching
@@ -70,7 +69,6 @@ class TuckerSketch(LinearSketch[Design], kind="TuckerSketch"):
         super().__init__(
             Design.checked(shape, rank, range_size, core_size, maps, seed), dtype, device
         )
-        self._maps: dict[tuple[Backend, DType], list[ModeMaps]] = {}
 
     @property
     def range_size(self) -> Sizes:
@@ -136,10 +134,8 @@ class TuckerSketch(LinearSketch[Design], kind="TuckerSketch"):
                 )
         return checks.cut(sizes, limits)
 
-    def _maps_on(self, backend: Backend, dtype: DType) -> list[ModeMaps]:
-        if (backend, dtype) not in self._maps:
-            self._maps = {(backend, dtype): self._spec.mode_maps(backend, dtype)}
-        return self._maps[backend, dtype]
+    def _make_maps(self, backend: Backend, dtype: DType) -> Any:
+        return self._spec.mode_maps(backend, dtype)
 
     def _layout(self) -> dict[str, checks.Shape]:
         return self._spec.layout

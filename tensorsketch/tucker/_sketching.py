@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tensorsketch._base.arrays import inverse, memory_order, permute, spans, tiles
-from tensorsketch._base.linear import Update, in_lanes
+from tensorsketch._base.arrays import inverse, memory_order, permute, spans
+from tensorsketch._base.linear import Update, in_lanes, lane_tiles
 from tensorsketch._base.multilinear import fibres, mode_products, pad, row_products
 from tensorsketch._base.sketch import Admitted
 from tensorsketch.maps._modewise import ModeMaps, sketch_entries
@@ -30,7 +30,9 @@ def of_block(
     block = permute(given.array, order)
     most = backend.block_bytes // (2 * given.dtype.itemsize)
     if design.maps == "khatri-rao":
-        parts = tiles(block.shape, most // max(1, 2 * max(design.core_size) // block.shape[-1]))
+        parts = lane_tiles(
+            backend, block.shape, most // max(1, 2 * max(design.core_size) // block.shape[-1])
+        )
     else:
         parts = _cubes(block.shape, most // max(design.range_size))
 

@@ -1,0 +1,129 @@
+"""The methods of the two tubal papers and their baselines, written as the papers state them.
+
+Tubes lie along axes 2 and up. Each is plain NumPy, with a loop over slices where the paper has one.
+"""
+
+import numpy as np
+import scipy.fft
+
+
+def _tube_axes(tensor):
+    return tuple(range(2, tensor.ndim))
+
+
+def _shrunk(rows, size):
+    """One step of matrix Frequent Directions on a full buffer."""
+    _, s, vh = np.linalg.svd(rows, full_matrices=False)
+    delta = s[size - 1] ** 2 if len(s) >= size else 0.0
+    out = np.zeros_like(rows)
+    out[: len(s)] = np.sqrt(np.maximum(s**2 - delta, 0))[:, None] * vh
+    return out
+
+
+def _buffered(data, size, shrink):
+    """Fill a buffer of 2 x size slices, and shrink it when it is full and once at the end."""
+    buffer, free = np.zeros((2 * size, *data.shape[1:]), data.dtype), 0
+    for row in data:
+        buffer[free], free = row, free + 1
+        if free == len(buffer):
+            buffer, free = shrink(buffer), size - 1
+    return (shrink(buffer) if free > size else buffer)[:size]
+
+
+def literal_tfd(data, size):
+    """t-FD: each shrink transforms the buffer, takes an SVD of every slice, and transforms back."""
+
+    def shrink(buffer):
+        spectrum = np.fft.fftn(buffer, axes=_tube_axes(buffer))
+        for index in np.ndindex(buffer.shape[2:]):
+            spectrum[:, :, *index] = _shrunk(spectrum[:, :, *index], size)
+        return np.fft.ifftn(spectrum, axes=_tube_axes(buffer)).real
+
+    return _buffered(data, size, shrink)
+
+
+def mtfd(data, size):
+    """MtFD: matrix Frequent Directions on the unfolding along the stream, folded back."""
+    rows = _buffered(data.reshape(len(data), -1), size, lambda buffer: _shrunk(buffer, size))
+    return rows.reshape(size, *data.shape[1:])
+
+
+def srt_svd(data, size, rng):
+    """The sketch of srt-SVD: a Gaussian combination of the slices, in one pass."""
+    return np.tensordot(rng.standard_normal((size, len(data))) / np.sqrt(size), data, 1)
+
+
+def norm_sampling(data, size, rng):
+    """NormSamp: slices drawn in proportion to their energy, and rescaled. It needs two passes."""
+    chances = np.sum(data**2, axis=tuple(range(1, data.ndim)))
+    chances /= chances.sum()
+    drawn = rng.choice(len(data), size, p=chances)
+    return (data[drawn].T / np.sqrt(size * chances[drawn])).T
+
+
+TRANSFORMS = {
+    "dft": (lambda a: np.fft.fft(a), lambda a: np.fft.ifft(a).real),
+    "dct": (lambda a: scipy.fft.dct(a, norm="ortho"), lambda a: scipy.fft.idct(a, norm="ortho")),
+}
+
+
+def _slice_by_slice(data, transform, factor):
+    """Return a function that rebuilds the data from `factor`'s pair of matrices for each slice."""
+    forward, back = TRANSFORMS[transform]
+    spectrum = np.ascontiguousarray(forward(data).transpose(2, 0, 1))
+    pairs = [factor(matrix) for matrix in spectrum]
+    return lambda: back(np.stack([left @ right for left, right in pairs], axis=2))
+
+
+def _orthonormal(matrix):
+    return np.linalg.qr(matrix)[0]
+
+
+def _iterated(matrix, basis, count):
+    for _ in range(count):
+        basis = _orthonormal(matrix @ _orthonormal(matrix.conj().T @ basis))
+    return basis
+
+
+def gaussian_maps(shape, k, s, rng):
+    """The four maps of the two-sided sketch: co-range, range, and the core's two sides."""
+    rows, columns = shape[:2]
+    return [
+        rng.standard_normal(size) for size in ((k, rows), (k, columns), (s, rows), (s, columns))
+    ]
+
+
+def literal_two_sided(data, maps, transform="dct", power_iterations=0):
+    """The paper's algorithms 1 and 2: transform the data, then sketch and recover each slice."""
+    upsilon, omega, phi, psi = maps
+
+    def factor(a):
+        q = _iterated(a, _orthonormal(a @ omega.T), power_iterations)
+        p = _iterated(a.conj().T, _orthonormal((upsilon @ a).conj().T), power_iterations)
+        core = np.linalg.pinv(phi @ q) @ (phi @ a @ psi.T) @ np.linalg.pinv(psi @ p).conj().T
+        return q @ core, p.conj().T
+
+    return _slice_by_slice(data, transform, factor)
+
+
+def t_sketch(data, k, s, rng, power_iterations=0):
+    """T-Sketch: under the DFT, a range sketch of width k and a co-range sketch of height s."""
+    omega, psi = rng.standard_normal((data.shape[1], k)), rng.standard_normal((s, len(data)))
+
+    def factor(a):
+        q = _iterated(a, _orthonormal(a @ omega), power_iterations)
+        return q, np.linalg.pinv(psi @ q) @ (psi @ a)
+
+    return _slice_by_slice(data, "dft", factor)
+
+
+def rt_svd(data, k, rng, oversampling=0):
+    """rt-SVD: under the DFT, a randomised SVD of each slice. It needs two passes."""
+    omega = rng.standard_normal((data.shape[1], k + oversampling))
+
+    def factor(a):
+        q = _orthonormal(a @ omega)
+        u, s, vh = np.linalg.svd(q.conj().T @ a, full_matrices=False)
+        return q @ u[:, :k] * s[:k], vh[:k]
+
+    return _slice_by_slice(data, "dft", factor)

@@ -1,0 +1,287 @@
+"""The t-algebra: matrix operations on tensors whose scalars are tubes."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import (
+    CPU,
+    all_finite,
+    as_array,
+    check_dtype,
+    epsilon,
+    refuse_values,
+    working_dtype,
+)
+from tensorsketch._base.errors import warn_missed
+from tensorsketch._base.scaling import normalise
+from tensorsketch._base.spectra import pseudo_inverse
+from tensorsketch_backends import Array, Backend, Device, get_backend
+
+from ._model import TSVD, Factored, svd_of
+from ._transform import Slices, Transform, check_transform
+
+
+@contextlib.contextmanager
+def operands(**tensors: Any) -> Iterator[tuple[Backend, list[Array]]]:
+    """Check tensors that go together, and yield them in one type, in their back end's scope."""
+    (backend, *others), arrays = zip(
+        *(as_array(t, name) for name, t in tensors.items()), strict=True
+    )
+    names = " and ".join(tensors)
+    if any(other != backend for other in others):
+        raise TypeError(f"{names} are on different devices: {backend.name} and {others[0].name}")
+    for array in arrays:
+        checks.shape(tuple(array.shape))
+        if array.shape[2:] != arrays[0].shape[2:]:
+            raise ValueError(
+                f"{names} have tubes of shapes {tuple(arrays[0].shape[2:])} and "
+                f"{tuple(array.shape[2:])}, but these must be the same"
+            )
+    dtype = np.result_type(*(working_dtype(backend.dtype_of(a), backend) for a in arrays))
+    with backend.scope():
+        loaded = [backend.load(array, dtype) for array in arrays]
+        for name, array in zip(tensors, loaded, strict=True):
+            if not all_finite(backend, [array]):
+                refuse_values(array, name, dtype)
+        yield backend, loaded
+
+
+def transform_for(backend: Backend, transform: Any, tensor: Array) -> Transform:
+    """Check a `transform` argument, and return the transform for a tensor."""
+    return Transform.of(backend, check_transform(transform, tensor.shape[2:]), tensor)
+
+
+def singular_values(domain: Transform, slices: Slices) -> Slices:
+    """Return the singular values of each slice."""
+    return domain.each(lambda stack: [domain.backend.xp.linalg.svdvals(stack)], slices)[0]
+
+
+def largest(domain: Transform, values: Slices) -> float:
+    """Return the largest of some real values."""
+    return max(float(domain.backend.xp.max(stack)) for stack in values)
+
+
+def data_transform(tensor: Array) -> Array:
+    """Return the unitary NumPy matrix that `transform="data"` means for a tensor.
+
+    Its rows are the principal directions of the tubes. Pass it as `transform` to keep one
+    algebra through several calls, since "data" is derived from each call's first tensor.
+
+    Examples
+    --------
+    >>> data_transform(np.ones((2, 2, 4)))[0].round(6).tolist()
+    [0.5, 0.5, 0.5, 0.5]
+    """
+    with operands(tensor=tensor) as (backend, (a,)):
+        return Transform.of(backend, "data", a).name
+
+
+def tprod(a: Array, b: Array, transform: Any = "dft") -> Array:
+    """Return the t-product of (m, k, *tubes) and (k, n, *tubes).
+
+    Examples
+    --------
+    >>> tprod(np.array([[[1.0, 2.0, 3.0]]]), np.array([[[0.0, 1.0, 0.0]]])).round(6).tolist()
+    [[[3.0, 1.0, 2.0]]]
+    """
+    with operands(a=a, b=b) as (backend, (a, b)):
+        if a.shape[1] != b.shape[0]:
+            raise ValueError(f"a has {a.shape[1]} columns, but b has {b.shape[0]} rows")
+        domain = transform_for(backend, transform, a)
+        pairs = zip(domain.forward(a), domain.forward(b), strict=True)
+        return domain.inverse([backend.matmul(left, right) for left, right in pairs])
+
+
+def ttranspose(tensor: Array, transform: Any = "dft") -> Array:
+    """Return the conjugate transpose under the t-product.
+
+    Examples
+    --------
+    >>> ttranspose(np.array([[[1.0, 2.0, 3.0]]])).tolist()
+    [[[1.0, 3.0, 2.0]]]
+    """
+    with operands(tensor=tensor) as (backend, (a,)):
+        domain = transform_for(backend, transform, a)
+        if not isinstance(domain.name, str) and domain.name.dtype.kind == "c":
+            return domain.inverse([backend.adjoint(stack) for stack in domain.forward(a)])
+        turned = backend.conj(backend.xp.moveaxis(a, 0, 1))
+        if isinstance(domain.name, str) and domain.name == "dft":
+            for axis, length in enumerate(domain.tubes, 2):
+                turned = backend.take(turned, -np.arange(length) % length, axis)
+        return backend.xp.asarray(turned, copy=True)
+
+
+def teye(
+    size: int,
+    tubes: int | Sequence[int],
+    transform: Any = "dft",
+    *,
+    dtype: Any = "float64",
+    device: Device = None,
+) -> Array:
+    """Return the identity of the t-product, of shape (size, size, *tubes).
+
+    Examples
+    --------
+    >>> (teye(1, 3).round(6) + 0).tolist()
+    [[[1.0, 0.0, 0.0]]]
+    """
+    size, order = checks.integer("size", size), len(tubes) if checks.is_sequence(tubes) else 1  # type: ignore[arg-type]
+    lengths = checks.per_mode("tubes", tubes, order)
+    name, backend = (
+        check_transform(transform, lengths),
+        CPU if device is None else get_backend(device),
+    )
+    if isinstance(name, str) and name == "data":
+        raise ValueError("teye has no data for transform='data': pass data_transform(tensor)")
+    with backend.scope():
+        domain = Transform(
+            backend, name, lengths, working_dtype(check_dtype(dtype) or np.dtype(float), backend)
+        )
+        tube = domain.inverse(
+            [backend.zeros((n, 1, 1), kind) + 1 for n, kind in domain.stack_types()]
+        )
+        return (
+            backend.from_host(np.eye(size).reshape(size, size, *[1] * order), domain.dtype) * tube
+        )
+
+
+def tinv(tensor: Array, transform: Any = "dft") -> Array:
+    """Return the inverse under the t-product. A singular tensor raises a ValueError.
+
+    Examples
+    --------
+    >>> float(tinv(4 * teye(2, 3))[0, 0, 0].round(6))
+    0.25
+    """
+    with operands(tensor=tensor) as (backend, (a,)):
+        if a.shape[0] != a.shape[1]:
+            raise ValueError(f"tinv needs square slices, not {tuple(a.shape[:2])}: use tpinv")
+        domain = transform_for(backend, transform, a)
+        slices = domain.forward(a)
+        values = singular_values(domain, slices)
+        if min(float(backend.xp.min(s)) for s in values) <= _noise(domain, values, 4):
+            raise ValueError("the tensor is singular to working precision: use tpinv")
+        return domain.inverse(domain.each(lambda stack: [backend.xp.linalg.inv(stack)], slices)[0])
+
+
+def _noise(domain: Transform, values: Slices, factor: int) -> float:
+    """Return the level of rounding, which the transform spreads from the largest slice to all."""
+    return factor * epsilon(domain.dtype) * largest(domain, values)
+
+
+def tpinv(tensor: Array, transform: Any = "dft") -> Array:
+    """Return the Moore-Penrose pseudo-inverse under the t-product.
+
+    Examples
+    --------
+    >>> tpinv(np.ones((5, 2, 3))).shape
+    (2, 5, 3)
+    """
+    with operands(tensor=tensor) as (backend, (a,)):
+        domain = transform_for(backend, transform, a)
+        slices = domain.forward(a)
+        floor = _noise(domain, singular_values(domain, slices), max(*a.shape[:2], 4))
+        return domain.inverse(domain.each(lambda s: [pseudo_inverse(backend, s, floor)], slices)[0])
+
+
+def tqr(tensor: Array, transform: Any = "dft") -> tuple[Array, Array]:
+    """Return the reduced QR factorisation under the t-product.
+
+    Examples
+    --------
+    >>> [factor.shape for factor in tqr(np.ones((5, 2, 3)))]
+    [(5, 2, 3), (2, 2, 3)]
+    """
+    with operands(tensor=tensor) as (backend, (a,)):
+        domain = transform_for(backend, transform, a)
+        q, r = domain.each(backend.qr, domain.forward(a))
+        return domain.inverse(q), domain.inverse(r)
+
+
+def tsvd(
+    tensor: Array, rank: int | None = None, *, tol: float | None = None, transform: Any = "dft"
+) -> TSVD:
+    """Return the t-SVD, whole or truncated. It costs one SVD for each slice.
+
+    Under a multiple of a unitary transform, the truncation is the best of its tubal rank
+    and its error is exact. Under any other, the error is a bound.
+
+    Parameters
+    ----------
+    tensor : array, (rows, columns, *tubes)
+    rank : int, optional
+        Cut to the shorter side.
+    tol : float, optional
+        The relative Frobenius error to stay within. With both, `rank` is a cap.
+    transform : "dft", "dct", "data" or a matrix
+
+    Examples
+    --------
+    >>> tsvd(np.ones((5, 4, 3)), tol=1e-6).rank
+    1
+    """
+    rank = None if rank is None else checks.integer("rank", rank)
+    tol = checks.tolerance(tol)
+    with operands(tensor=tensor) as (backend, (a,)):
+        a, unit, total = normalise(backend, a)
+        domain = transform_for(backend, transform, a)
+        u, s, v = domain.each(functools.partial(svd_of, backend), domain.forward(a))
+        model = Factored(domain, u, s, v, unit).truncated(rank, tol, 0.0, total)
+    if tol is not None:
+        reached = max(model.error, 8 * epsilon(domain.dtype) if total else 0.0)
+        if reached > tol:
+            warn_missed(tol, reached, "of the cap on rank" if model.rank == rank else "of rounding")
+    return model
+
+
+def tnorm(tensor: Array, ord: Any = "fro", transform: Any = "dft") -> float:
+    """Return the "fro", "spectral" (or 2) or "nuclear" (or "nuc") norm.
+
+    The spectral norm is the largest singular value of any transformed slice. The nuclear
+    norm is their sum, divided by l for a transform L with L^H L = l I, as in Lu's toolbox.
+
+    Examples
+    --------
+    >>> [round(tnorm(teye(4, 3), ord), 6) for ord in ("fro", "spectral", "nuclear")]
+    [2.0, 1.0, 4.0]
+    """
+    names = {"fro": "fro", "frobenius": "fro", "spectral": 2, "nuclear": "nuc", "nuc": "nuc"}
+    kind = 2 if ord == 2 else names[checks.choice("ord", ord, names)]
+    with operands(tensor=tensor) as (backend, (a,)):
+        a, unit, total = normalise(backend, a)
+        if kind == "fro":
+            return unit * math.sqrt(total)
+        domain = transform_for(backend, transform, a)
+        values = singular_values(domain, domain.forward(a))
+        if kind == 2:
+            return unit * largest(domain, values)
+        weight = domain.weight if domain.unitary else 1.0
+        return unit * weight * float(backend.xp.sum(domain.total(values)))
+
+
+def tubal_rank(tensor: Array, transform: Any = "dft", *, rtol: float | None = None) -> int:
+    """Return the largest rank of any transformed slice.
+
+    Singular values up to `rtol` times the largest count as zero. By default `rtol` is the
+    longer side times the type's epsilon.
+
+    Examples
+    --------
+    >>> tubal_rank(np.ones((5, 4, 3)))
+    1
+    """
+    with operands(tensor=tensor) as (backend, (a,)):
+        domain = transform_for(backend, transform, a)
+        values = singular_values(domain, domain.forward(normalise(backend, a)[0]))
+        if rtol is None:
+            floor = _noise(domain, values, max(*a.shape[:2], 4))
+        else:
+            floor = checks.real("rtol", rtol) * largest(domain, values)
+        return max(int((backend.to_host(s) > floor).sum(axis=1).max()) for s in values)
