@@ -76,17 +76,7 @@ seconds = time.perf_counter() - start
 
 
 def test_long_streams(bench, settings):
-    count = settings.pick(32_768, 512)
-
-    def stream(slices):
-        options = {"count": slices, "precision": settings.precision, "device": settings.device}
-        return bench.in_process(STREAM.format(**options))
-
-    before, long, after = bench.whole(lambda: [stream(n) for n in (count, 10 * count, count)])
-    seconds = (before["seconds"] + after["seconds"]) / 2
-    case = "stream of 128 x 128 slices, rank 10"
-    bench.note(case, f"{count} slices", **before | {"seconds": seconds}, ratio=1)
-    bench.note(case, f"{10 * count} slices", **long, ratio=long["seconds"] / seconds, limit=13)
+    bench.lengthen("stream of 128 x 128 slices, rank 10", STREAM, settings.pick(32_768, 512))
 
 
 COMMAND = """

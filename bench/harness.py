@@ -39,12 +39,13 @@ class Settings:
 
 @dataclasses.dataclass
 class Runner:
-    """One contestant. `error` takes its result; `target` is the least ratio that we want."""
+    """One contestant. `error` takes its result; Its ratio should be `target` to `limit`."""
 
     name: str
     run: object
     error: object = None
     target: float | None = None
+    limit: float | None = None
     threads: int | None = None
     times: list = dataclasses.field(default_factory=list)
     result: object = None
@@ -93,6 +94,7 @@ class Bench:
                 error=runner.error and runner.error(runner.result),
                 ratio=min(runner.times) / min(ours.times),
                 target=runner.target,
+                limit=runner.limit,
                 **(facts if runner is ours else {}),
             )
 
@@ -113,6 +115,15 @@ class Bench:
         environment = os.environ | limits | {"PYTHONPATH": str(ROOT)}
         output = subprocess.check_output([sys.executable, "-c", script + closing], env=environment)
         return json.loads(output.splitlines()[-1])
+
+    def lengthen(self, case, script, count, **fields):
+        """Run a script on `count` slices, and on ten times as many."""
+        fields |= {"precision": self.settings.precision, "device": self.settings.device}
+        scripts = [script.format(count=n, **fields) for n in (count, 10 * count, count)]
+        before, long, after = self.whole(lambda: [self.in_process(text) for text in scripts])
+        seconds = (before["seconds"] + after["seconds"]) / 2
+        self.note(case, f"{count} slices", **before | {"seconds": seconds}, ratio=1)
+        self.note(case, f"{10 * count} slices", **long, ratio=long["seconds"] / seconds, limit=13)
 
     def whole(self, work):
         """Let pytest-benchmark record work that does its own measuring."""

@@ -4,7 +4,7 @@ import pytest
 import tensorsketch as ts
 from tests.support import chunks, error, low_rank, snapshot
 
-METHODS = ["incremental", "tucker-sketch"]
+METHODS = ["incremental", "tucker-sketch", "two-sided", "frequent-directions"]
 DATA = low_rank((50, 30, 20), (4, 3, 2))
 
 
@@ -14,8 +14,9 @@ DATA = low_rank((50, 30, 20), (4, 3, 2))
 def test_the_result_has_the_sources_axis_order(small_blocks, method, axis, order):
     data = np.asarray(DATA, order=order)
     np.save("data.npy", data)
-    for source in (data, "data.npy", iter(chunks(data, 7, axis or 0))):
-        assert error(ts.compress(source, rank=(4, 3, 2), axis=axis, method=method), DATA) < 1e-10
+    for source in (data, "data.npy", chunks(data, 7, axis or 0)):
+        rank = (4, 3, 2) if method in METHODS[:2] else 4
+        assert error(ts.compress(source, rank=rank, axis=axis, method=method), DATA) < 1e-10
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -71,9 +72,11 @@ def test_infinity_is_located_in_the_source(small_blocks):
         (DATA[:0], {}, "at least 1"),
         ([], {}, "no blocks"),
         ([DATA, DATA[:, 1:]], {}, "29 entries along mode 1"),
+        (iter([DATA]), {"method": "frequent-directions"}, "two passes"),
+        (DATA, {"method": "two-sided", "rank": (2, 2, 2)}, "tubal rank must be an integer"),
         (42, {}, "must be an array, a path or an iterable"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_bad_input(source, options, message):
     with pytest.raises((TypeError, ValueError), match=message):

@@ -63,7 +63,7 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         return self
 
     def _take(self, given: Admitted, count: int, most: int) -> tuple[State | None, list[Array]]:
-        """Return the state and the waiting slices after a block, with `most` slices to an update."""
+        """Return the state and the waiting slices after a block, `most` slices to an update."""
         backend, xp, grain = given.backend, given.backend.xp, self._grain()
         batch = grain if grain > 1 else min(self._batch_slices(), max(1, most // 2))
         held = self._waiting_count()

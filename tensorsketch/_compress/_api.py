@@ -4,14 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import BadValue, inverse, permute
+from tensorsketch._base.arrays import BadValue, inverse
 from tensorsketch._base.sources import open_source
-from tensorsketch.tucker import IncrementalTucker, TuckerSketch
 from tensorsketch_backends import Device
 
+from ._plan import METHODS, Plan
 from ._progress import reporting
-
-METHODS = ("incremental", "tucker-sketch")
 
 
 def compress(
@@ -60,29 +58,16 @@ def compress(
     checks.tolerance(tol)
     checks.choice("method", method, METHODS)
     with open_source(source, axis, variable=variable) as data, reporting(progress) as report:
-        shape = checks.shape(data.shape)
-        axis = data.axis if axis is None else checks.axis(axis, len(shape))
-        order = list(range(len(shape)))
-        if data.fortran and axis == order[-1]:
-            order.reverse()
-        ranks = checks.ranks(rank, shape)
-        ranks = ranks and tuple(ranks[mode] for mode in order)
-        stream = tuple(None if mode == axis else shape[mode] for mode in order)
-        options = {"seed": seed, "dtype": dtype, "device": device}
-        sketch: Any
-        if method == "incremental":
-            sketch = IncrementalTucker(stream, ranks, tol=tol, **options)
-        else:
-            sketch = TuckerSketch(stream, ranks or 20, **options)
-        done = 0
-        for block in data.blocks(axis):
+        plan = Plan.of(data, method, axis, rank, tol, seed, dtype)
+        sketch, done = plan.new_sketch(device), 0
+        for block in data.blocks(plan.axis):
+            at = tuple(done * (mode == plan.axis) for mode in range(len(plan.shape)))
             try:
-                sketch.append(permute(block, order))
+                plan.feed(sketch, block, at)
             except BadValue as error:
-                index = [error.index[mode] for mode in inverse(order)]
-                index[axis] += done
+                index = [error.index[mode] for mode in inverse(plan.order)]
+                index[plan.axis] += done
                 raise BadValue("the source", error.value, tuple(index)) from None
-            done += block.shape[axis]
-            report(done, shape[axis])
-    model = sketch.recover() if method == "incremental" else sketch.recover(ranks, tol=tol)
-    return model._permuted(inverse(order))
+            done += block.shape[plan.axis]
+            report(done, plan.shape[plan.axis])
+        return plan.model(sketch, tol, data)

@@ -35,8 +35,8 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
 
     The difference is positive semidefinite, and its spectral norm is at most `error_bound`.
     The sketch holds 2 x size slices, and an element costs about 8 x size operations. At order
-    2 it is the matrix method. From "An efficient and deterministic sketching method for
-    low-tubal-rank approximation" (t-FD); unlike there, the last slices are never dropped.
+    2 it is the matrix method. From Yi, Wang, Wang and Wang, "Effective streaming low-tubal-rank
+    tensor approximation via Frequent Directions"; unlike there, no slice is ever dropped.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
             return restore(self._backend, state.transform.inverse(state.rows), state.unit)
 
     def covariance(self) -> Array:
-        """Return the estimate of A^H * A, (columns, columns, *tubes), that `error_bound` is about."""
+        """Return the estimate of A^H * A, of shape (columns, columns, *tubes)."""
         backend, columns = self._backend, self._slice_shape[0]
         with backend.scope():
             state, stacks = self._current(), []
@@ -238,7 +238,9 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
                 )
                 seen.append(top)
             assert state is not None
-            seen += [backend.cast(xp.max(xp.abs(part)) * 0, backend.dtype_of(top)) for part in rest]
+            seen += [
+                xp.where(xp.all(xp.isfinite(part)), xp.zeros_like(top), math.inf) for part in rest
+            ]
             return state, float(xp.sum(xp.stack([state.drift, *seen])))
 
         after, level = through(state, state.unit if state else 1.0)

@@ -17,7 +17,7 @@ _PER_STACK = ("rows", "energies", "shrunk")
 
 @dataclasses.dataclass(frozen=True)
 class Directions:
-    """One matrix sketch for each transformed slice, divided by `unit`. All of it is on the device."""
+    """One matrix sketch for each transformed slice, divided by `unit`, all on the device."""
 
     transform: Transform
     rows: Slices  # (slices, size, columns), orthogonal and strongest first

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 
 import tensorsketch as ts
 from tests.support import DTYPES, close, host, normal
@@ -61,9 +62,8 @@ def test_load_converts_any_layout(backend):
 @pytest.mark.parametrize("routine", ["eigh", "svd"])
 def test_another_driver_is_used_when_lapack_fails(monkeypatch, routine):
     data = normal((12, 10, 8))
-    expected = [
-        ts.compress(data, rank=3, method=m).to_dense() for m in ("incremental", "tucker-sketch")
-    ]
+    methods = ("incremental", "tucker-sketch", "frequent-directions")
+    expected = [ts.compress(data, rank=3, method=m).to_dense() for m in methods]
     failures = []
 
     def fail(*arguments, **options):
@@ -72,7 +72,7 @@ def test_another_driver_is_used_when_lapack_fails(monkeypatch, routine):
 
     monkeypatch.setattr(f"array_api_compat.numpy.linalg.{routine}", fail)
     monkeypatch.setattr(np.linalg, routine, fail)
-    for method, dense in zip(("incremental", "tucker-sketch"), expected, strict=True):
+    for method, dense in zip(methods, expected, strict=True):
         np.testing.assert_allclose(
             ts.compress(data, rank=3, method=method).to_dense(), dense, atol=1e-8
         )
@@ -89,3 +89,12 @@ def test_a_back_end_is_found_by_array_and_by_name(backend):
 def test_unknown_devices_are_refused(device):
     with pytest.raises(ValueError, match="unknown device"):
         ts.backends.get_backend(device)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("length", [1, 6, 7])
+def test_dct(backend, dtype, length):
+    data = normal((3, length), 0, dtype)
+    with backend.scope():
+        same(backend.dct(backend.from_host(data)), scipy.fft.dct(data, norm="ortho"))
+        same(backend.dct(backend.from_host(data), True), scipy.fft.idct(data, norm="ortho"))

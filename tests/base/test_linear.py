@@ -11,6 +11,11 @@ from tests.support import chunks, feed, host, normal, peak_bytes, snapshot
 MAKERS = {
     f"tucker-{maps}": lambda shape, maps=maps, **more: ts.TuckerSketch(shape, 2, maps=maps, **more)
     for maps in ("khatri-rao", "gaussian", "rademacher", "sparse", "ssrft")
+} | {
+    f"two-sided-{maps}": lambda shape, maps=maps, **more: ts.TwoSidedSketch(
+        shape, 1, maps=maps, **more
+    )
+    for maps in ("gaussian", "srht", "count")
 }
 SHAPE = (17, 4, 19)
 DATA = normal(SHAPE)
@@ -74,6 +79,8 @@ def test_merge_refuses_overlap_and_other_seeds(make):
 @pytest.mark.parametrize("shape", [(15_000, 15_000, 10_000), (70_000, 70_000, 2)])
 def test_entries_are_never_made_dense(make, shape):
     where = np.random.default_rng(0).integers(shape, size=(1000, 3))
+    if isinstance(make(SHAPE), ts.TwoSidedSketch) and shape[2] > 2:
+        shape, where = (*shape[:2], 20), where % (*shape[:2], 20)  # it keeps its tubes whole
     values, narrow = normal(1000), make(shape)
     assert peak_bytes(lambda: narrow.add_entries(where.astype(np.int32), values)) < 100e6
     assert_same(narrow, make(shape).add_entries(where, values))

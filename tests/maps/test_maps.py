@@ -9,7 +9,7 @@ from scipy import stats
 
 from tensorsketch.maps import KhatriRaoMap, RandomMap
 
-KINDS = ["gaussian", "rademacher", "sparse", "ssrft"]
+KINDS = ["gaussian", "rademacher", "sparse", "ssrft", "srht", "count"]
 GOLDEN = {
     "gaussian": [
         [0.201767503723, -0.956672199893, 0.211394714084],
@@ -21,6 +21,8 @@ GOLDEN = {
         [-0.998742907454, 0.908528710275, 0.415851992243],
         [1.176807166993, 0.269002559284, 0.972024431959],
     ],
+    "srht": [[1.0, 1.0, 1.0], [-1.0, -1.0, 1.0]],
+    "count": [[0.0, 1.732050807569, 0.0], [-0.0, -1.732050807569, -0.0]],
 }
 
 
@@ -53,7 +55,7 @@ def test_rows_depend_on_position_alone(kind):
 def test_columns_are_uncorrelated_across_roles_and_seeds(kind):
     maps = [RandomMap(kind, 8), RandomMap(kind, 8, seed=1), RandomMap(kind, 8, role="other")]
     rows = np.hstack([random.rows(np.arange(20_000)) for random in maps])
-    assert abs(rows.T @ rows / len(rows) - np.eye(24)).max() < 0.05
+    assert abs(rows.T @ rows / len(rows) - np.eye(24)).max() < (0.12 if kind == "count" else 0.05)
     assert abs(rows.mean(0)).max() < 0.04
 
 

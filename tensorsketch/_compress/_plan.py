@@ -1,0 +1,94 @@
+"""What each method of `compress` does with a source: its sketch, its blocks and its model."""
+
+import dataclasses
+from typing import Any, Self
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import check_dtype, inverse, permute
+from tensorsketch._base.linear import LinearSketch
+from tensorsketch._base.sources import Source
+from tensorsketch.tubal import FrequentDirections, TwoSidedSketch
+from tensorsketch.tucker import IncrementalTucker, TuckerSketch
+from tensorsketch_backends import Array, Device
+
+METHODS = ("incremental", "tucker-sketch", "two-sided", "frequent-directions")
+_RANK_FOR_TOL = 20  # a sketch of fixed size cannot grow to meet a tolerance
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The checked arguments of one run. `order` lists the source's axes as the sketch has them."""
+
+    method: str
+    shape: checks.Shape
+    axis: int
+    order: tuple[int, ...]
+    rank: Any
+    tol: float | None
+    seed: int
+    dtype: str | None
+
+    @classmethod
+    def of(
+        cls, data: Source, method: str, axis: Any, rank: Any, tol: Any, seed: Any, dtype: Any
+    ) -> Self:
+        """Check the arguments against a source."""
+        shape, tubal = checks.shape(data.shape), method in METHODS[2:]
+        if axis is not None:
+            axis = checks.axis(axis, len(shape))
+        else:  # for Frequent Directions, the axis decides which model is made
+            axis = 0 if method == "frequent-directions" and None not in shape else data.axis
+        if None in shape and axis != data.axis:
+            raise ValueError(f"this source can be read only along axis {data.axis}, not {axis}")
+        if method == "frequent-directions" and not data.repeatable:
+            raise ValueError(
+                "method 'frequent-directions' needs two passes, but the source can be read "
+                "only once: give an array, a path or a list of blocks"
+            )
+        order = tuple(range(len(shape)))
+        if data.fortran and axis == order[-1] and not tubal:
+            order = order[::-1]
+        if rank is not None:
+            rank = checks.integer("a tubal rank", rank) if tubal else checks.ranks(rank, shape)
+        dtype = check_dtype(dtype)
+        name = None if dtype is None else dtype.name
+        return cls(method, shape, axis, order, rank, tol, checks.seed(seed), name)
+
+    @property
+    def linear(self) -> bool:
+        """Whether blocks may come in any order and of any shape."""
+        return self.method in ("tucker-sketch", "two-sided")
+
+    def _turned(self, values: Any) -> Any:
+        return tuple(values[m] for m in self.order) if isinstance(values, tuple) else values
+
+    def new_sketch(self, device: Device) -> Any:
+        """Return an empty sketch."""
+        stream = tuple(None if m == self.axis else n for m, n in enumerate(self.shape))
+        shape, rank = self._turned(self.shape if self.linear else stream), self._turned(self.rank)
+        options: dict[str, Any] = {"dtype": self.dtype, "device": device}
+        if self.method == "incremental":
+            return IncrementalTucker(shape, rank, tol=self.tol, seed=self.seed, **options)
+        rank = rank or _RANK_FOR_TOL
+        if self.method == "frequent-directions":
+            columns = stream[int(self.axis == 0)] or 0
+            return FrequentDirections(shape, min(2 * rank, columns), **options)
+        kind = TuckerSketch if self.method == "tucker-sketch" else TwoSidedSketch
+        return kind(shape, rank, seed=self.seed, **options)
+
+    def feed(self, sketch: Any, block: Array, at: tuple[int, ...]) -> None:
+        """Give the sketch a block of the source, whose first element is at `at`."""
+        if isinstance(sketch, LinearSketch):
+            sketch.add(permute(block, self.order), self._turned(at))
+        else:
+            sketch.append(permute(block, self.order))
+
+    def model(self, sketch: Any, tol: float | None, again: Source) -> Any:
+        """Return the sketch's model, in the source's axis order."""
+        if self.method == "frequent-directions":
+            return sketch.recover(self.rank, tol=tol, source=again)
+        if self.method == "incremental":
+            model = sketch.recover()
+        else:
+            model = sketch.recover(self._turned(self.rank), tol=tol)
+        return model if self.method == "two-sided" else model._permuted(inverse(self.order))
