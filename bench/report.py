@@ -26,6 +26,11 @@ def table(rows):
         cells = [COLUMNS[key][1](row[key]) if key in row else "" for key in used]
         case = row["case"] if row["case"] != before.get("case") else ""
         lines.append([case, row["name"] + " (MISSED)" * missed(row), *cells])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
+    return markdown(lines)
+
+
+def markdown(lines, pad=True):
+    """Return a table whose first line is its head."""
+    widths = [max(map(len, column)) if pad else 3 for column in zip(*lines, strict=True)]
+    lines = [lines[0], ["-" * width for width in widths], *lines[1:]]
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)

@@ -1,8 +1,12 @@
 """One-pass low-rank compression of tensors too large to hold."""
 
-from . import backends, maps, tubal, tucker
+import importlib
+from typing import Any
+
+from . import backends, count, maps, tubal, tucker
 from ._base.errors import ToleranceWarning
 from ._compress import compress
+from .count import CountSketch
 from .io import load, save
 from .tubal import TSVD, FrequentDirections, TwoSidedSketch
 from .tucker import IncrementalTucker, Tucker, TuckerSketch
@@ -11,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "TSVD",
+    "CountSketch",
     "FrequentDirections",
     "IncrementalTucker",
     "ToleranceWarning",
@@ -19,9 +24,17 @@ __all__ = [
     "TwoSidedSketch",
     "backends",
     "compress",
+    "count",
     "load",
     "maps",
     "save",
     "tubal",
     "tucker",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load on demand the modules that need an optional package."""
+    if name in ("cluster", "nn", "sklearn"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

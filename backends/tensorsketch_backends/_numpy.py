@@ -66,8 +66,11 @@ class NumpyBackend(Backend):
     def from_host(self, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
         return np.asarray(array, dtype=dtype)
 
+    def ready(self, block: Array, dtype: np.dtype[Any]) -> bool:
+        return block.dtype == dtype and block.flags.c_contiguous and block.flags.aligned
+
     def load(self, block: Array, dtype: np.dtype[Any]) -> Array:
-        if block.dtype == dtype and block.flags.c_contiguous and block.flags.aligned:
+        if self.ready(block, dtype):
             return block
         out = np.empty(block.shape, dtype)
         if out.size:
@@ -90,16 +93,21 @@ class NumpyBackend(Backend):
         return add_in_place(target, at, values)
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
-        if values.ndim == 1 or 4 * len(rows) < len(target):
+        if values.ndim == 1:
             np.add.at(target, rows, values)
-        else:  # add.at is slow for whole rows
-            from scipy.sparse import csc_array
-
-            count = len(rows)
-            ones = np.ones(count, values.real.dtype)
-            spread = csc_array((ones, rows, np.arange(count + 1)), shape=(len(target), count))
-            target += (spread @ values.reshape(count, -1)).reshape(target.shape)
+            return target
+        if not np.all(rows[1:] > rows[:-1]):  # add.at is slow for whole rows
+            rows, within = np.unique(rows, return_inverse=True)
+            flat = values.reshape(len(within), -1)
+            values = self.bucket_sums(flat, within, np.ones(len(within)), len(rows))
+        target[rows] += values.reshape(len(rows), *target.shape[1:])
         return target
+
+    def bucket_sums(self, rows: Array, buckets: Array, signs: Array, size: int) -> Array:
+        from scipy.sparse import csc_array
+
+        parts = (signs.astype(rows.real.dtype), buckets, np.arange(len(rows) + 1))
+        return csc_array(parts, shape=(size, len(rows))) @ rows
 
     def matmul(self, left: Array, right: Array) -> Array:
         work = max(left.size * right.shape[-1], right.size * left.shape[-2])

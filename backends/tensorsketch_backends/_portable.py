@@ -144,6 +144,10 @@ class Backend:
         except (TypeError, ValueError, RuntimeError):
             return np.from_dlpack(array)
 
+    def ready(self, block: Array, dtype: np.dtype[Any]) -> bool:
+        """Say whether kernels can read a block of any size where it is, with no copy."""
+        return False
+
     def load(self, block: Array, dtype: np.dtype[Any]) -> Array:
         """Bring a block, from the host or this device, into the form that kernels want."""
         if isinstance(block, np.ndarray):
@@ -178,6 +182,16 @@ class Backend:
         host = np.array(self.to_host(target))
         np.add.at(host, rows, self.to_host(values))
         return self.from_host(host)
+
+    def bucket_sums(self, rows: Array, buckets: Array, signs: Array, size: int) -> Array:
+        """Return the signed sum of the rows in each of `size` buckets. Both are on the host."""
+        dtype = self.dtype_of(rows)
+        if size <= min(128, rows.shape[1]):  # a one-hot product is no larger, and needs no atomics
+            return self.matmul(
+                self.from_host((np.arange(size)[:, None] == buckets) * signs, dtype), rows
+            )
+        signed = rows * self.from_host(signs[:, None], dtype)
+        return self.scatter_add(self.zeros((size, rows.shape[1]), dtype), buckets, signed)
 
     # Products
 

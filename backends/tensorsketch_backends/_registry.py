@@ -10,11 +10,16 @@ import numpy as np
 from ._cupy import CupyBackend
 from ._numpy import NumpyBackend
 from ._portable import Array, Backend
+from ._torch import TorchBackend
 
 Device: TypeAlias = str | Backend | None
 
 _CPU = NumpyBackend()
-_classes: dict[str, type[Backend]] = {"numpy": NumpyBackend, "cupy": CupyBackend}
+_classes: dict[str, type[Backend]] = {
+    "numpy": NumpyBackend,
+    "cupy": CupyBackend,
+    "torch": TorchBackend,
+}
 _seen: dict[Backend, Backend] = {_CPU: _CPU}
 
 

@@ -1,7 +1,8 @@
 """Admit users' arrays: their library, their type, and what is wrong with their values."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -31,6 +32,25 @@ def as_array(value: Any, name: str) -> tuple[Backend, Array]:
     if backend.dtype_of(value).kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, but its type is {value.dtype}")
     return backend, value
+
+
+@contextlib.contextmanager
+def operands(**given: Any) -> Iterator[tuple[Backend, list[Array]]]:
+    """Check arrays that go together, and yield them in one type, in their back end's scope."""
+    if not given:
+        raise ValueError("no arrays were given")
+    backends, arrays = zip(*(as_array(value, name) for name, value in given.items()), strict=True)
+    backend = backends[0]
+    for name, other in zip(given, backends, strict=True):
+        if other != backend:
+            raise TypeError(f"{name} is on {other.name}, but {next(iter(given))} on {backend.name}")
+    dtype = np.result_type(*(working_dtype(backend.dtype_of(a), backend) for a in arrays))
+    with backend.scope():
+        loaded = [backend.load(array, dtype) for array in arrays]
+        for name, array in zip(given, loaded, strict=True):
+            if not all_finite(backend, [array]):
+                refuse_values(array, name, dtype)
+        yield backend, loaded
 
 
 def working_dtype(dtype: DType, backend: Backend = CPU) -> DType:

@@ -8,14 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tensorsketch._base import checks
+from tensorsketch._base import arrays, checks
 from tensorsketch._base.arrays import (
     CPU,
-    all_finite,
-    as_array,
     check_dtype,
     epsilon,
-    refuse_values,
     working_dtype,
 )
 from tensorsketch._base.errors import warn_missed
@@ -29,26 +26,15 @@ from ._transform import Slices, Transform, check_transform
 
 @contextlib.contextmanager
 def operands(**tensors: Any) -> Iterator[tuple[Backend, list[Array]]]:
-    """Check tensors that go together, and yield them in one type, in their back end's scope."""
-    (backend, *others), arrays = zip(
-        *(as_array(t, name) for name, t in tensors.items()), strict=True
-    )
-    names = " and ".join(tensors)
-    if any(other != backend for other in others):
-        raise TypeError(f"{names} are on different devices: {backend.name} and {others[0].name}")
-    for array in arrays:
-        checks.shape(tuple(array.shape))
-        if array.shape[2:] != arrays[0].shape[2:]:
-            raise ValueError(
-                f"{names} have tubes of shapes {tuple(arrays[0].shape[2:])} and "
-                f"{tuple(array.shape[2:])}, but these must be the same"
-            )
-    dtype = np.result_type(*(working_dtype(backend.dtype_of(a), backend) for a in arrays))
-    with backend.scope():
-        loaded = [backend.load(array, dtype) for array in arrays]
-        for name, array in zip(tensors, loaded, strict=True):
-            if not all_finite(backend, [array]):
-                refuse_values(array, name, dtype)
+    """Admit tensors that have tubes of one shape."""
+    with arrays.operands(**tensors) as (backend, loaded):
+        for array in loaded:
+            checks.shape(tuple(array.shape))
+            if array.shape[2:] != loaded[0].shape[2:]:
+                raise ValueError(
+                    f"{' and '.join(tensors)} have tubes of shapes {tuple(loaded[0].shape[2:])} "
+                    f"and {tuple(array.shape[2:])}, but these must be the same"
+                )
         yield backend, loaded
 
 

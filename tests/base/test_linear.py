@@ -8,15 +8,26 @@ from hypothesis import strategies as st
 import tensorsketch as ts
 from tests.support import chunks, feed, host, normal, peak_bytes, snapshot
 
-MAKERS = {
-    f"tucker-{maps}": lambda shape, maps=maps, **more: ts.TuckerSketch(shape, 2, maps=maps, **more)
-    for maps in ("khatri-rao", "gaussian", "rademacher", "sparse", "ssrft")
-} | {
-    f"two-sided-{maps}": lambda shape, maps=maps, **more: ts.TwoSidedSketch(
-        shape, 1, maps=maps, **more
-    )
-    for maps in ("gaussian", "srht", "count")
-}
+MAKERS = (
+    {
+        f"tucker-{maps}": lambda shape, maps=maps, **more: ts.TuckerSketch(
+            shape, 2, maps=maps, **more
+        )
+        for maps in ("khatri-rao", "gaussian", "rademacher", "sparse", "ssrft")
+    }
+    | {
+        f"two-sided-{maps}": lambda shape, maps=maps, **more: ts.TwoSidedSketch(
+            shape, 1, maps=maps, **more
+        )
+        for maps in ("gaussian", "srht", "count")
+    }
+    | {
+        "count": lambda shape, **more: ts.CountSketch(shape, 5, repeats=2, **more),
+        "count-one-mode": lambda shape, **more: ts.CountSketch(
+            shape, [3, *[None if (n or 0) < 99 else 7 for n in shape[1:]]], **more
+        ),
+    }
+)
 SHAPE = (17, 4, 19)
 DATA = normal(SHAPE)
 

@@ -1,0 +1,26 @@
+"""Optional packages, which load on first use."""
+
+import importlib
+from typing import Any
+
+_EXTRAS = {
+    **dict.fromkeys(["h5py", "xarray", "netCDF4", "zarr", "av", "tifffile", "PIL"], "io"),
+    **dict.fromkeys(["dask", "distributed"], "dask"),
+    "matplotlib": "plot",
+    "sklearn": "sklearn",
+    "mpi4py": "mpi",
+    "torch": "torch",
+}
+
+
+def require(module: str) -> Any:
+    """Import a module, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        extra = _EXTRAS[package]
+        raise ImportError(
+            f"this needs {package} ({error}): install the extra '{extra}', "
+            f"as in pip install '.[{extra}]' in a clone of tensorsketch"
+        ) from error

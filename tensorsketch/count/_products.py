@@ -1,0 +1,223 @@
+"""Sketches of products, from sketches of their operands.
+
+An operand is an array, a `CountSketch` or a `CountEstimate`. Arrays are sketched with the
+seeds 2 seed and 2 seed + 1, so that their hashes are independent.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import all_finite, as_array, working_dtype
+from tensorsketch._base.errors import check_fits
+from tensorsketch_backends import Array, Backend
+
+from ._estimate import CountEstimate
+from ._hashing import SUMMED, Index, Scheme, check_sizes
+from ._kernels import from_spectrum, spectrum
+from ._sketch import CountSketch
+
+
+def as_estimate(value: Any, name: str) -> CountEstimate:
+    """Return a sketch or an estimate as an estimate whose entries have one cell each."""
+    estimate = value.recover() if isinstance(value, CountSketch) else value
+    if not isinstance(estimate, CountEstimate):
+        raise TypeError(f"{name} must be a CountSketch or its estimate, not {type(value).__name__}")
+    if estimate._scheme.terms > 1:
+        raise ValueError(f"{name} is a covariance by MTS, which can only be indexed")
+    return estimate
+
+
+def finished(backend: Backend, tables: Array, scheme: Scheme) -> CountEstimate:
+    """Return the estimate from tables that may have overflowed."""
+    if not all_finite(backend, [tables]):
+        raise ValueError(
+            f"the result has values too large for {backend.dtype_of(tables).name}: "
+            "scale the operands down"
+        )
+    return CountEstimate(backend, tables, scheme)
+
+
+def _sketched(
+    a: Any, b: Any, size: Any, repeats: int | None, seed: int, hashed: Sequence[int | None]
+) -> list[CountEstimate]:
+    """Sketch the operands that are arrays: on the one mode in `hashed`, or on all if it is None."""
+    found = []
+    for place, (name, value) in enumerate({"a": a, "b": b}.items()):
+        if not isinstance(value, CountSketch | CountEstimate):
+            array = as_array(value, name)[1]
+            if size is None:
+                raise ValueError(f"{name} is an array, so give size: the number of buckets")
+            sizes = size
+            if (mode := hashed[place]) is not None and array.ndim:
+                sizes = [None] * array.ndim
+                sizes[mode] = checks.integer("size", size)
+            own = (2 * checks.seed(seed) + place) % 2**64
+            count = 1 if repeats is None else repeats
+            value = CountSketch(array.shape, sizes, repeats=count, seed=own).add(array)
+        found.append(as_estimate(value, name))
+    first, second = found
+    if first.repeats != second.repeats or repeats not in (None, first.repeats):
+        raise ValueError(f"repeats differs: a has {first.repeats}, and b has {second.repeats}")
+    if first._backend != second._backend:
+        raise TypeError(f"a is on {first.device!r}, but b is on {second.device!r}")
+    return found
+
+
+def _spectra(a: CountEstimate, b: CountEstimate) -> tuple[Array, Array, bool]:
+    """Return both operands' tables, transformed along their hashed axes, and if they are real."""
+    backend, dtype = a._backend, np.result_type(a.dtype, b.dtype)
+    first, second = (
+        spectrum(backend, backend.cast(x.tables, dtype), [k + 1 for k in x._scheme.hashed_axes])
+        for x in (a, b)
+    )
+    return first, second, dtype.kind != "c"
+
+
+def _convolved(a: CountEstimate, b: CountEstimate, later: Sequence[Index]) -> CountEstimate:
+    """Convolve the hashed axes, and pair up the others. `later` is b's indices in the result."""
+    backend, xp, hashed = a._backend, a._backend.xp, a._scheme.hashed_axes
+    told = [
+        tuple(n if k in x._scheme.hashed_axes else None for k, n in enumerate(x._scheme.sizes))
+        for x in (a, b)
+    ]
+    if told[0] != told[1]:
+        raise ValueError(f"size differs: a has {told[0]}, but b has {told[1]}; make them the same")
+    pairs = zip(told[0], a._scheme.sizes, b._scheme.sizes, strict=True)
+    scheme = Scheme((*a._scheme.indices, *later), tuple(size or m * n for size, m, n in pairs))
+    nbytes = 2 * a.repeats * math.prod(scheme.sizes) * a.dtype.itemsize
+    check_fits(backend, nbytes, "the product's sketch", "hash more modes")
+    with backend.scope():
+        left, right, real = _spectra(a, b)
+        shapes = [[a.repeats], [a.repeats], [a.repeats]]
+        for axis, (m, n) in enumerate(zip(left.shape[1:], right.shape[1:], strict=True)):
+            parts = ([m], [n], [m]) if axis in hashed else ([m, 1], [1, n], [m * n])
+            shapes = [shape + part for shape, part in zip(shapes, parts, strict=True)]
+        both = xp.reshape(left, tuple(shapes[0])) * xp.reshape(right, tuple(shapes[1]))
+        sizes = {axis + 1: scheme.sizes[axis] for axis in hashed}
+        tables = from_spectrum(backend, xp.reshape(both, tuple(shapes[2])), sizes, real)
+        return finished(backend, tables, scheme)
+
+
+def outer(
+    a: Any, b: Any, size: int | None = None, *, repeats: int | None = None, seed: int = 0
+) -> CountEstimate:
+    """Sketch the outer product of two vectors, or of sketches whose tables have one shape.
+
+    It costs O(length + size log size). Buckets add modulo `size`, and signs multiply.
+
+    Examples
+    --------
+    >>> round(float(outer([0.0, 2.0], [3.0, 0.0, 0.0], size=16)[1, 0]), 6)
+    6.0
+    """
+    a, b = _sketched(a, b, size, repeats, seed, (None, None))
+    return _convolved(a, b, [i._replace(axis=i.axis + a.ndim) for i in b._scheme.indices])
+
+
+def kron(
+    a: Any,
+    b: Any,
+    size: int | Sequence[int | None] | None = None,
+    *,
+    method: str = "mts",
+    repeats: int | None = None,
+    seed: int = 0,
+) -> CountEstimate:
+    """Sketch the Kronecker product of two tensors of one order.
+
+    Parameters
+    ----------
+    a, b : array or sketch
+        Sketches must have the same `size` and `repeats`, and different seeds.
+    size : int or one for each mode
+        For operands that are arrays.
+    method : {"mts", "cts"}
+        "mts" hashes every mode. "cts" hashes only the last, so it keeps every row of the product.
+    repeats, seed : int
+
+    Examples
+    --------
+    >>> kron(np.eye(30), np.eye(20), size=(16, 8)).tables.shape
+    (1, 16, 8)
+    """
+    mode = -1 if checks.choice("method", method, ("mts", "cts")) == "cts" else None
+    a, b = _sketched(a, b, size, repeats, seed, (mode, mode))
+    if a.ndim != b.ndim:
+        raise ValueError(f"a has {a.ndim} axes, but b has {b.ndim}: they must have as many")
+    return _convolved(a, b, b._scheme.indices)
+
+
+def matmul(
+    a: Any, b: Any, size: int | None = None, *, repeats: int | None = None, seed: int = 0
+) -> CountEstimate:
+    """Sketch the matrix product `a @ b` into `size` buckets, by Pagh's method.
+
+    As sketches, `a` must have `size=(size, None)`, and `b` `size=(None, size)`.
+
+    Examples
+    --------
+    >>> round(float(matmul([[1.0, 2.0]], [[3.0], [4.0]], size=8)[0, 0]), 6)
+    11.0
+    """
+    a, b = _sketched(a, b, size, repeats, seed, (0, -1))
+    if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[0]:
+        raise ValueError(f"matrices of shapes {a.shape} and {b.shape} cannot be multiplied")
+    (size, inner), backend = (*a._scheme.sizes, 0)[:2], a._backend
+    if [a._scheme.hashed_axes, b._scheme.hashed_axes, b._scheme.sizes] != [[0], [1], (inner, size)]:
+        raise ValueError("size differs: a must have size=(m, None), and b size=(None, m)")
+    kept = [
+        i._replace(table_axis=0) for x in (a, b) for i in x._scheme.indices if i.mode is not None
+    ]
+    scheme = Scheme(tuple(kept), (size,))
+    with backend.scope():
+        left, right, real = _spectra(a, b)
+        summed = backend.xp.sum(left * backend.xp.matrix_transpose(right), axis=2)
+        return finished(backend, from_spectrum(backend, summed, {1: size}, real), scheme)
+
+
+def covariance(
+    data: Array,
+    size: int | Sequence[int],
+    *,
+    method: str = "cts",
+    center: bool = False,
+    repeats: int = 1,
+    seed: int = 0,
+) -> CountEstimate:
+    """Estimate `data @ data^H`, for variables in rows and observations in columns.
+
+    Parameters
+    ----------
+    data : array, (variables, observations)
+    size : int, or two for "mts"
+    method : {"cts", "mts"}
+        "cts" is `matmul`. "mts" is the paper's: it sums entries of a sketched Kronecker product.
+    center : bool
+        Remove each row's mean and divide by observations - 1, as `numpy.cov` does.
+    repeats, seed : int
+
+    Examples
+    --------
+    >>> round(float(covariance([[1.0, 3.0]], size=8, center=True)[0, 0]), 6)
+    2.0
+    """
+    checks.choice("method", method, ("cts", "mts"))
+    backend, array = as_array(data, "data")
+    if array.ndim != 2 or array.shape[1] <= center:
+        raise ValueError(f"data must be (variables, observations), not {tuple(array.shape)}")
+    with backend.scope():
+        array = backend.load(array, working_dtype(backend.dtype_of(array), backend))
+        if center:
+            mean = backend.xp.sum(array, axis=1, keepdims=True) / array.shape[1]
+            array = (array - mean) / math.sqrt(array.shape[1] - 1)
+        adjoint = backend.adjoint(array)
+    if method == "cts":
+        return matmul(array, adjoint, checks.integer("size", size), repeats=repeats, seed=seed)
+    whole = kron(array, adjoint, check_sizes(size, 2), repeats=repeats, seed=seed)
+    row, first, second, column = whole._scheme.indices
+    indices = (row, first._replace(axis=SUMMED), second._replace(axis=SUMMED), column)
+    return CountEstimate(backend, whole.tables, Scheme(indices, whole._scheme.sizes))

@@ -1,0 +1,117 @@
+"""Norms and inner products from sketches, and sizes for a wanted error."""
+
+import math
+from typing import Any
+
+from tensorsketch._base import checks
+from tensorsketch._base.scaling import normalise
+
+from ._hashing import MAX_SIZE
+from ._kernels import median
+from ._products import as_estimate
+
+
+def inner(a: Any, b: Any) -> Any:
+    """Estimate the sum of `conj(a) * b`, from two sketches made with the same arguments.
+
+    Examples
+    --------
+    >>> import tensorsketch as ts
+    >>> a, b = (ts.CountSketch((9,), 4).add_entries([5], [value]) for value in (2.0, 3.0))
+    >>> inner(a, b)
+    6.0
+    """
+    a, b = as_estimate(a, "a"), as_estimate(b, "b")
+    facts = {
+        "shape": (a.shape, b.shape),
+        "size": (a._scheme.sizes, b._scheme.sizes),
+        "repeats": (a.repeats, b.repeats),
+        "seed": (a._scheme, b._scheme),
+    }
+    for name, (first, second) in facts.items():
+        if first != second:
+            raise ValueError(f"{name} differs: an inner product needs the same hashes in both")
+    backend, xp = a._backend, a._backend.xp
+    with backend.scope():
+        x, first_unit, _ = normalise(backend, a.tables)
+        y, second_unit, _ = normalise(backend, b.to(backend).tables)
+        each = xp.sum(xp.reshape(backend.conj(x) * y, (a.repeats, -1)), axis=1)
+        return backend.to_host(median(backend, each[:, None])).item() * first_unit * second_unit
+
+
+def norm(sketch: Any) -> float:
+    """Estimate the Frobenius norm of a sketched tensor. Each repeat's square is unbiased.
+
+    Examples
+    --------
+    >>> import tensorsketch as ts
+    >>> norm(ts.CountSketch((9,), 4).add_entries([5], [-2.0]))
+    2.0
+    """
+    estimate = as_estimate(sketch, "sketch")
+    backend = estimate._backend
+    with backend.scope():
+        tables, unit, _ = normalise(backend, estimate.tables)
+        each = backend.energies(backend.xp.reshape(tables, (estimate.repeats, -1)))
+        return unit * math.sqrt(float(median(backend, each)))
+
+
+def choose_sizes(
+    shape: checks.Shape,
+    error: float,
+    confidence: float = 0.95,
+    *,
+    norm: float = 1.0,
+    overlap: float = 1.0,
+) -> dict[str, Any]:
+    """Return the smallest `size` and `repeats` that assure a real entry's error, as keywords.
+
+    The variance is at most `norm^2 (overlap / m + (1 - overlap) / m^order)` for m buckets in
+    each mode. Chebyshev's inequality bounds one repeat's chance to miss, and the median
+    misses only if half of them do. A mode no longer than m is left unhashed.
+
+    Parameters
+    ----------
+    shape : tuple
+    error : float
+        The absolute error of one entry. With the default `norm`, it is a share of the norm.
+    confidence : float
+        The chance that an entry is within `error`.
+    norm : float
+        The tensor's Frobenius norm, or a bound on it.
+    overlap : float
+        The most, as a share of `norm^2`, that lies in other entries which share an index
+        with the one asked for. The default holds for any tensor. Scattered entries have far
+        less, which makes the sketch far smaller.
+
+    Examples
+    --------
+    >>> choose_sizes((10**9, 10**9), error=0.05, overlap=0.001)
+    {'size': (94, 94), 'repeats': 1}
+    """
+    from scipy.special import bdtri
+
+    shape = checks.shape(shape, min_order=1)
+    if not (
+        0 < checks.real("error", error) < math.inf and 0 < checks.real("norm", norm) < math.inf
+    ):
+        raise ValueError(f"error and norm must be above 0 and finite, not {error} and {norm}")
+    if not 0 < checks.real("confidence", confidence) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence}")
+    if not 0 <= checks.real("overlap", overlap) <= 1:
+        raise ValueError(f"overlap must be from 0 to 1, not {overlap}")
+    options = []
+    for repeats in range(1, 100, 2):
+        allowed = bdtri(repeats // 2, repeats, confidence) * min(error / norm, 1e9) ** 2
+        low, high = 0, MAX_SIZE + 1
+        while high - low > 1:
+            m = (low + high) // 2
+            enough = overlap / m + (1 - overlap) * m ** -len(shape) <= allowed
+            low, high = (low, m) if enough else (m, high)
+        sizes = tuple(None if n and n <= high else high for n in shape)
+        if MAX_SIZE + 1 not in sizes:
+            cells = math.prod(size or n or 0 for size, n in zip(sizes, shape, strict=True))
+            options.append((cells * repeats, {"size": sizes, "repeats": repeats}))
+    if not options:
+        raise ValueError(f"error={error} needs more than 2**31 buckets in a mode: allow more")
+    return min(options, key=lambda option: option[0])[1]
