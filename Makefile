@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MORE ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -29,5 +30,5 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q -e ".[dev]" $(MORE)
 	touch $@

@@ -55,12 +55,18 @@ class Bench:
     def __init__(self, benchmark, settings):
         self.benchmark, self.settings, self.rows = benchmark, settings, []
 
+    def to_the_end(self, run):
+        """Run, and wait for the device, so that the clock is read when the work is done."""
+        result = run()
+        self.settings.backend.wait()
+        return result
+
     def once(self, runner, threads):
         runner.result = None
         time.sleep(self.settings.pick(SETTLE, 0))
         with threadpool_limits(threads):
             start = time.perf_counter()
-            runner.result = runner.run()
+            runner.result = self.to_the_end(runner.run)
             return time.perf_counter() - start
 
     def race(self, case, ours, *peers, rounds=5, **facts):
@@ -83,7 +89,9 @@ class Bench:
         self.once(ours, most)
         with threadpool_limits(most):
             rounds = self.settings.pick(rounds, 1)
-            ours.result = self.benchmark.pedantic(ours.run, setup=others_turn, rounds=rounds)
+            ours.result = self.benchmark.pedantic(
+                lambda: self.to_the_end(ours.run), setup=others_turn, rounds=rounds
+            )
         ours.times = self.benchmark.stats.stats.data
         for runner in (ours, *peers):
             self.note(

@@ -178,7 +178,7 @@ class NumpyBackend(Backend):
         self.map(piece, self.split(len(out), out[:1].nbytes))
         return out
 
-    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+    def eigh(self, matrices: Array, wait: bool = True) -> tuple[Array, Array]:
         try:
             return super().eigh(matrices)
         except np.linalg.LinAlgError:

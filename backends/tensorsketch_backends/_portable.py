@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, Self, TypeAlias, TypeVar
@@ -100,6 +100,13 @@ class Backend:
         """Cut `count` items into the pieces that `map` is best given."""
         return [slice(0, count)]
 
+    def wait(self) -> None:
+        """Return once the device has done all the work that it was given."""
+
+    def retrying(self, work: Callable[[], Result]) -> Result:
+        """Do work that changes nothing if it fails; again with smaller blocks, if that may help."""
+        return work()
+
     def memory(self) -> int:
         """Return the device's memory in bytes."""
         try:
@@ -153,6 +160,10 @@ class Backend:
         if isinstance(block, np.ndarray):
             return self.from_host(block, dtype)
         return self.cast(block, dtype)
+
+    def ahead(self, blocks: Iterable[Array]) -> Iterator[Array]:
+        """Yield blocks in their own type, moving the next to the device meanwhile if that helps."""
+        return iter(blocks)
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         """Return zeros on the device."""
@@ -251,8 +262,11 @@ class Backend:
 
     # Factorisations, of a matrix or a stack
 
-    def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        """Return ascending eigenvalues and the eigenvectors of Hermitian matrices."""
+    def eigh(self, matrices: Array, wait: bool = True) -> tuple[Array, Array]:
+        """Return ascending eigenvalues and the eigenvectors of Hermitian matrices.
+
+        Without `wait`, nothing is read to the host, and a failure may show as NaN eigenvalues.
+        """
         values, vectors = self.xp.linalg.eigh(matrices)
         return values, vectors
 
@@ -265,6 +279,10 @@ class Backend:
         """Return the reduced singular value decomposition `u, s, vh`."""
         u, s, vh = self.xp.linalg.svd(matrices, full_matrices=False)
         return u, s, vh
+
+    def svdvals(self, matrices: Array) -> Array:
+        """Return the singular values alone."""
+        return self.xp.linalg.svdvals(matrices)
 
 
 def add_in_place(target: Array, at: tuple[int, ...], values: Array) -> Array:

@@ -1,13 +1,17 @@
 """Find the back end for an array or a device's name."""
 
+import functools
+import importlib.util
+import logging
 import re
 import sys
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
 
 from ._cupy import CupyBackend
+from ._jax import JaxBackend
 from ._numpy import NumpyBackend
 from ._portable import Array, Backend
 from ._torch import TorchBackend
@@ -19,6 +23,7 @@ _classes: dict[str, type[Backend]] = {
     "numpy": NumpyBackend,
     "cupy": CupyBackend,
     "torch": TorchBackend,
+    "jax": JaxBackend,
 }
 _seen: dict[Backend, Backend] = {_CPU: _CPU}
 
@@ -32,6 +37,19 @@ def register_backend(library: str, backend: type[Backend]) -> None:
         del _seen[known]
 
 
+@functools.cache
+def _entry_points() -> dict[str, Any]:
+    from importlib.metadata import entry_points
+
+    return {point.name: point for point in entry_points(group="tensorsketch.backends")}
+
+
+def _class_for(library: str) -> type[Backend] | None:
+    if library not in _classes and library in _entry_points():
+        register_backend(library, _entry_points()[library].load())
+    return _classes.get(library)
+
+
 def backend_of(array: Array) -> Backend | None:
     """Return the back end that holds `array`, or None if it is not an array in memory."""
     if isinstance(array, np.ndarray):
@@ -42,7 +60,7 @@ def backend_of(array: Array) -> Backend | None:
     library = namespace.removeprefix("array_api_compat.").partition(".")[0]
     if library in ("dask", "sparse", "numpy"):
         return None
-    backend = _classes.get(library, Backend).of(library, array)
+    backend = (_class_for(library) or Backend).of(library, array)
     return _seen.setdefault(backend, backend)
 
 
@@ -53,7 +71,7 @@ def get_backend(device: str | Backend) -> Backend:
     ----------
     device : str or Backend
         "cpu" is NumPy; "cuda" or "cuda:1" is CuPy; "auto" is "cuda" if that works and "cpu"
-        if not. Any other imported library is named with its device, as in "torch:cpu".
+        if not, and logs which. Any other library is named with its device, as in "torch:cpu".
 
     Examples
     --------
@@ -68,29 +86,47 @@ def get_backend(device: str | Backend) -> Backend:
         return _CPU
     if device == "auto":
         try:
-            return get_backend("cuda")
-        except ValueError:
-            return _CPU
+            chosen, cause = get_backend("cuda"), ""
+        except ValueError as error:
+            chosen, cause = _CPU, f", since {error}"
+        logging.getLogger("tensorsketch").info("device 'auto' chose %r%s", chosen.name, cause)
+        return chosen
     library, _, rest = device.partition(":")
     if re.fullmatch(r"cuda(:\d+)?", device):
         library = "cupy"
     elif library in ("numpy", "cupy") or not (
-        library in _classes or hasattr(sys.modules.get(library), "asarray")
+        _class_for(library) or hasattr(sys.modules.get(library), "asarray")
     ):
         raise ValueError(
             f"unknown device {device!r}: use 'cpu', 'cuda', 'cuda:N', 'auto', or an imported "
             "array library and its device, such as 'torch:cpu'"
         )
-    backend = _classes.get(library, Backend).named(library, rest)
+    backend = (_class_for(library) or Backend).named(library, rest)
     return _seen.setdefault(backend, backend)
 
 
 def devices() -> dict[str, Backend | str]:
     """Return each device's back end by name, or the reason why it cannot be used."""
     found: dict[str, Backend | str] = {"cpu": _CPU}
-    while True:
-        name = f"cuda:{len(found) - 1}"
+
+    def add(name: str) -> bool:
         try:
-            found[name] = get_backend(name)
-        except ValueError as error:
-            return found if len(found) > 1 else {**found, "cuda": str(error)}
+            backend = get_backend(name)
+        except (ValueError, ImportError) as error:
+            if not name.startswith("cuda:"):
+                found[name] = str(error)
+            return False
+        found[backend.name] = backend
+        return True
+
+    index = 0
+    while add(f"cuda:{index}"):
+        index += 1
+    if not index:
+        add("cuda")  # for the cause
+    for library in {**_classes, **_entry_points()}:
+        if library not in ("numpy", "cupy") and importlib.util.find_spec(library):
+            add(library)
+    if index and "torch:cpu" in found and sys.modules["torch"].cuda.is_available():
+        add("torch:cuda")
+    return found

@@ -25,6 +25,14 @@ class TorchBackend(Backend):
 
         return torch.no_grad()  # or a stream would keep a graph of every block
 
+    def wait(self) -> None:
+        import torch
+
+        if self.device.type in ("cuda", "xpu"):
+            getattr(torch, self.device.type).synchronize(self.device)
+        elif self.device.type == "mps":
+            torch.mps.synchronize()
+
     def memory(self) -> int:
         import torch
 

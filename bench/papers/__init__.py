@@ -1,1 +1,1 @@
-"""One script for each paper. Run `python -m bench.papers`, or name one, as in `bench.papers.count`."""
+"""One script for each paper. `python -m bench.papers` runs them all."""

@@ -58,7 +58,8 @@ class LinearSketch(Sketch[SpecT]):
             start = max((stop for _, stop in self._appended), default=0)
         count = self._check_slices(given.array, start)
         if count:
-            self._add(given, tuple(start * (mode == axis) for mode in range(given.array.ndim)))
+            offsets = tuple(start * (mode == axis) for mode in range(given.array.ndim))
+            given.backend.retrying(lambda: self._add(given, offsets))
             self._appended = _united([*self._appended, (start, start + count)])
         return self
 
@@ -80,7 +81,7 @@ class LinearSketch(Sketch[SpecT]):
         for mode, (start, count) in enumerate(zip(offsets, given.array.shape, strict=True)):
             self._check_room("block", mode, start, count)
         if 0 not in given.array.shape:
-            self._add(given, offsets)
+            given.backend.retrying(lambda: self._add(given, offsets))
         return self
 
     def add_entries(self, indices: Array, values: Array) -> Self:
@@ -95,7 +96,7 @@ class LinearSketch(Sketch[SpecT]):
         given = self._admit(values, "values")
         where = self._check_indices(indices, tuple(given.array.shape))
         if len(where):
-            self._add_entries(given, where)
+            given.backend.retrying(lambda: self._add_entries(given, where))
         return self
 
     def _add_entries(self, given: Admitted, indices: Array) -> None:
@@ -150,7 +151,8 @@ class LinearSketch(Sketch[SpecT]):
             if have < (rows or length):
                 more = backend.zeros((rows or max(length - have, have // 4), *rest), dtype)  # type: ignore[arg-type]
                 sums[name] = backend.xp.concat([sums[name], more]) if have else more
-        for name, rows, values in updates:
+        # So can a scatter on a GPU, which is not in place. Boxes come last, since they are.
+        for name, rows, values in sorted(updates, key=lambda u: isinstance(u.rows, int | tuple)):
             sums[name] = _added(backend, sums[name], rows, values)
         self._sums, self._length = sums, length
 
@@ -193,9 +195,7 @@ class LinearSketch(Sketch[SpecT]):
         for name, layout in self._layout().items():
             shape = [self._length if n is None else n for n in layout]
             stored = expect(self._backend, arrays, name, shape, dtype)
-            self._sums[name] = self._backend.xp.asarray(
-                stored, copy=True
-            )  # it is added to in place
+            self._sums[name] = self._backend.xp.asarray(stored, copy=True)  # added to in place
 
     def _maps_on(self, backend: Backend, dtype: DType) -> Any:
         if (backend, dtype) not in self._maps:

@@ -51,10 +51,14 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         if not count:
             return self
         slice_bytes = math.prod(self._slice_shape) * given.dtype.itemsize
-        most = max(1, min(given.backend.block_bytes // slice_bytes, _MOST_SLICES))
+
+        def take() -> tuple[State | None, list[Array]]:
+            most = max(1, min(given.backend.block_bytes // slice_bytes, _MOST_SLICES))
+            return self._take(given, count, most)
+
         try:
             with given.backend.scope():
-                state, waiting = self._take(given, count, most)
+                state, waiting = given.backend.retrying(take)
         except NotFinite:
             refuse_values(given.array, "block", given.dtype)
         self._state, self._waiting = state, waiting
@@ -82,18 +86,15 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
                 yield xp.concat(self._waiting + [self._load(given, slice(0, head))] * (head > 0))
             runs = spans((used - head) // grain, most // grain)
             places = [slice(head + run.start * grain, head + run.stop * grain) for run in runs]
-            yield from given.load_each(self._part(given, place) for place in places)
+            yield from (self._load(given, place) for place in places)
 
         return self._absorb(backend, self._state, blocks, rest), rest
 
     def _waiting_count(self) -> int:
         return sum(part.shape[0] for part in self._waiting)
 
-    def _part(self, given: Admitted, run: slice) -> Array:
-        return to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis)
-
     def _load(self, given: Admitted, run: slice) -> Array:
-        return given.load(self._part(given, run))
+        return given.load(to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis))
 
     def _current(self) -> State:
         """Return the state with the waiting slices in it. Call this in the back end's scope."""

@@ -62,7 +62,7 @@ def _checked(sketch: Sketch[Any], source: Source, axis: int, most: int) -> Itera
                 f"source gave a block of shape {found} after {start} slices, "
                 f"which does not fit the sketch's {shape}"
             )
-        yield from given.load_each(cut_axis(given.array, axis, run) for run in spans(count, most))
+        yield from (given.load(cut_axis(given.array, axis, run)) for run in spans(count, most))
         start += count
     if start != shape[axis]:
         raise ValueError(f"source gave {start} slices, but the sketch has {shape[axis]}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -41,10 +40,6 @@ class Admitted:
     def load(self, part: Array) -> Array:
         """Bring a part of the array to the back end."""
         return self.backend.load(part, self.dtype)
-
-    def load_each(self, parts: Iterable[Array]) -> Iterator[Array]:
-        """Bring parts of the array to the back end in turn."""
-        return map(self.load, parts)
 
 
 class Sketch(Stored, Generic[SpecT]):

@@ -13,9 +13,10 @@ from tensorsketch._base.sources import open_source
 from tensorsketch._compress._progress import reporting
 from tensorsketch.io._writers import Part, write
 
+from . import _check
 from . import _options as options
 from ._app import app
-from ._summary import describe, plain, show, with_ratio
+from ._summary import check_line, describe, plain, show, with_ratio
 
 Archive = Annotated[Path, typer.Argument(metavar="IN", help="A tensorsketch archive.")]
 
@@ -103,15 +104,31 @@ def info(source: Archive, as_json: options.Json = False) -> None:
 
 
 @app.command()
-def devices(as_json: options.Json = False) -> None:
-    """List the devices, and say why any cannot be used."""
-    rows = [
-        {"device": name, "available": False, "detail": found}
-        if isinstance(found, str)
-        else {"device": name, "available": True, "detail": found.describe()}
-        for name, found in ts.backends.devices().items()
-    ]
+def devices(
+    check: Annotated[
+        bool, typer.Option("--check", help="Run every algorithm, and compare with NumPy.")
+    ] = False,
+    device: Annotated[str | None, typer.Option(help="This device alone.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the devices, and say why any cannot be used. A failed check exits 1.
+
+    \b
+    Example:
+      tensorsketch devices --check --device cuda
+    """
+    found = ts.backends.devices() if device is None else {device: ts.backends.get_backend(device)}
+    rows, checks = [], []
+    for name, backend in found.items():
+        detail = backend if isinstance(backend, str) else backend.describe()
+        rows.append({"device": name, "available": not isinstance(backend, str), "detail": detail})
+        if not as_json:
+            print(f"{plain(name):<11}{plain(detail)}", flush=True)
+        for row in _check.check(backend) if check and not isinstance(backend, str) else ():
+            checks.append(row)
+            if not as_json:
+                print(check_line(row), flush=True)
     if as_json:
-        print(json.dumps({"devices": rows}))
-    for row in [] if as_json else rows:
-        print(f"{row['device']:<8}{plain(str(row['detail']))}")
+        print(json.dumps({"devices": rows} | ({"checks": checks} if check else {})))
+    if not all(row["agrees"] for row in checks):
+        raise typer.Exit(1)

@@ -72,3 +72,12 @@ def _line(name: str, value: Any, rest: Summary) -> tuple[str, str]:
     if isinstance(value, tuple | list):
         value = (", " if any(isinstance(v, str) for v in value) else " x ").join(map(str, value))
     return name.replace("_", " "), f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def check_line(row: Summary) -> str:
+    """Word one algorithm's check."""
+    verdict = "agrees" if row["agrees"] else "FAILS "
+    detail = row.get("detail") or (
+        f"differs by {row['difference']:<8.1e} {format_bytes(row['bytes_per_second'])}/s"
+    )
+    return f"  {row['algorithm']:<21}{row['dtype']:<12}{verdict}  {plain(detail)}"

@@ -60,7 +60,7 @@ def compress(
     with open_source(source, axis, variable=variable) as data, reporting(progress) as report:
         plan = Plan.of(data, method, axis, rank, tol, seed, dtype)
         sketch, done = plan.new_sketch(device), 0
-        for block in data.blocks(plan.axis):
+        for block in sketch._backend.ahead(data.blocks(plan.axis)):
             at = tuple(done * (mode == plan.axis) for mode in range(len(plan.shape)))
             try:
                 plan.feed(sketch, block, at)

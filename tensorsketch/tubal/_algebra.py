@@ -45,7 +45,7 @@ def transform_for(backend: Backend, transform: Any, tensor: Array) -> Transform:
 
 def singular_values(domain: Transform, slices: Slices) -> Slices:
     """Return the singular values of each slice."""
-    return domain.each(lambda stack: [domain.backend.xp.linalg.svdvals(stack)], slices)[0]
+    return domain.each(lambda stack: [domain.backend.svdvals(stack)], slices)[0]
 
 
 def largest(domain: Transform, values: Slices) -> float:

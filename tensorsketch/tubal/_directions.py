@@ -225,16 +225,19 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
     def _absorb(
         self, backend: Backend, state: Directions | None, blocks: Blocks, rest: list[Array]
     ) -> Directions:
-        """Go through the blocks with nothing read to the host, and then check one number."""
+        """Go through the blocks with nothing read to the host, and then check one number.
+
+        It shows NaN, the need for another unit, or a failed solver. The last two take a second go.
+        """
         xp = backend.xp
 
-        def through(state: Directions | None, unit: float) -> tuple[Directions, float]:
+        def through(state: Directions | None, unit: float, wait: bool) -> tuple[Directions, float]:
             seen = []
             for block in blocks():
                 block = block if unit == 1 else block * (1 / unit)
                 state = state or dataclasses.replace(self._start(backend, block), unit=unit)
                 state, top = state.after(
-                    state.transform.forward(block), self._grain(), self._spared
+                    state.transform.forward(block), self._grain(), self._spared, wait
                 )
                 seen.append(top)
             assert state is not None
@@ -243,17 +246,17 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
             ]
             return state, float(xp.sum(xp.stack([state.drift, *seen])))
 
-        after, level = through(state, state.unit if state else 1.0)
+        after, level = through(state, state.unit if state else 1.0, False)
         if in_range(level, after.transform.dtype):
             return after
         magnitude = max(peak(backend, block) for block in blocks())
         if rest and not all_finite(backend, rest):
             raise NotFinite
         magnitude = max(magnitude, math.sqrt(float(state.drift)) * state.unit if state else 0.0)
-        if not magnitude:
+        if not magnitude and math.isfinite(level):
             return after
         unit = unit_for(magnitude, after.transform.dtype)
-        return through(state and state.in_unit(unit), unit)[0]
+        return through(state and state.in_unit(unit), unit, True)[0]
 
     def _start(self, backend: Backend, block: Array) -> Directions:
         if isinstance(self._spec.transform, str) and self._spec.transform == "data":

@@ -81,7 +81,7 @@ def covariance_error(
 
         def gaps(rows: Array, directions: Array) -> list[Array]:
             difference = backend.adjoint(rows) @ rows - backend.adjoint(directions) @ directions
-            return [backend.xp.abs(backend.xp.linalg.eigvalsh(difference))]
+            return [backend.xp.abs(backend.eigh(difference)[0])]
 
         norm = largest(domain, domain.each(gaps, slices, sketched)[0])
         if rank is None:

@@ -67,10 +67,10 @@ class Directions:
             self.transform, rows, energies, shrunk, self.worst * square, self.drift * square, unit
         )
 
-    def after(self, new: Slices, step: int, spared: int) -> tuple[Self, Array]:
+    def after(self, new: Slices, step: int, spared: int, wait: bool = True) -> tuple[Self, Array]:
         """Take in rows, `step` to a shrink. Also return their largest energy, which shows NaN."""
         backend, xp = self.transform.backend, self.transform.backend.xp
-        kernel = functools.partial(_shrink_through, backend, step, spared)
+        kernel = functools.partial(_shrink_through, backend, step, spared, wait)
         rows, energies, deltas, tops, peaks = self.transform.each(
             kernel, self.rows, self.energies, new
         )
@@ -106,7 +106,7 @@ def _wide(transform: Transform) -> np.dtype[np.floating]:
 
 
 def _shrink_through(
-    backend: Backend, step: int, spared: int, rows: Array, energies: Array, new: Array
+    backend: Backend, step: int, spared: int, wait: bool, rows: Array, energies: Array, new: Array
 ) -> list[Array]:
     """Shrink a stack once for each `step` new rows. Return it, and each step's figures."""
     xp, size, dtype = backend.xp, rows.shape[1], backend.dtype_of(rows)
@@ -125,7 +125,7 @@ def _shrink_through(
         gram = xp.concat(
             [xp.concat([known, backend.adjoint(fresh[:, :size, :])], axis=1), fresh], axis=2
         )
-        values, vectors = backend.eigh(gram)
+        values, vectors = backend.eigh(gram, wait)
         values = xp.flip(xp.maximum(values, xp.zeros_like(values)), axis=1)
         kept, delta = values[:, :size], values[:, size : size + 1]
         energies = kept - delta * shrinks

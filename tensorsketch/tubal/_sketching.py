@@ -6,7 +6,6 @@ raw data is sketched, and only the small sketches are ever transformed.
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -153,11 +152,13 @@ def of_entries(
             if not second:
                 yield Update(name, where, weighted)
                 continue
-            edges = [0, *(np.flatnonzero(np.diff(where)) + 1).tolist(), len(where)]
-            products = [
-                weighted[a:b, :].T @ second[0][a:b, :] for a, b in itertools.pairwise(edges)
-            ]
-            yield Update(name, int(where[0]), backend.xp.stack(products))
+            picks, present = _in_batches(where)
+            left, right = (
+                backend.xp.reshape(backend.take(rows, picks.ravel(), 0), (*picks.shape, -1))
+                for rows in (weighted, second[0])
+            )
+            right = right * backend.from_host(present[..., None], given.dtype)
+            yield Update(name, where[picks[:, 0]], backend.xp.matrix_transpose(left) @ right)
 
     shapes: dict[str, Any] = {
         name: (len(touched[name]), *layout[len(design.kept(name)) :])
@@ -168,3 +169,13 @@ def of_entries(
         backend, spans(len(indices), backend.block_bytes // each), sketch, shapes, given.dtype
     )
     return [Update(name, touched[name], totals[name]) for name in totals]
+
+
+def _in_batches(slices: Array) -> tuple[Array, Array]:
+    """Deal sorted entries into equal batches, each of one slice. Also say which are no padding."""
+    _, starts, counts = np.unique(slices, return_index=True, return_counts=True)
+    width = -(-len(slices) // len(counts))
+    firsts = np.flatnonzero((np.arange(len(slices)) - np.repeat(starts, counts)) % width == 0)
+    picks = firsts[:, None] + np.arange(width)
+    present = picks < np.append(firsts[1:], len(slices))[:, None]
+    return np.where(present, picks, firsts[:, None]), present

@@ -150,14 +150,10 @@ class TwoSidedSketch(LinearSketch[Design], kind="TwoSidedSketch"):
             return gram
         return tube_gram(backend, raw["range"]) + tube_gram(backend, raw["corange"])
 
-    def _count_tubes(self, gram: Array | None, count: int | None) -> None:
+    def _with_tubes(self, gram: Array | None, count: int | None) -> tuple[Array | None, int | None]:
         if self._tubes is None or count is None:
-            self._gram = self._tubes = None
-        else:
-            self._gram, self._tubes = (
-                gram if self._gram is None else self._gram + gram,
-                self._tubes + count,
-            )
+            return None, None
+        return gram if self._gram is None else self._gram + gram, self._tubes + count
 
     def _add(self, given: Admitted, offsets: tuple[int, ...]) -> None:
         (rows, columns, *tubes), gram = given.array.shape, None
@@ -167,16 +163,17 @@ class TwoSidedSketch(LinearSketch[Design], kind="TwoSidedSketch"):
             for tile in tiles((rows, columns), most) if whole else []:
                 part = tube_gram(given.backend, given.load(given.array[(*tile, ...)]))
                 gram = part if gram is None else gram + part
+            counted = self._with_tubes(gram, rows * columns if whole else None)
             super()._add(given, offsets)
-            self._count_tubes(gram, rows * columns if whole else None)
+        self._gram, self._tubes = counted
 
     def _add_entries(self, given: Admitted, indices: Array) -> None:
         super()._add_entries(given, indices)
-        self._count_tubes(None, None)
+        self._gram = self._tubes = None
 
     def _merge(self, other: Self, backend: Backend, dtype: DType) -> None:
         super()._merge(other, backend, dtype)
-        self._count_tubes(other._gram, other._tubes)
+        self._gram, self._tubes = self._with_tubes(other._gram, other._tubes)
 
     def _pack_state(self) -> tuple[Fields, Arrays]:
         fields, arrays = super()._pack_state()

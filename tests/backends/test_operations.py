@@ -5,6 +5,8 @@ import pytest
 import scipy.fft
 
 import tensorsketch as ts
+from tensorsketch_backends._cupy import CupyBackend
+from tests.backends import double
 from tests.support import DTYPES, close, host, normal
 
 
@@ -98,3 +100,40 @@ def test_dct(backend, dtype, length):
     with backend.scope():
         same(backend.dct(backend.from_host(data)), scipy.fft.dct(data, norm="ortho"))
         same(backend.dct(backend.from_host(data), True), scipy.fft.idct(data, norm="ortho"))
+
+
+@pytest.mark.parametrize("size", [3, 200])
+def test_bucket_sums(backend, size):
+    rows, buckets, signs = normal((40, 5), 0, "complex64"), np.arange(40) % 3, np.tile([1, -1], 20)
+    with backend.scope():
+        found = backend.bucket_sums(backend.from_host(rows), buckets, signs, size)
+    same(found, (np.eye(size)[:, buckets] * signs) @ rows)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(60, 40), (5, 34), (1, 1)])
+def test_factorisations_of_hard_stacks(backend, dtype, shape):
+    side, double.gpu.looped = min(shape), []
+    u, v = (np.linalg.qr(normal((n, side), n, dtype))[0] for n in shape)
+    spectra = [np.ones(side), 0.1 ** np.arange(side), np.arange(side) < 2, np.zeros(side)]
+    stack = np.array([*((u * s) @ v.T for s in spectra), np.ones(shape)], dtype)
+    with backend.scope():
+        q, r = map(host, backend.qr(backend.from_host(stack)))
+        u, s, vh = map(host, backend.svd(backend.from_host(stack)))
+    eps = 300 * np.finfo(dtype).eps
+    for rebuilt in (q @ np.triu(r), u * s[:, None] @ vh):
+        np.testing.assert_allclose(rebuilt, stack, atol=eps)
+    np.testing.assert_allclose(s[:4], spectra, atol=eps)
+    for basis in (q, u, vh.mT):
+        np.testing.assert_allclose(basis.conj().mT @ basis - np.eye(side), 0, atol=eps)
+    assert not isinstance(backend, CupyBackend) or not double.gpu.looped
+
+
+def test_one_seed_gives_the_same_sketch_everywhere(backend):
+    data = normal((30, 40, 6))
+    for make in (ts.TuckerSketch, ts.TwoSidedSketch, ts.CountSketch):
+        here, there = (make(data.shape, 2, seed=3, device=d).add(data) for d in ("cpu", backend))
+        for name in here._sums:
+            same(there._sum(name), here._sum(name))
+        ts.save("there.npz", there)
+        same(here.merge(ts.load("there.npz")).recover()[3], 2 * host(there.recover()[3]))

@@ -75,6 +75,17 @@ def test_devices(run):
     assert "numpy" in run("devices").out
 
 
+def test_devices_check(run, monkeypatch):
+    monkeypatch.setattr("tensorsketch._cli._check.SHAPE", (20, 16, 12))
+    checks = run("devices --check --device cuda --json").json["checks"]
+    assert len(checks) == 18
+    monkeypatch.setattr(type(ts.backends.get_backend("cuda")), "bucket_sums", None)
+    assert (
+        "count sketch         float32     FAILS"
+        in run("devices --check --device cuda", status=1).out
+    )
+
+
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command = [

@@ -9,16 +9,15 @@ import tensorsketch as ts
 from tensorsketch import tubal
 from tests.support import close, error, host, normal
 
-TUBES = [(1,), (2,), (5,), (6,), (3, 4), (170,)]
+TUBES = [(1,), (2,), (5,), (6,), (3, 4), (161,)]
 
 
 def circulant(tensor):
     """The definition: block (s, t) is the slice s - t, on each tube axis."""
-    tubes = tensor.shape[2:]
-    places = list(np.ndindex(tubes))
-    return np.block(
-        [[tensor[:, :, *np.subtract(s, t) % np.array(tubes)] for t in places] for s in places]
-    )
+    rows, _, *tubes = tensor.shape
+    places = np.indices(tubes).reshape(len(tubes), -1)
+    blocks = tensor[:, :, *(places[:, :, None] - places[:, None])]
+    return blocks.transpose(2, 0, 3, 1).reshape(rows * places.shape[1], -1)
 
 
 def same(found, expected):

@@ -1,0 +1,57 @@
+"""The JAX back end. It has double precision only if JAX's x64 mode is on."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ._portable import Array, Backend
+
+
+class JaxBackend(Backend):
+    """JAX on one device, with its operations run one by one."""
+
+    @classmethod
+    def named(cls, library: str, device: str) -> Self:
+        import jax
+
+        platform, _, index = device.partition(":")
+        try:
+            return cls(library, jax.numpy, jax.devices(platform or None)[int(index or 0)])
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise ValueError(f"jax cannot use device {device!r}: {error}") from error
+
+    @cached_property
+    def name(self) -> str:
+        if not hasattr(self.device, "platform"):
+            raise TypeError("a JAX array must be on one device, and not traced or sharded")
+        return f"jax:{self.device.platform}:{self.device.id}"
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        import jax
+
+        with jax.default_device(self.device), jax.default_matmul_precision("highest"):
+            yield
+
+    def wait(self) -> None:
+        import jax
+
+        jax.block_until_ready(jax.live_arrays())
+
+    def supports(self, dtype: np.dtype[Any]) -> bool:
+        import jax
+
+        return dtype.char not in "gG" and jax.dtypes.canonicalize_dtype(dtype) == dtype
+
+    def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
+        from jax import lax
+
+        start = (*at, *[0] * (target.ndim - len(at)))
+        box = lax.dynamic_slice(target, start, values.shape)
+        return lax.dynamic_update_slice(target, box + values, start)
+
+    def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
+        return target.at[rows].add(values)
