@@ -10,7 +10,7 @@ demo: $(VENV)/.demo
 		-o $(VENV)/pines.npz --tol 0.05 --force
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto $(ARGS)
+	$(BIN)/pytest -q -n auto --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

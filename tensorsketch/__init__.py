@@ -6,6 +6,7 @@ from typing import Any
 from . import backends, count, maps, tubal, tucker
 from ._base.errors import ToleranceWarning
 from ._compress import compress
+from ._plot import plot
 from .count import CountSketch
 from .io import load, save
 from .tubal import TSVD, FrequentDirections, TwoSidedSketch
@@ -27,6 +28,7 @@ __all__ = [
     "count",
     "load",
     "maps",
+    "plot",
     "save",
     "tubal",
     "tucker",

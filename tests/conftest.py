@@ -1,12 +1,17 @@
+import json
 import os
+import shlex
+from types import SimpleNamespace
 
 import pytest
 
 import tensorsketch as ts
+from tensorsketch._cli import main
 from tests.backends import double
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # compiles faster
 
 # "cuda:1" is the CuPy back end on the test double. With `--device cuda` it is a real GPU.
 DEVICES = ["cpu", "array_api_strict:device1", "cuda:1", "torch", "jax"]
@@ -24,14 +29,17 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    """JAX compiles each operation anew for each shape, so it runs a spread of each test's cases."""
+    """JAX compiles each operation anew for each shape, so it runs few cases of each test.
+
+    It runs the last one, and every case of the tests that take each algorithm in turn.
+    """
     on_jax = {}
     for item in [] if config.getoption("--device") else items:
         if getattr(item, "callspec", None) and item.callspec.params.get("backend") == "jax":
             on_jax.setdefault(item.function, []).append(item)
     left_out = set()
     for cases in on_jax.values():
-        left_out |= set(cases) - {cases[(len(cases) - 1) * k // 2] for k in range(3)}
+        left_out |= set() if cases[0].get_closest_marker("each_on_jax") else set(cases[:-1])
     items[:] = [item for item in items if item not in left_out]
 
 
@@ -48,3 +56,17 @@ def backend(request):
 def small_blocks(monkeypatch):
     """Shrink the working block, so that small tensors are cut up as large ones are."""
     monkeypatch.setattr(ts.backends.Backend, "block_bytes", 32 << 10)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command line in this process, and check its exit status."""
+
+    def run(line, *more, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main([*shlex.split(line), *map(str, more)])
+        out, err = capsys.readouterr()
+        assert ended.value.code == status, err
+        return SimpleNamespace(out=out, err=err, json=json.loads(out) if out[:1] == "{" else None)
+
+    return run

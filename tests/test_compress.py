@@ -20,6 +20,7 @@ def test_the_result_has_the_sources_axis_order(small_blocks, method, axis, order
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.each_on_jax
 def test_arrays_stay_where_they_are(backend, method):
     model = ts.compress(backend.from_host(DATA.astype("f4")), tol=1e-3, method=method)
     assert (model.device, model.dtype) == (backend.name, "float32")
@@ -71,7 +72,7 @@ def test_infinity_is_located_in_the_source(small_blocks):
         (DATA[0, 0], {}, "at least 2 axes"),
         (DATA[:0], {}, "at least 1"),
         ([], {}, "no blocks"),
-        ([DATA, DATA[:, 1:]], {}, "29 entries along mode 1"),
+        ([DATA, DATA[:, 1:]], {}, r"block 1 has shape \(50, 29, 20\)"),
         (iter([DATA]), {"method": "frequent-directions"}, "two passes"),
         (DATA, {"method": "two-sided", "rank": (2, 2, 2)}, "tubal rank must be an integer"),
         (42, {}, "must be an array, a path or an iterable"),

@@ -108,11 +108,16 @@ class Backend:
         return work()
 
     def memory(self) -> int:
-        """Return the device's memory in bytes."""
+        """Return the device's memory in bytes, or the process's cap if that is less."""
         try:
-            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        except (AttributeError, ValueError):  # Windows has no sysconf
+            import resource
+        except ImportError:  # on Windows
             return 1 << 40
+        caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
+            caps.append(int(file.read()))
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min(cap for cap in [physical, *caps] if cap > 0)
 
     # Data types and transfer
 

@@ -1,12 +1,18 @@
 """Warnings and the wording that several errors share."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 
 from tensorsketch_backends import Backend
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+OBSERVED = contextvars.ContextVar("observed", default=1.0)
+"""The share of the data's norm that is not filled in. Warnings give errors relative to that."""
 
 
 class ToleranceWarning(UserWarning):
@@ -22,6 +28,7 @@ def warn_missed(tol: float, error: float, cause: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
+    tol, error = tol / OBSERVED.get(), error / OBSERVED.get()
     message = f"tol={tol:g} is not assured: the error reached is {error:.3g}, because {cause}"
     warnings.warn(message, ToleranceWarning, stacklevel=level)
 
@@ -46,3 +53,21 @@ def check_fits(backend: Backend, nbytes: int, what: str, remedy: str) -> None:
             f"{what} needs {format_bytes(nbytes)}, but device {backend.name!r} has "
             f"{format_bytes(backend.memory())}: {remedy}"
         )
+
+
+@contextlib.contextmanager
+def reading(name: str | None) -> Iterator[None]:
+    """Name the file in whatever a format's library raises, which may be of any class."""
+    try:
+        yield
+    except (ImportError, MemoryError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        last = error.__traceback__
+        while last and last.tb_next:
+            last = last.tb_next
+        ours = last and last.tb_frame.f_code.co_filename.startswith(_PACKAGE)
+        if name is None or (ours and isinstance(error, ValueError | TypeError)):
+            raise
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise ValueError(f"{name} is cut off, damaged or mislabelled: {cause}") from error

@@ -11,12 +11,14 @@ from tensorsketch_backends import Array, Backend, backend_of
 
 from .arrays import DType, spans
 from .errors import check_fits
+from .mask import Mask
 
 
 class Indexable(ABC):
     """A tensor that can rebuild a box of its entries, or a list of them."""
 
     _backend: Backend
+    _mask: Mask | None = None
 
     @property
     @abstractmethod
@@ -44,6 +46,13 @@ class Indexable(ABC):
     @abstractmethod
     def _point_cost(self) -> int:
         """Return how many numbers `_points` holds for each entry."""
+
+    def _with_gaps(self, rebuild: Any, missing: Any, indices: Sequence[Array]) -> Array:
+        values = rebuild(indices)
+        if self._mask is None:
+            return values
+        xp, gaps = self._backend.xp, self._backend.from_host(missing(self._mask, indices))
+        return xp.where(gaps, xp.full_like(values, math.nan), values)
 
     def to_dense(self) -> Array:
         """Rebuild the whole tensor."""
@@ -89,16 +98,18 @@ class Indexable(ABC):
                 return backend.zeros(select(np.broadcast_to(False, box)).shape, self.dtype)
             if not any(item.ndim for item in lists):
                 shape = select(np.broadcast_to(False, box)).shape
-                values = self._box(rows)
+                values = self._with_gaps(self._box, Mask.box, rows)
             elif math.prod(box) <= min(16 * size, size + (1 << 22)):
                 order = select(np.arange(math.prod(box)).reshape(box))
                 shape = order.shape
-                values = backend.take(xp.reshape(self._box(rows), (-1,)), order.ravel(), 0)
+                values = xp.reshape(self._with_gaps(self._box, Mask.box, rows), (-1,))
+                values = backend.take(values, order.ravel(), 0)
             else:
                 columns = [select(np.broadcast_to(grid, box)) for grid in np.ix_(*rows)]
                 shape, flat = columns[0].shape, [column.ravel() for column in columns]
                 runs = spans(size, backend.block_bytes // (16 * self._point_cost()))
-                values = xp.concat([self._points([column[run] for column in flat]) for run in runs])
+                parts = ([column[run] for column in flat] for run in runs)
+                values = xp.concat([self._with_gaps(self._points, Mask.points, p) for p in parts])
             values = xp.reshape(values, shape)
             return values if shape else values[()]
 

@@ -12,6 +12,7 @@ from tensorsketch_backends import Array, Backend, Device
 from . import checks
 from .arrays import DType, all_finite, as_array, refuse_values, spans, tiles
 from .errors import check_fits
+from .inputs import HOOKS, SparseSource, dask_array
 from .sketch import Admitted, Sketch, SpecT
 from .stored import Arrays, Fields, expect
 
@@ -51,17 +52,17 @@ class LinearSketch(Sketch[SpecT]):
         They follow the last slice seen, or, if the shape has no None, the last one appended
         along axis 0. NaN, infinity and masked cells are refused, and change nothing.
         """
-        given, axis = self._admit(block), self._spec.axis
-        if None in self._spec.shape:
-            start = self._length
-        else:
-            start = max((stop for _, stop in self._appended), default=0)
-        count = self._check_slices(given.array, start)
+        lazy = hasattr(block, "nnz") or dask_array(block) is not None
+        block, start = block if lazy else as_array(block, "block")[1], self._next_slice()
+        count = self._check_slices(block, start)
+        self.add(block, [start * (mode == self._spec.axis) for mode in range(block.ndim)])
         if count:
-            offsets = tuple(start * (mode == axis) for mode in range(given.array.ndim))
-            given.backend.retrying(lambda: self._add(given, offsets))
             self._appended = _united([*self._appended, (start, start + count)])
         return self
+
+    def _next_slice(self) -> int:
+        appended = max((stop for _, stop in self._appended), default=0)
+        return self._length if None in self._spec.shape else appended
 
     def add(self, block: Array, at: Sequence[int] | None = None) -> Self:
         """Add a block at an offset, and return the sketch.
@@ -69,19 +70,31 @@ class LinearSketch(Sketch[SpecT]):
         Parameters
         ----------
         block : array
-            With as many axes as the sketch. Negative values take data out again.
+            With as many axes as the sketch. Negative values take data out again. It may be a
+            Dask array, or a sparse one of SciPy or pydata, which is never made dense.
         at : tuple of int, optional
             The index of the block's first element; by default the origin.
         """
-        given, order = self._admit(block), len(self._spec.shape)
-        self._check_order(given.array)
+        lazy = hasattr(block, "nnz") or dask_array(block) is not None
+        given, order = None if lazy else self._admit(block), len(self._spec.shape)
+        block = block if given is None else given.array
+        self._check_order(block)
         if at is not None and not checks.is_sequence(at):
             raise TypeError(f"at must be a tuple of {order} offsets, not {at!r}")
         offsets = checks.per_mode("at", 0 if at is None else at, order, minimum=0)
-        for mode, (start, count) in enumerate(zip(offsets, given.array.shape, strict=True)):
+        for mode, (start, count) in enumerate(zip(offsets, block.shape, strict=True)):
             self._check_room("block", mode, start, count)
-        if 0 not in given.array.shape:
-            given.backend.retrying(lambda: self._add(given, offsets))
+        if 0 in block.shape:
+            return self
+        if dask_array(block) is not None:
+            return HOOKS["fill"](self, block, offsets)
+        if given is None:  # a zero in the last corner lets the growing axis reach it
+            indices, values = (
+                zip(*SparseSource(block).entries(), strict=True) if block.nnz else ((), ())
+            )
+            where = np.vstack([*indices, np.subtract(block.shape, 1)]) + offsets
+            return self.add_entries(where, np.concatenate([*values, np.zeros(1, block.dtype)]))
+        given.backend.retrying(lambda: self._add(given, offsets))
         return self
 
     def add_entries(self, indices: Array, values: Array) -> Self:

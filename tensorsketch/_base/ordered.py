@@ -7,8 +7,10 @@ from typing import Any, Generic, Self, TypeVar
 
 from tensorsketch_backends import Array, Backend, Device
 
+from . import checks
 from .arrays import DType, all_finite, cut_axis, refuse_values, spans, to_front
 from .errors import NotFinite
+from .inputs import HOOKS, dask_array
 from .sketch import Admitted, Sketch, SpecT
 from .stored import Arrays, Fields, expect
 
@@ -24,6 +26,8 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
     An update has a fixed cost, so slices that arrive a few at a time wait for a batch.
     Inside, the growing axis comes first.
     """
+
+    _start: int | None = None  # where the command placed it among the parts of a stream
 
     def __init__(self, spec: SpecT, dtype: Any, device: Device) -> None:
         super().__init__(spec, dtype, device)
@@ -46,6 +50,8 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
             Of the sketch's shape, with any length along the growing axis. It is not kept
             or written to. NaN, infinity and masked cells are refused, and change nothing.
         """
+        if dask_array(block) is not None:
+            return HOOKS["fill"](self, block)
         given = self._admit(block)
         count = self._check_slices(given.array, self._length)
         if not count:
@@ -122,9 +128,10 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         fields, arrays = (None, {}) if self._state is None else self._write(self._state)
         if self._waiting:
             arrays["waiting"] = self._backend.xp.concat(self._waiting)
-        return {"absorbed": fields}, arrays
+        return {"absorbed": fields, "start": self._start}, arrays
 
     def _unpack_state(self, fields: Fields, arrays: Arrays, dtype: DType) -> None:
+        self._start = fields["start"] and checks.integer("start", fields["start"])
         if "waiting" in arrays:
             shape = (None, *self._slice_shape)
             self._waiting = [expect(self._backend, arrays, "waiting", shape, dtype)]

@@ -7,8 +7,9 @@ from typing import Any
 from tensorsketch_backends import Array
 
 from .arrays import cut_axis, spans
+from .inputs import open_source
 from .sketch import Sketch
-from .sources import Source, open_source
+from .sources import Source
 
 
 def reopen(sketch: Sketch[Any], source: Any, passes: int = 1) -> Source:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorsketch_backends import Array, Backend
 
-from .arrays import DType, all_finite, refuse_values
+from .arrays import DType, all_finite, memory_order, permute, refuse_values, tiles, working_dtype
 from .errors import NotFinite
 
 
@@ -68,3 +68,14 @@ def restore(backend: Backend, array: Array, unit: float) -> Array:
 def relative(lost: float, total: float) -> float:
     """Return the relative error from two energies. All zeros have none."""
     return math.sqrt(max(lost, 0.0) / total) if total > 0 else 0.0
+
+
+def norm(backend: Backend, array: Array) -> float:
+    """Return the Frobenius norm of an array of any size, type and scale."""
+    dtype, total = working_dtype(backend.dtype_of(array), backend), 0.0
+    array = permute(array, memory_order(array))
+    with backend.scope():
+        for tile in tiles(array.shape, backend.block_bytes // 8) if 0 not in array.shape else ():
+            _, unit, squares = normalise(backend, backend.load(array[tile], dtype))
+            total = math.hypot(total, unit * math.sqrt(squares))
+    return total

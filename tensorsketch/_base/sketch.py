@@ -118,6 +118,10 @@ class Sketch(Stored, Generic[SpecT]):
                 f"{self._spec.shape}{hint}"
             )
 
+    def _next_slice(self) -> int:
+        """Return where the next appended slice goes."""
+        return self._length
+
     def _check_slices(self, block: Array, start: int) -> int:
         """Check a block of whole slices that would follow `start` others, and count them."""
         self._check_order(block)

@@ -1,17 +1,24 @@
-"""Data that is read block by block: arrays, things that slice like arrays, and iterables."""
+"""What is read block by block, and the kinds of reading that formats have in common."""
 
+import contextlib
 import math
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from tensorsketch_backends import Array, backend_of
+from tensorsketch_backends import Array
 
 from . import checks
-from .arrays import CPU, DType, as_array, cut_axis, spans
+from .arrays import CPU, DType, cut_axis, spans
+from .errors import check_fits, reading
+from .labels import Labels
+
+WHOLE = slice(0, None)
+_SLAB_BLOCKS = 6  # a layer of chunks is read at once if it is within this many working blocks
 
 
 class Source(ABC):
@@ -28,6 +35,15 @@ class Source(ABC):
         Whether blocks along the last axis come with the first axis fastest in memory.
     repeatable : bool
         Whether it can be read more than once.
+    ahead : bool
+        Whether reading takes time and gives fresh arrays, so that a thread should read ahead.
+    expected : int or None
+        The likely length, where the shape has None.
+    name, files
+        What errors call it, and the files that it reads. Data in memory has neither.
+    labels : Labels or None
+    notes : dict
+        What was decided in opening it, for the command's summary.
     """
 
     shape: checks.Shape
@@ -35,13 +51,51 @@ class Source(ABC):
     axis: int = 0
     fortran: bool = False
     repeatable: bool = True
+    ahead: bool = False
+    expected: int | None = None
+    name: str | None = None
+    files: Sequence[Path] = ()
+    labels: Labels | None = None
+
+    def __init__(self) -> None:
+        self.notes: dict[str, Any] = {}
+        self.resources = contextlib.ExitStack()
+
+    def blocks(self, axis: int, share: slice = WHOLE, skip: int = 0) -> Iterator[Array]:
+        """Yield consecutive blocks of a share of the slices, after its first `skip`.
+
+        The blocks' edges do not depend on `skip`, if that is one of them.
+        """
+        blocks = self._blocks(axis, share, skip)
+        if not self.ahead:
+            yield from blocks
+            return
+
+        def read() -> Array | None:
+            with reading(self.name):
+                return next(blocks, None)
+
+        reader = ThreadPoolExecutor(1, "tensorsketch-reader")
+        self.resources.callback(reader.shutdown)  # before the file closes under it
+        coming = reader.submit(read)
+        while (block := coming.result()) is not None:
+            coming = reader.submit(read)
+            yield block
+        reader.shutdown()
 
     @abstractmethod
-    def blocks(self, axis: int) -> Iterator[Array]:
-        """Yield consecutive blocks along an axis."""
+    def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+        """Do `blocks`, on one thread."""
 
-    def close(self) -> None:  # noqa: B027 (most sources hold nothing)
+    def step(self, axis: int) -> int:
+        """Return how many slices to read at once."""
+        size = math.prod(n or 1 for mode, n in enumerate(self.shape) if mode != axis)
+        check_fits(CPU, 3 * size * self.dtype.itemsize, "one slice", "stream along another axis")
+        return max(1, CPU.block_bytes // (size * max(4, self.dtype.itemsize)))
+
+    def close(self) -> None:
         """Release any open file."""
+        self.resources.close()
 
     def __enter__(self) -> Self:
         return self
@@ -50,104 +104,88 @@ class Source(ABC):
         self.close()
 
 
+class StreamSource(Source):
+    """A source that can be read only from its start, along its own axis."""
+
+    @abstractmethod
+    def _stream(self) -> Iterator[Array]:
+        """Yield all the blocks."""
+
+    def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+        if share == WHOLE and not skip:
+            yield from self._stream()
+            return
+        first, last, start = share.start + skip, math.inf if share.stop is None else share.stop, 0
+        for block in self._stream() if first < last else ():
+            count = block.shape[axis]
+            if start + count > first:
+                yield cut_axis(block, axis, slice(max(0, first - start), min(count, last - start)))
+            start += count
+            if start >= last:
+                return
+
+
 class SlicedSource(Source):
     """A source of known shape, any run of whose slices can be read."""
 
     shape: tuple[int, ...]
+    chunks: Sequence[int] | None = None
 
     @abstractmethod
     def read(self, axis: int, run: slice) -> Array:
         """Return a run of slices."""
 
-    def step(self, axis: int) -> int:
-        """Return how many slices to read at once."""
-        slice_size = math.prod(self.shape) // max(1, self.shape[axis])
-        return max(1, CPU.block_bytes // max(1, slice_size * max(4, self.dtype.itemsize)))
-
-    def blocks(self, axis: int) -> Iterator[Array]:
-        for run in spans(self.shape[axis], self.step(axis)):
-            yield self.read(axis, run)
+    def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+        (start, stop, _), step = share.indices(self.shape[axis]), self.step(axis)
+        if self.chunks:  # so that each chunk is decoded once
+            deep = self.chunks[axis]
+            step = (
+                max(deep, step // deep * deep)
+                if deep <= _SLAB_BLOCKS * step
+                else _SLAB_BLOCKS * step
+            )
+            edges = range(start // step * step, stop if start < stop else 0, step)
+            runs = [slice(max(start, edge), min(stop, edge + step)) for edge in edges]
+        else:
+            runs = [slice(start + r.start, start + r.stop) for r in spans(stop - start, step)]
+        for run in runs:
+            if run.stop > start + skip:
+                yield self.read(axis, slice(max(run.start, start + skip), run.stop))
 
     def _prefer_last_axis(self) -> None:
         """Note Fortran order. Within one block, no axis is cheaper than another."""
         if math.prod(self.shape) * self.dtype.itemsize > CPU.block_bytes:
             self.axis, self.fortran = len(self.shape) - 1, True
 
+    def _follow_chunks(self, chunks: Any) -> None:
+        """Note a file's chunking, and leave the axis only if its layer of chunks is too large."""
+        if chunks and all(isinstance(n, int) for n in chunks) and 0 not in self.shape:
+            self.chunks = tuple(chunks)
+            shares = [min(1.0, c / n) for c, n in zip(chunks, self.shape, strict=True)]
+            nbytes = math.prod(self.shape) * max(4, self.dtype.itemsize)
+            if shares[self.axis] * nbytes > _SLAB_BLOCKS * CPU.block_bytes:
+                self.axis = min(range(len(shares)), key=lambda a: (shares[a], a != self.axis))
 
-class ArraySource(SlicedSource):
-    """An array of any library, or an object that gives arrays when sliced."""
 
-    def __init__(self, array: Any) -> None:
-        backend = backend_of(array)
-        self._array = np.asarray(array) if isinstance(array, np.matrix) else array
-        self.shape = tuple(int(n) for n in array.shape)
-        self.dtype = np.dtype(array.dtype) if backend is None else backend.dtype_of(array)
-        if self.dtype.kind not in "biufc":
-            raise TypeError(f"the data must hold numbers, but its type is {array.dtype}")
-        if isinstance(array, np.ndarray):
-            strides = [abs(s) for s, n in zip(array.strides, array.shape, strict=True) if n > 1]
-            if len(strides) > 1 and strides[-1] == max(strides) > strides[0]:
-                self._prefer_last_axis()
+class EntrySource(SlicedSource):
+    """A sparse tensor. It has dense blocks only if all of it fits in one."""
+
+    @abstractmethod
+    def entries(self) -> Iterator[tuple[Array, Array]]:
+        """Yield batches of indices, counted from 0, and values."""
+
+    @property
+    def small(self) -> bool:
+        """Whether it is within one working block when dense."""
+        return math.prod(self.shape) * self.dtype.itemsize <= CPU.block_bytes
 
     def read(self, axis: int, run: slice) -> Array:
-        block = cut_axis(self._array, axis, run)
-        return np.asanyarray(block) if backend_of(block) is None else block
-
-
-class IterableSource(Source):
-    """Blocks that follow one another along an axis. The first is read at once, for its shape."""
-
-    def __init__(self, blocks: Iterable[Any], axis: int) -> None:
-        self._blocks = blocks
-        self._started: Iterator[Any] | None = iter(blocks)
-        self.repeatable = self._started is not blocks
-        try:
-            self._first = [_block(next(self._started))]
-        except StopIteration:
-            raise ValueError("the source gave no blocks: it is empty, or was read before") from None
-        backend, first = as_array(
-            np.ma.getdata(b) if np.ma.isMA(b := self._first[0]) else b, "block"
-        )
-        if first.ndim < 1:
-            raise ValueError("the source's blocks must be arrays, but it gave a single number")
-        self.axis, self.dtype = checks.axis(axis, first.ndim), backend.dtype_of(first)
-        self.shape = tuple(None if m == self.axis else n for m, n in enumerate(first.shape))
-
-    def blocks(self, axis: int) -> Iterator[Array]:
-        started, self._started = self._started, None
-        if self._first:
-            yield self._first.pop()
-        yield from map(_block, self._blocks if started is None else started)
-
-
-def _block(value: Any) -> Array:
-    if backend_of(value) is not None:
-        return value
-    return as_array(value, "block")[1]
-
-
-_open_path: list[Callable[..., Source]] = []
-
-
-def opens_paths(opener: Callable[..., Source]) -> Callable[..., Source]:
-    """Name the function that opens files. It lives in `io`, which this layer must not import."""
-    _open_path[:] = [opener]
-    return opener
-
-
-def open_source(source: Any, axis: int | None = None, **options: Any) -> Source:
-    """Return a path, an array or an iterable of blocks along `axis` as a `Source`."""
-    if isinstance(source, Source):
-        return source
-    if isinstance(source, str | os.PathLike):
-        return _open_path[0](source, **options)
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ValueError(f"{name}={value!r} applies to files, not to a {type(source).__name__}")
-    if hasattr(source, "shape") and hasattr(source, "dtype") and not hasattr(source, "nnz"):
-        return ArraySource(source)
-    if isinstance(source, Iterable) and not isinstance(source, bytes | dict):
-        return IterableSource(source, axis or 0)
-    raise TypeError(
-        f"the source must be an array, a path or an iterable of blocks, not {type(source).__name__}"
-    )
+        if not self.small:
+            raise ValueError(
+                f"this needs dense blocks, but the source is sparse, of shape {self.shape}: "
+                "use 'tucker-sketch' or 'two-sided', in one pass"
+            )
+        dense = np.zeros(self.shape, self.dtype)
+        for indices, values in self.entries():
+            np.add.at(dense, tuple(indices.T), values)
+        return cut_axis(dense, axis, run)

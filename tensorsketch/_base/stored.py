@@ -11,6 +11,7 @@ from .arrays import CPU, DType, transfer
 Fields: TypeAlias = dict[str, Any]
 Arrays: TypeAlias = dict[str, Array]
 
+HOST = "host_"  # arrays named so stay on the host, in their own type
 KINDS: dict[str, type["Stored"]] = {}
 
 
@@ -38,7 +39,7 @@ class Stored(ABC):
     def _pack_on(self, backend: Backend) -> tuple[Fields, Arrays]:
         with self._backend.scope():
             fields, arrays = self._pack()
-            return fields, {k: transfer(a, self._backend, backend) for k, a in arrays.items()}
+            return fields, _moved(arrays, self._backend, backend)
 
     @property
     def device(self) -> str:
@@ -55,11 +56,14 @@ class Stored(ABC):
         return _unpickle, (type(self), *self._pack_on(CPU), self._backend.library, self.device)
 
 
+def _moved(arrays: Arrays, source: Backend, target: Backend) -> Arrays:
+    return {k: a if k.startswith(HOST) else transfer(a, source, target) for k, a in arrays.items()}
+
+
 def from_host(kind: type[Stored], fields: Fields, arrays: Arrays, backend: Backend) -> Any:
     """Rebuild an object on a back end from NumPy arrays."""
     with backend.scope():
-        moved = {name: transfer(array, CPU, backend) for name, array in arrays.items()}
-        return kind._unpack(fields, moved, backend)
+        return kind._unpack(fields, _moved(arrays, CPU, backend), backend)
 
 
 def _unpickle(kind: type[Stored], fields: Fields, arrays: Arrays, library: str, device: str) -> Any:

@@ -1,5 +1,6 @@
 """The application: what every command does about errors, warnings and signals."""
 
+import logging
 import signal
 import sys
 import threading
@@ -12,6 +13,8 @@ import typer
 import tensorsketch
 
 from ._summary import plain
+
+BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 app = typer.Typer(
     add_completion=False,
@@ -44,19 +47,21 @@ def _root(
     """
 
 
-def explain(error: BaseException) -> str:
-    """Return an error as one line."""
+def complain(error: BaseException) -> None:
+    """Print an error as one line."""
+    text = str(error)
     if isinstance(error, OSError) and error.filename:
-        return plain(f"{error.filename}: {error.strerror}")
-    if isinstance(error, MemoryError):
-        return plain(f"out of memory: {error}".removesuffix(": "))
-    return plain(str(error))
+        text = f"{error.filename}: {error.strerror}"
+    elif isinstance(error, MemoryError):
+        text = f"out of memory: {error}".removesuffix(": ")
+    print(f"error: {plain(text)}", file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Bad input ends it with one message and status 2."""
     if arguments is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files go
+    logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its logs become our errors
     with warnings.catch_warnings():
         warnings.simplefilter("always", tensorsketch.ToleranceWarning)
         warnings.showwarning = lambda message, *_, **__: print(
@@ -64,6 +69,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         )
         try:
             app(args=arguments, prog_name="tensorsketch")
-        except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-            print(f"error: {explain(error)}", file=sys.stderr)
+        except BAD_INPUT as error:
+            complain(error)
             sys.exit(2)

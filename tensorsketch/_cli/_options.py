@@ -1,12 +1,34 @@
 """The options that several commands share, and their parsing."""
 
+import contextlib
+import glob
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
+from tensorsketch._base.arrays import CPU
+from tensorsketch._base.inputs import open_source
+from tensorsketch.io import load
 from tensorsketch.io._atomic import check_target
 
+Data = Annotated[
+    Path, typer.Argument(metavar="IN", help="A file, a folder, a quoted glob, or - for a pipe.")
+]
+Again = Annotated[Path | None, typer.Option(metavar="DATA", help="The data itself, to read again.")]
+Variable = Annotated[str | None, typer.Option(help="Which array, in a file of several.")]
+Gray = Annotated[bool, typer.Option("--gray", help="Read video and images in grey.")]
+Shape = Annotated[
+    str | None,
+    typer.Option(metavar="N,N...", help="Of raw binary (-1 first for any) or coordinate text."),
+]
+IndexBase = Annotated[
+    int | None, typer.Option(help="0 or 1, for coordinate text. By default 1, unless a 0 appears.")
+]
+Axis = Annotated[str | None, typer.Option(help="The axis to stream along, by number or name.")]
+Select = Annotated[str | None, typer.Option(help="A part, such as 12,:,4:6 or time=12,lon=4:6.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The file to write.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace OUT if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
@@ -17,12 +39,12 @@ Rank = Annotated[
 ]
 Device = Annotated[str | None, typer.Option(help="cpu (the default), cuda, cuda:N or auto.")]
 DType = Annotated[
-    str | None, typer.Option(help="Compute in float32, float64, complex64 or complex128.")
+    str | None, typer.Option(help="The type of raw binary. Otherwise the type to compute in.")
 ]
 Seed = Annotated[int, typer.Option(help="The seed of the random maps.")]
 
 
-def integers(flag: str, text: str | None) -> int | tuple[int, ...] | None:
+def integers(flag: str, text: str | None) -> Any:
     """Parse one integer, or several with commas or x between them.
 
     >>> integers("--rank", "10"), integers("--shape", "4x5")
@@ -30,23 +52,34 @@ def integers(flag: str, text: str | None) -> int | tuple[int, ...] | None:
     """
     if text is None:
         return None
+    words = text.lower().strip("()[] ").replace("x", ",").split(",")
     try:
-        numbers = tuple(int(word) for word in text.strip("()[] ").replace("x", ",").split(","))
+        numbers = tuple(None if w.strip() == "none" else int(w) for w in words)
     except ValueError:
         raise ValueError(f"{flag} takes integers, such as 10 or 10,10,5, not {text!r}") from None
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def selection(text: str | None, order: int) -> list[int | slice]:
-    """Parse a NumPy-style index of integers and slices.
+def axis(text: str | None) -> int | str | None:
+    """Parse a number or a name."""
+    return int(text) if text and text.removeprefix("-").isdecimal() else text
 
-    >>> selection("..., 40:60", 2)
+
+def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
+    """Parse a NumPy-style index of integers and slices, by place or by name.
+
+    >>> selection("..., 40:60", ["y", "x"])
     [slice(None, None, None), slice(40, 60, None)]
     """
     words = [] if text is None else [word.strip() for word in text.strip("[] ").split(",")]
     if words.count("...") == 1:
         at = words.index("...")
-        words[at : at + 1] = [":"] * (order - len(words) + 1)
+        words[at : at + 1] = [":"] * (len(dims) - len(words) + 1)
+    if words and all("=" in word for word in words):
+        named = {name.strip(): part for name, _, part in (word.rpartition("=") for word in words)}
+        for name in named.keys() - set(dims):
+            raise ValueError(f"--select names {name!r}, but the axes are {', '.join(dims)}")
+        words = [named.get(dim, ":") for dim in dims]
     try:
         return [
             slice(*(int(n) if n.strip() else None for n in word.split(":")))
@@ -60,12 +93,46 @@ def selection(text: str | None, order: int) -> list[int | slice]:
         ) from None
 
 
-def check_output(output: Path, force: bool, *inputs: Path) -> None:
+def check_output(output: Path, force: bool, *inputs: Path | None) -> None:
     """Refuse, before any work, an output that must not or cannot be written."""
     check_target(output)
     if not output.exists():
         return
-    if any(given.exists() and output.samefile(given) for given in inputs):
-        raise ValueError(f"{output} is the input, which is never replaced: choose another name")
+    for given in filter(None, inputs):
+        for path in [given] if given.exists() else map(Path, glob.glob(str(given), recursive=True)):
+            first, second = path.resolve(), output.resolve()
+            if output.samefile(path) or first in second.parents or second in first.parents:
+                raise ValueError(f"{output} is the input, or a part of it, which is never replaced")
     if not force:
         raise ValueError(f"{output} exists: choose another name, or pass --force to replace it")
+
+
+def holds(path: Path, item: Any) -> bool:
+    """Say whether a file is an archive of this item, to rounding."""
+    try:
+        ours, theirs = item._pack_on(CPU)[1], load(path)._pack()[1]
+    except ValueError:
+        return False
+    return ours.keys() == theirs.keys() and all(
+        a.shape == theirs[k].shape and np.linalg.norm(a - theirs[k]) <= 1e-5 * np.linalg.norm(a)
+        for k, a in ours.items()
+        if a.dtype.kind in "fc"
+    )
+
+
+@contextlib.contextmanager
+def opened(
+    path: Path | None,
+    variable: str | None,
+    gray: bool,
+    shape: str | None,
+    dtype: str | None,
+    index_base: int | None = None,
+) -> Iterator[Any]:
+    """Yield the source that the flags for reading describe, or None for no path."""
+    if path is None:
+        yield None
+        return
+    raw = {"shape": integers("--shape", shape), "dtype": dtype}
+    with open_source(path, variable=variable, gray=gray, index_base=index_base, **raw) as data:
+        yield data

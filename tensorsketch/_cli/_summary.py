@@ -6,6 +6,7 @@ from typing import Any
 
 from tensorsketch._base.errors import format_bytes
 from tensorsketch._base.model import Model
+from tensorsketch._base.sketch import Sketch
 
 Summary = dict[str, Any]
 
@@ -28,6 +29,10 @@ def describe(item: Any) -> Summary:
     }
     if isinstance(item, Model):
         summary |= {"rank": item.rank, "error": item.error, "error_kind": item.error_kind}
+        summary |= {"dims": item.dims} if item._labels else {}
+        summary |= {"missing_cells": item._mask.count()} if item._mask else {}
+    elif not isinstance(item, Sketch):
+        summary |= {"tables": tuple(item.tables.shape)}
     else:
         summary |= {k: v for k, v in item._settings().items() if k != "shape" and v is not None}
     return summary | {"nbytes": item.nbytes}

@@ -1,11 +1,15 @@
 """Write under a temporary name, so that a failure leaves no partial file and harms no old one."""
 
 import contextlib
+import glob
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def as_path(value: Any) -> Path:
@@ -19,7 +23,8 @@ def check_target(path: Path) -> None:
     """Refuse a path that cannot become a file."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if path.exists() and not path.is_file():
+    is_store = path.suffix == ".zarr" and any((path / mark).is_file() for mark in ZARR_MARKS)
+    if path.exists() and not path.is_file() and not is_store:
         raise ValueError(f"cannot write {path}: it is a folder or a device; give a file's name")
 
 
@@ -28,13 +33,30 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path, and rename it to `path` if the block ends well."""
     check_target(path)
     path = path.resolve()  # a link keeps pointing at the new content
-    temporary = path.with_name(f".{path.name[:80]}.{secrets.token_hex(4)}.part")
+    temporary, old = (path.with_name(f"{_stem(path)}{secrets.token_hex(4)}.part") for _ in "ab")
     try:
         yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
+        if temporary.is_file():
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
+        if path.exists() and (path.is_dir() or temporary.is_dir()):  # these cannot be replaced
+            os.replace(path, old)
         os.replace(temporary, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        if old.exists() and not path.exists():
+            os.replace(old, path)
+        for leftover in (temporary, old):
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)
+
+
+def _stem(path: Path) -> str:
+    return f".{path.name[:80]}."
+
+
+def remove_leftovers(path: Path) -> None:
+    """Remove the temporary files of writers of `path` that were killed."""
+    path = path.resolve()
+    for leftover in path.parent.glob(f"{glob.escape(_stem(path))}{'[0-9a-f]' * 8}.part"):
+        leftover.unlink(missing_ok=True)

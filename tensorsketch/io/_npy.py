@@ -1,17 +1,21 @@
 """Arrays laid out flat in a file, as in `.npy`."""
 
+import contextlib
 import io
 import math
 import tokenize
-from pathlib import Path
+import zipfile
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType, spans
-from tensorsketch._base.errors import check_fits, format_bytes
-from tensorsketch._base.sources import SlicedSource
+from tensorsketch._base.arrays import DType, spans
+from tensorsketch._base.errors import format_bytes
+from tensorsketch._base.inputs import choose
+from tensorsketch._base.sources import SlicedSource, Source
 from tensorsketch_backends import Array
+
+from ._request import Request, check_written
 
 _MAX_HEADER = 10_000
 _WINDOW = 4 << 20  # short rows are read whole, this much at a time
@@ -68,7 +72,10 @@ def read_into(file: IO[bytes], out: Array, name: str) -> None:
 class FlatSource(SlicedSource):
     """A flat array, read with plain reads: a memory map would count against the process."""
 
+    ahead = True
+
     def __init__(self, file: IO[bytes], layout: Layout, name: str) -> None:
+        super().__init__()
         self._file, self._layout, self._name = file, layout, name
         self.shape, self.dtype = layout.shape, layout.dtype
         if layout.fortran:
@@ -82,7 +89,6 @@ class FlatSource(SlicedSource):
     def _read(self, shape: tuple[int, ...], axis: int, run: slice) -> Array:
         rows, inner = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         count, itemsize = run.stop - run.start, self.dtype.itemsize
-        check_fits(CPU, rows * count * inner * itemsize, "one slice", "stream along another axis")
         out = np.empty((rows, count, inner), self.dtype)
         row_bytes = shape[axis] * inner * itemsize
         if rows == 1 or row_bytes > 16 << 10:
@@ -99,15 +105,29 @@ class FlatSource(SlicedSource):
                 out[part] = window[:, run]
         return out.reshape(*shape[:axis], count, *shape[axis + 1 :])
 
-    def close(self) -> None:
-        self._file.close()
+
+def _flat(file: IO[bytes], size: int, name: str) -> Source:
+    return FlatSource(file, read_header(file, size, name), name)
 
 
-def open_npy(path: Path) -> FlatSource:
+def open_npy(request: Request) -> Source:
     """Open a `.npy` file."""
-    file = open(path, "rb", buffering=0)  # noqa: SIM115 (the source closes it)
-    try:
-        return FlatSource(file, read_header(file, path.stat().st_size, str(path)), str(path))
-    except BaseException:
-        file.close()
-        raise
+    file = request.hold(request.path.open("rb", buffering=0))
+    return _flat(file, request.path.stat().st_size, str(request.path))
+
+
+def open_npz(request: Request) -> Source:
+    """Open one array of a `.npz` file, which is inflated as it is read."""
+    archive, shapes = request.hold(zipfile.ZipFile(request.path)), {}
+    members = {i.filename[:-4]: i for i in archive.infolist() if i.filename.endswith(".npy")}
+    for key, info in members.items():
+        with archive.open(info) as file, contextlib.suppress(TypeError):  # it holds no numbers
+            shapes[key] = read_header(file, info.file_size, f"{key!r} of {request.path}").shape
+            if key == "header" and file.read(32).startswith(b'{"format": "tensorsketch"'):
+                raise ValueError(f"{request.path} is a tensorsketch archive, not data: expand it")
+    key = choose(shapes, request.variable, str(request.path))
+    check_written(request, shapes[key])
+    file = request.hold(archive.open(members[key]))
+    source = _flat(file, members[key].file_size, f"{key!r} of {request.path}")
+    source.notes = {"variable": key}
+    return source

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType, all_finite, inverse, permute, refuse_values, to_front
+from tensorsketch._base.arrays import DType, all_finite, inverse, permute, refuse_values, spans
 from tensorsketch._base.errors import NotFinite, check_fits, warn_missed
 from tensorsketch._base.ordered import Blocks, OrderedSketch
 from tensorsketch._base.passes import read_again, reopen
@@ -28,6 +29,12 @@ class _Spec(Spec):
     transform: Any
     alpha: float
     robust: bool
+
+
+class _Projected(NamedTuple):
+    weights: Slices  # on the host, so that they can travel
+    lost: float
+    total: float
 
 
 class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirections"):
@@ -190,31 +197,45 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
         source : array, path or iterable of blocks
             The same data again. The sketch alone does not know each slice's coefficients.
         """
-        dtype, backend, tol = self._require_data(), self._backend, checks.tolerance(tol)
+        self._require_data()
         if source is None:
             raise ValueError("Frequent Directions needs the data again for a model: pass source=")
-        with backend.scope(), reopen(self, source) as data:
+        tol, rank = checks.tolerance(tol), None if rank is None else checks.integer("rank", rank)
+        with self._backend.scope(), reopen(self, source) as data:
+            if rank is not None and tol is None:
+                self._basis(self._current(), rank)  # which refuses too high a rank
+            pieces = self._project(block for _, block in read_again(self, data, self._spec.axis))
+        return self._model(pieces, rank, tol)
+
+    def _project(self, blocks: Iterable[Array]) -> list[_Projected]:
+        """Return each working block's coefficients on all the directions. They are independent."""
+        backend, pieces = self._backend, []
+        with backend.scope():
             state = self._current()
-            domain, unit = state.transform, state.unit
-            if rank is not None:
-                self._basis(
-                    state, min(checks.integer("rank", rank), self._spec.size) if tol else rank
-                )
-            basis, parts = self._basis(state, self._spec.size), []
-            lost = total = 0.0
-            for run, block in read_again(self, data, self._spec.axis):
-                scaled = block if unit == 1 else block * (1 / unit)
-                total += energy(backend, scaled)
-                if not math.isfinite(total):
-                    refuse_values(block, f"source, from slice {run.start},", dtype)
-                slices = domain.forward(to_front(scaled, self._spec.axis))
-                weights, left = domain.each(functools.partial(_project, backend), slices, basis)
-                lost += domain.weight * float(backend.xp.sum(domain.total(left)))
-                parts.append(weights)
-            stacks = [backend.xp.concat(stack, axis=1) for stack in zip(*parts, strict=True)]
+            domain, basis = state.transform, self._basis(state, self._spec.size)
+            most = backend.block_bytes // (8 * math.prod(self._slice_shape))
+            for given in map(self._admit, blocks):
+                for run in spans(self._check_slices(given.array, -checks.MAX_LENGTH), most):
+                    rows = self._load(given, run)
+                    rows = rows if state.unit == 1 else rows * (1 / state.unit)
+                    if not math.isfinite(total := energy(backend, rows)):
+                        refuse_values(given.array, "a block of the source", given.dtype)
+                    kernel = functools.partial(_project, backend)
+                    weights, left = domain.each(kernel, domain.forward(rows), basis)
+                    lost = domain.weight * float(backend.xp.sum(domain.total(left)))
+                    pieces.append(_Projected([backend.to_host(w) for w in weights], lost, total))
+        return pieces
+
+    def _model(self, pieces: Sequence[_Projected], rank: int | None, tol: float | None) -> TSVD:
+        backend, (weights, losses, totals) = self._backend, zip(*pieces, strict=True)
+        with backend.scope():
+            state = self._current()
+            domain, basis = state.transform, self._basis(state, self._spec.size)
+            stacks = [backend.from_host(np.concatenate(w, 1)) for w in zip(*weights, strict=True)]
             u, s, turn = domain.each(functools.partial(svd_of, backend), stacks)
             v = [backend.matmul(b, t) for b, t in zip(basis, turn, strict=True)]
-            model = Factored(domain, u, s, v, unit).truncated(rank, tol, lost, total, self._axes)
+            factored = Factored(domain, u, s, v, state.unit)
+            model = factored.truncated(rank, tol, sum(losses), sum(totals), self._axes)
         if tol is not None and model.error > tol:
             warn_missed(tol, model.error, "of the sketch's size or the cap on rank")
         return model
@@ -235,7 +256,7 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
             seen = []
             for block in blocks():
                 block = block if unit == 1 else block * (1 / unit)
-                state = state or dataclasses.replace(self._start(backend, block), unit=unit)
+                state = state or dataclasses.replace(self._empty(backend, block), unit=unit)
                 state, top = state.after(
                     state.transform.forward(block), self._grain(), self._spared, wait
                 )
@@ -258,7 +279,7 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
         unit = unit_for(magnitude, after.transform.dtype)
         return through(state and state.in_unit(unit), unit, True)[0]
 
-    def _start(self, backend: Backend, block: Array) -> Directions:
+    def _empty(self, backend: Backend, block: Array) -> Directions:
         if isinstance(self._spec.transform, str) and self._spec.transform == "data":
             peak(backend, block)  # refuses NaN in the way that the caller expects
         transform = Transform.of(backend, self._spec.transform, block)

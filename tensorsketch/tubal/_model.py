@@ -156,7 +156,7 @@ class TSVD(Model, kind="TSVD"):
         return fields | {"transform": name, "axes": self.axes}, arrays
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
+    def _from_parts(cls, fields: Fields, arrays: Arrays) -> Self:
         parts = (arrays["U"], arrays["singular_tubes"], arrays["V"])
         transform = fields["transform"] or arrays["transform"]
         return cls(*parts, transform, fields["error"], fields["error_kind"], fields["axes"])

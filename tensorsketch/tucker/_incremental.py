@@ -7,6 +7,7 @@ from typing import Any
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, epsilon, inverse
 from tensorsketch._base.ordered import Blocks, OrderedSketch
+from tensorsketch._base.scaling import norm
 from tensorsketch._base.sketch import Spec
 from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch_backends import Array, Backend, Device
@@ -60,6 +61,7 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
     """
 
     _free_to_differ = ("seed",)
+    _tol_share = 1.0  # below 1 when some of the data is only filled in
 
     def __init__(
         self,
@@ -87,13 +89,21 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
             model = finish(self._backend, self._current(), self._budget(dtype), ranks)
             return model._permuted(inverse(self._modes))
 
+    def _norm(self) -> float:
+        """Return the Frobenius norm of the slices so far."""
+        state = self._state
+        absorbed = 0.0 if state is None else math.sqrt(state.ledger.total) * state.unit
+        return math.hypot(absorbed, *(norm(self._backend, part) for part in self._waiting))
+
     def _budget(self, dtype: DType) -> Budget:
         widths = [checks.MAX_LENGTH] * len(self._modes)
         if self._spec.rank is not None:
             widths = [max(2 * self._spec.rank[mode] + 1, 8) for mode in self._modes]
             # The product that reads the data runs faster at a multiple of 8 than just below.
             widths[-2] = math.ceil(widths[-2] / 8) * 8
-        return Budget(self._spec.tol, tuple(widths), epsilon(dtype))
+        return Budget(
+            self._spec.tol and self._spec.tol * self._tol_share, tuple(widths), epsilon(dtype)
+        )
 
     def _absorb(
         self, backend: Backend, state: Stream | None, blocks: Blocks, rest: list[Array]

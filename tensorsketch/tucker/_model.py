@@ -8,7 +8,7 @@ from tensorsketch._base.arrays import DType, as_array, permute, working_dtype
 from tensorsketch._base.model import Model
 from tensorsketch._base.multilinear import mode_products
 from tensorsketch._base.stored import Arrays, Fields
-from tensorsketch_backends import Array, Backend
+from tensorsketch_backends import Array
 
 
 class Tucker(Model, kind="Tucker"):
@@ -102,6 +102,6 @@ class Tucker(Model, kind="Tucker"):
         return {"core": self.core} | {f"factor_{m}": f for m, f in enumerate(self.factors)}
 
     @classmethod
-    def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
+    def _from_parts(cls, fields: Fields, arrays: Arrays) -> Self:
         factors = [arrays[f"factor_{mode}"] for mode in range(arrays["core"].ndim)]
         return cls(arrays["core"], factors, fields["error"], fields["error_kind"])

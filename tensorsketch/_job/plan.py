@@ -1,18 +1,45 @@
 """What each method of `compress` does with a source: its sketch, its blocks and its model."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from typing import Any, Self
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import check_dtype, inverse, permute
 from tensorsketch._base.linear import LinearSketch
-from tensorsketch._base.sources import Source
+from tensorsketch._base.sources import WHOLE, EntrySource, SlicedSource, Source
 from tensorsketch.tubal import FrequentDirections, TwoSidedSketch
 from tensorsketch.tucker import IncrementalTucker, TuckerSketch
 from tensorsketch_backends import Array, Device
 
 METHODS = ("incremental", "tucker-sketch", "two-sided", "frequent-directions")
 _RANK_FOR_TOL = 20  # a sketch of fixed size cannot grow to meet a tolerance
+
+
+def axis_of(data: Source, axis: Any) -> int:
+    """Return the axis, given by number or name, that a source is to be read along."""
+    if isinstance(axis, str):
+        dims = data.labels.dims if data.labels else ()
+        if axis not in dims:
+            known = f"its axes are {', '.join(dims)}" if dims else "its axes have no names"
+            raise ValueError(f"the source has no axis {axis!r}: {known}")
+        axis = dims.index(axis)
+    axis = checks.axis(axis, len(data.shape))
+    if None in data.shape and axis != data.axis:
+        raise ValueError(f"this source can be read only along axis {data.axis}, not {axis}")
+    return axis
+
+
+def shares(data: Source, axis: int, count: int) -> list[slice]:
+    """Cut a source's slices into equal shares, at its chunks' edges if there are enough."""
+    length, chunks = data.shape[axis] or data.expected, getattr(data, "chunks", None)
+    if length is None or not data.repeatable:
+        raise ValueError("a pipe or an iterable cannot be shared out: give a file or an array")
+    grain = chunks[axis] if chunks and length >= 4 * count * chunks[axis] else 1
+    edges = [-(-length * part // count) // grain * grain for part in range(count)]
+    ends = [*edges, length if isinstance(data, SlicedSource) else None]
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +61,13 @@ class Plan:
     ) -> Self:
         """Check the arguments against a source."""
         shape, tubal = checks.shape(data.shape), method in METHODS[2:]
-        if axis is not None:
-            axis = checks.axis(axis, len(shape))
-        else:  # for Frequent Directions, the axis decides which model is made
+        if axis is None:  # for Frequent Directions, the axis decides which model is made
             axis = 0 if method == "frequent-directions" and None not in shape else data.axis
-        if None in shape and axis != data.axis:
-            raise ValueError(f"this source can be read only along axis {data.axis}, not {axis}")
+        axis = axis_of(data, axis)
+        if isinstance(data, EntrySource) and not data.small and method != "two-sided":
+            if tubal:
+                data.read(axis, WHOLE)  # which refuses
+            method = "tucker-sketch"
         if method == "frequent-directions" and not data.repeatable:
             raise ValueError(
                 "method 'frequent-directions' needs two passes, but the source can be read "
@@ -83,10 +111,10 @@ class Plan:
         else:
             sketch.append(permute(block, self.order))
 
-    def model(self, sketch: Any, tol: float | None, again: Source) -> Any:
+    def model(self, sketch: Any, tol: float | None, projected: Sequence[Any]) -> Any:
         """Return the sketch's model, in the source's axis order."""
         if self.method == "frequent-directions":
-            return sketch.recover(self.rank, tol=tol, source=again)
+            return sketch._model(projected, self.rank, tol)
         if self.method == "incremental":
             model = sketch.recover()
         else:

@@ -1,16 +1,16 @@
-"""The commands."""
+"""The commands that look at what there is: `expand`, `info`, `plot` and `devices`."""
 
 import json
-import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import tensorsketch as ts
-from tensorsketch._base.indexing import Indexable
-from tensorsketch._base.sources import open_source
+from tensorsketch._base.sketch import Sketch
 from tensorsketch._compress._progress import reporting
+from tensorsketch._job.job import Job
+from tensorsketch.io._atomic import replacing
 from tensorsketch.io._writers import Part, write
 
 from . import _check
@@ -21,69 +21,33 @@ from ._summary import check_line, describe, plain, show, with_ratio
 Archive = Annotated[Path, typer.Argument(metavar="IN", help="A tensorsketch archive.")]
 
 
-@app.command()
-def compress(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="The data.")],
-    output: options.Output,
-    tol: options.Tol = None,
-    rank: options.Rank = None,
-    method: Annotated[str, typer.Option(help="incremental or tucker-sketch.")] = "incremental",
-    axis: Annotated[int | None, typer.Option(help="The axis to stream along.")] = None,
-    device: options.Device = None,
-    dtype: options.DType = None,
-    seed: options.Seed = 0,
-    force: options.Force = False,
-    as_json: options.Json = False,
-) -> None:
-    """Compress a file to a low-rank model, in one pass.
-
-    \b
-    Examples:
-      tensorsketch compress run.npy -o run.npz --tol 0.01
-      tensorsketch compress run.npy -o small.npz --rank 10,10,5
-    """
-    options.check_output(output, force, source)
-    start = time.perf_counter()
-    with open_source(source) as data:
-        model = ts.compress(
-            data,
-            tol=tol,
-            rank=options.integers("--rank", rank),
-            method=method,
-            axis=axis,
-            device=device,
-            dtype=dtype,
-            seed=seed,
-            progress=True,
-        )
-    seconds = time.perf_counter() - start
-    ts.save(output, model)
-    summary = with_ratio(describe(model), data.dtype.itemsize)
-    summary |= {"seconds": seconds, "bytes_per_second": summary["data_nbytes"] / seconds}
-    show(summary | {"device": model.device, "output": str(output)}, as_json)
+def _model_in(path: Path, device: str | None = None) -> Any:
+    item = ts.load(path, device=device)
+    if isinstance(item, Job):
+        raise ValueError(f"{path} is a checkpoint: run the same compress command again to finish")
+    return item.recover() if isinstance(item, Sketch) else item  # type: ignore[attr-defined]
 
 
 @app.command()
 def expand(
     source: Archive,
     output: options.Output,
-    select: Annotated[str | None, typer.Option(help="A part, as NumPy indexes it.")] = None,
+    select: options.Select = None,
     device: options.Device = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
-    """Rebuild a model, or a part of it, as a full array.
+    """Rebuild a model, or a part of it, as .npy, .nc, .h5 or .zarr.
 
     \b
     Examples:
-      tensorsketch expand run.npz -o full.npy
+      tensorsketch expand run.npz -o full.nc
+      tensorsketch expand run.npz -o week.zarr --select time=7:14
       tensorsketch expand run.npz -o part.npy --select 12,:,4:6
     """
     options.check_output(output, force, source)
-    model = ts.load(source, device=device)
-    if not isinstance(model, Indexable):
-        model = model.recover()
-    part = Part(model, options.selection(select, model.ndim))
+    model = _model_in(source, device)
+    part = Part(model, options.selection(select, getattr(model, "dims", [""] * model.ndim)))
     with reporting(True, "expanding") as progress:
         write(output, part, progress)
     summary = {"shape": part.shape, "dtype": model.dtype.name, "nbytes": part.nbytes}
@@ -99,8 +63,40 @@ def info(source: Archive, as_json: options.Json = False) -> None:
       tensorsketch info run.npz --json
     """
     item = ts.load(source)
-    summary = describe(item)
-    show(summary if item.dtype is None else with_ratio(summary, item.dtype.itemsize), as_json)
+    if isinstance(item, Job):
+        show(describe(item.sketch) | {"kind": "Checkpoint", "slices_done": item.done}, as_json)
+    else:
+        summary = describe(item)
+        show(summary if item.dtype is None else with_ratio(summary, item.dtype.itemsize), as_json)
+
+
+@app.command()
+def plot(
+    archive: Archive,
+    output: options.Output,
+    source: options.Again = None,
+    select: options.Select = None,
+    variable: options.Variable = None,
+    gray: options.Gray = False,
+    shape: options.Shape = None,
+    dtype: options.DType = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Draw a model's spectra, size against error, factors and a slice, as .png, .pdf or .svg.
+
+    \b
+    Example:
+      tensorsketch plot run.npz -o run.png --source run.nc --select time=12
+    """
+    options.check_output(output, force, archive, source)
+    model = _model_in(archive)
+    key = options.selection(select, getattr(model, "dims", ())) or None
+    with options.opened(source, variable, gray, shape, dtype) as data:
+        figure = ts.plot(model, data, select=key)
+    with replacing(output) as temporary:
+        figure.savefig(temporary, format=output.suffix[1:].lower() or "png")
+    show({"output": str(output)}, as_json)
 
 
 @app.command()

@@ -1,0 +1,168 @@
+"""Dask: sketch each chunk where it lives, and merge in a tree.
+
+No task changes its input, so a retry can neither lose a chunk nor count one twice.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tensorsketch._base import checks
+from tensorsketch._base.inputs import dask_array
+from tensorsketch._base.labels import Labels
+from tensorsketch._base.linear import LinearSketch
+from tensorsketch._base.optional import require
+from tensorsketch._base.sketch import Sketch
+from tensorsketch._base.sources import Source
+from tensorsketch._job.job import Job, Part
+from tensorsketch._job.plan import Plan, shares
+from tensorsketch_backends import Array, Device
+
+S = TypeVar("S", bound=Sketch[Any])
+Opener = Callable[[], Source]
+
+
+def check_known(array: Any) -> None:
+    """Refuse an array whose chunks have no place yet."""
+    if any(math.isnan(n) for n in array.shape):
+        raise ValueError("the Dask array's chunk sizes are unknown: call compute_chunk_sizes()")
+
+
+def cheap_axis(array: Any) -> int:
+    """Return the axis that needs the least joining of chunks to give whole slices."""
+    return max(range(array.ndim), key=lambda axis: (array.numblocks[axis], -axis))
+
+
+def _chunks(array: Any, axis: int | None) -> list[tuple[tuple[int, ...], Any]]:
+    """Return each chunk after its offset, in order. With `axis`, chunks are whole slices."""
+    if axis is not None and math.prod(array.numblocks) > array.numblocks[axis]:
+        array = array.rechunk({a: "auto" if a == axis else -1 for a in range(array.ndim)})
+    starts = [np.cumsum([0, *sizes[:-1]]).tolist() for sizes in array.chunks]
+    return list(zip(itertools.product(*starts), array.to_delayed().ravel(), strict=True))
+
+
+def _merged(first: Any, second: Any) -> Any:
+    return first._unpack(*first._pack_on(first._backend), first._backend).merge(second)
+
+
+def _tree(parts: list[Any]) -> Any:
+    merged = require("dask").delayed(_merged)
+    while len(parts) > 1:
+        pairs = [parts[i : i + 2] for i in range(0, len(parts), 2)]
+        parts = [merged(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
+    return parts[0]
+
+
+def _sketch_chunk(empty: Callable[[], Any], at: tuple[int, ...], chunk: Array) -> Any:
+    sketch = empty()
+    return sketch.add(chunk, at) if isinstance(sketch, LinearSketch) else sketch.append(chunk)
+
+
+def fill(sketch: S, array: Any, at: Sequence[int] | None = None) -> S:
+    """Take a Dask array into any sketch, on the current scheduler, and return the sketch.
+
+    This is what `append` and `add` do with one. Without `at`, it appends. Linear sketches
+    take the chunks as they are. For the others, chunks are first joined into whole slices.
+
+    Examples
+    --------
+    >>> import dask.array, tensorsketch as ts
+    >>> fill(ts.TuckerSketch((None, 20, 30), 2), dask.array.ones((40, 20, 30), chunks=10)).shape
+    (40, 20, 30)
+    """
+    given, array = array, dask_array(array)
+    if array is None or not isinstance(sketch, Sketch):
+        kinds = f"{type(sketch).__name__} and a {type(given).__name__}"
+        raise TypeError(f"fill takes a sketch and a Dask array, not a {kinds}")
+    check_known(array)
+    axis, linear = sketch._spec.axis, isinstance(sketch, LinearSketch)
+    if at is not None and not linear:
+        raise TypeError(f"a {type(sketch).__name__} takes slices in order, so at does not apply")
+    if at is None:
+        start = sketch._next_slice()
+        sketch._check_slices(array, start)
+        offsets = tuple(start * (mode == axis) for mode in range(array.ndim))
+    else:
+        sketch._check_order(array)
+        offsets = checks.per_mode("at", at, array.ndim, minimum=0)
+    if not array.size:
+        return sketch
+    device = sketch.device if sketch._placed else None
+    empty = functools.partial(type(sketch), **sketch._settings(), dtype=sketch.dtype, device=device)
+    task = require("dask").delayed(_sketch_chunk)
+    parts = [
+        task(empty, tuple(a + b for a, b in zip(offsets, start, strict=True)), chunk)
+        for start, chunk in _chunks(array, None if linear else axis)
+    ]
+    whole = _tree(parts).compute()
+    if linear and at is None:
+        whole._appended = [(offsets[axis], offsets[axis] + array.shape[axis])]
+    return sketch.merge(whole)
+
+
+def _take_chunk(plan: Plan, device: Device, at: tuple[int, ...], chunk: Array) -> Job:
+    return Job(plan, device).take(at, chunk)
+
+
+def _project_chunk(job: Job, at: tuple[int, ...], chunk: Array) -> list[Any]:
+    parts: list[Part] = [(at, chunk)]
+    return job.project(parts)
+
+
+def _take_share(plan: Plan, device: Device, opener: Opener, share: slice) -> Job:
+    with opener() as data:
+        return Job(plan, device).read(data, share)
+
+
+def _project_share(job: Job, opener: Opener, share: slice) -> list[Any]:
+    with opener() as data:
+        return job.project(job.placed(data.blocks(job.plan.axis, share), share.start))
+
+
+def _model(
+    plan: Plan, device: Device, labels: Labels | None, take: Any, project: Any, parts: Sequence[Any]
+) -> Any:
+    dask = require("dask")
+    job = _tree([dask.delayed(functools.partial(take, plan, device))(*p) for p in parts]).compute()
+    if plan.method != "frequent-directions":
+        return job.model(labels)
+    shared = dask.delayed(job, traverse=False)
+    pieces = dask.compute(*(dask.delayed(project)(shared, *part) for part in parts))
+    return job.model(labels, [piece for some in pieces for piece in some])
+
+
+def compress_array(plan: Plan, device: Device, array: Any, labels: Labels | None) -> Any:
+    """Compress a Dask array."""
+    chunks = _chunks(array, None if plan.linear else plan.axis)
+    return _model(plan, device, labels, _take_chunk, _project_chunk, chunks)
+
+
+def compress_file(plan: Plan, device: Device, data: Source, opener: Opener, client: Any) -> Any:
+    """Compress a file that every worker can open, each reading its own shares."""
+    count = max(1, sum(client.nthreads().values())) * (2 if None not in data.shape else 1)
+    parts = [(opener, share) for share in shares(data, plan.axis, count)]
+    return _model(plan, device, data.labels, _take_share, _project_share, parts)
+
+
+@contextlib.contextmanager
+def connected(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    """Yield a client of a scheduler, or of new local workers that listen on loopback alone."""
+    distributed = require("distributed")
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            cluster = distributed.LocalCluster(
+                n_workers=checks.integer("workers", workers),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                worker_dashboard_address="127.0.0.1:0",
+                silence_logs=50,
+            )
+            scheduler = stack.enter_context(cluster)
+        yield stack.enter_context(distributed.Client(scheduler))

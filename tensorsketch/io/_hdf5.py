@@ -1,0 +1,48 @@
+"""HDF5 files."""
+
+from typing import Any
+
+from tensorsketch._base.inputs import ArraySource, choose
+from tensorsketch._base.labels import Labels, plain_attributes
+from tensorsketch._base.optional import require
+from tensorsketch._base.sources import Source
+
+from ._netcdf import open_netcdf
+from ._request import Request, check_written
+
+_INTERNAL = ("DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "CLASS", "NAME")
+
+
+def datasets(file: Any) -> dict[str, Any]:
+    """Return the file's own data sets by path. Links to other files are not followed."""
+    h5py, found = require("h5py"), {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            found[name] = item
+
+    file.visititems(visit)
+    return found
+
+
+def open_hdf5(request: Request) -> Source:
+    """Open a data set. A NetCDF-4 file is passed on, so that it is decoded."""
+    with require("h5py").File(request.path, "r") as file:
+        is_netcdf = "_NCProperties" in file.attrs or any(
+            "_Netcdf4Dimid" in dataset.attrs for dataset in datasets(file).values()
+        )
+    if is_netcdf:
+        return open_netcdf(request)
+    file = request.hold(require("h5py").File(request.path, "r"))
+    found = {key: d for key, d in datasets(file).items() if d.dtype.kind in "biufc"}
+    if isinstance(request.variable, str) and hasattr(file.get(request.variable), "dtype"):
+        found[request.variable] = file[request.variable]  # it may be a link
+    key = choose({key: d.shape for key, d in found.items()}, request.variable, str(request.path))
+    dataset = found[key]
+    if not (dataset.is_virtual or dataset.external or dataset.file != file):
+        check_written(request, dataset.shape)
+    source = ArraySource(dataset)
+    dims = tuple(dim.label or f"dim_{axis}" for axis, dim in enumerate(dataset.dims))
+    attrs = plain_attributes({k: dataset.attrs[k] for k in dataset.attrs if k not in _INTERNAL})
+    source.labels, source.notes = Labels(dims, {}, attrs, key.rpartition("/")[2]), {"variable": key}
+    return source

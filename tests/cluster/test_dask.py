@@ -1,0 +1,110 @@
+"""A real cluster of two worker processes, on loopback."""
+
+import os
+import signal
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import tensorsketch as ts
+from tensorsketch.cluster._dask import connected
+from tests.support import error, low_rank, real, snapshot
+
+pytestmark = pytest.mark.xdist_group("dask")
+DATA = low_rank((60, 40, 30), 12, noise=0.01, decay=0.7)
+LINEAR = [ts.TuckerSketch, ts.TwoSidedSketch, ts.CountSketch]
+
+
+@pytest.fixture(scope="module")
+def client():
+    with connected(None, 2) as found:
+        yield found
+
+
+def assert_same(sketch, other):
+    for name in other._sums:
+        np.testing.assert_allclose(sketch._sum(name), other._sum(name), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", LINEAR)
+def test_linear_sketches_equal_those_of_one_process(client, kind):
+    sketch = kind((None, 40, 30), 3).append(DATA[:7])
+    sketch.append(da.from_array(DATA[7:], ((20, 0, 33), 25, 17)))
+    sketch.add(da.from_array(DATA[:5, 9:], 20), at=(3, 0, 0)).add(-DATA[:5, 9:], (3, 0, 0))
+    assert_same(sketch, kind((None, 40, 30), 3).add(DATA))
+
+
+def test_frequent_directions_keeps_its_certificate(client):
+    sketch = ts.cluster.fill(ts.FrequentDirections((None, 40, 30), 6), da.from_array(DATA, 20))
+    assert ts.tubal.covariance_error(DATA, sketch.directions()) <= sketch.error_bound
+
+
+@pytest.mark.parametrize(("name", "tol"), [("a1b", 0.001), ("pines", 0.05)])
+@pytest.mark.parametrize("chunks", [(20, -1, -1), (80, 30, 100)])
+def test_the_tolerance_is_met_at_about_the_same_size(client, name, tol, chunks):
+    model = ts.compress(da.from_array(real(name), chunks), tol=tol)
+    assert error(model, real(name)) <= model.error <= tol
+    assert model.nbytes <= 1.2 * ts.compress(real(name), tol=tol).nbytes
+
+
+@pytest.mark.parametrize(
+    "method", ["incremental", "tucker-sketch", "two-sided", "frequent-directions"]
+)
+def test_every_method_with_gaps_and_labels(client, method):
+    data = np.where(np.random.default_rng(0).random(DATA.shape) < 0.1, np.nan, DATA)
+    array = xr.DataArray(data, {"t": np.arange(60) / 2}, ["t", "y", "x"]).chunk(t=25, y=25)
+    model = ts.compress(array, tol=0.1, method=method)
+    xr.testing.assert_equal(model.to_xarray().isnull(), array.isnull())
+    assert error(model, data) <= 0.1
+
+
+def test_a_killed_worker_changes_nothing(client, tmp_path):
+    marker = tmp_path / "killed"
+
+    def dying(chunk, block_id=None):
+        if block_id[0] == 7 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return chunk
+
+    array = da.from_array(DATA, (5, -1, -1))
+    for options in ({"tol": 0.05}, {"rank": 4, "method": "tucker-sketch"}):
+        marker.unlink(missing_ok=True)
+        found = ts.compress(array.map_blocks(dying, meta=array._meta), **options)
+        assert marker.exists()
+        assert error(found, ts.compress(array, **options).to_dense()) < 1e-10
+
+
+def test_the_command(client, run):
+    np.save("data.npy", DATA)
+    for flags in (
+        f"--scheduler {client.scheduler.address} --method frequent-directions",
+        "--workers 2",
+    ):
+        summary = run(
+            f"compress data.npy -o out.npz --force --tol 0.05 --verify --json {flags}"
+        ).json
+        assert summary["true_error"] <= summary["error"] * (1 + 1e-9) <= 0.05
+
+
+def test_an_error_in_a_task_is_located_and_changes_nothing(client):
+    bad, sketch = DATA.copy(), ts.TuckerSketch((None, 40, 30), 2).append(DATA)
+    bad[41, 7, 15], before = np.inf, snapshot(sketch)
+    with pytest.raises(ValueError, match=r"infinity at index \(41, 7, 15\)"):
+        ts.compress(da.from_array(bad, 20), rank=2)
+    with pytest.raises(ValueError, match="infinity"):
+        sketch.append(da.from_array(bad, 20))
+    assert snapshot(sketch) == before
+
+
+def test_chunks_stay_on_their_device():
+    backend = ts.backends.get_backend("cuda")
+    parts = [dask.delayed(backend.from_host)(part) for part in np.split(DATA, 3)]
+    array = da.concatenate([da.from_delayed(p, (20, 40, 30), float) for p in parts])
+    with dask.config.set(scheduler="threads"):
+        model = ts.compress(array, tol=0.05)
+    assert model.device == backend.name
+    assert error(model, DATA) <= 0.05

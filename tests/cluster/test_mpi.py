@@ -1,0 +1,78 @@
+"""Real MPI ranks, on this machine alone."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tensorsketch as ts
+from examples import sample_data
+from tests.support import error, low_rank
+
+ROOT = Path(__file__).parents[2]
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpi4py and mpich are not installed")
+
+
+def on_ranks(count, *arguments, status=0):
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "FI_TCP_IFACE": "lo",
+        "UCX_NET_DEVICES": "lo",
+    }
+    command = [MPIEXEC, "-iface", "lo", "-n", str(count), sys.executable, *map(str, arguments)]
+    ended = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    assert ended.returncode == status, ended.stderr
+    return ended
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_sketches_and_compress(count):
+    assert on_ranks(count, ROOT / "tests/cluster/on_ranks.py").stdout.count("checked") == count
+
+
+def test_the_command_on_a_file_and_a_video():
+    data = low_rank((50, 20, 10), 3, noise=0.01)
+    np.save("data.npy", data)
+    line = [
+        "-m",
+        "tensorsketch",
+        "compress",
+        "--mpi",
+        "--json",
+        "--verify",
+        "-o",
+        "out.npz",
+        "--force",
+    ]
+    summary = json.loads(on_ranks(3, *line, "data.npy", "--tol=0.02", "--checkpoint=state").stdout)
+    assert error(ts.load("out.npz"), data) == pytest.approx(summary["true_error"])
+    assert sorted(os.listdir()) == ["data.npy", "out.npz"]
+    summary = json.loads(
+        on_ranks(2, *line, sample_data.path("bikes"), "--gray", "--tol=0.3").stdout
+    )
+    assert summary["shape"][0] == 250
+    assert summary["true_error"] <= 0.3
+
+
+def test_an_error_on_one_rank_ends_all_with_its_message():
+    data = np.ones((30, 5, 5))
+    data[25, 1, 2] = np.inf
+    np.save("data.npy", data)
+    ended = on_ranks(
+        3,
+        *["-m", "tensorsketch", "compress", "data.npy", "-o", "out.npz", "--rank", "2", "--mpi"],
+        status=2,
+    )
+    assert ended.stderr.count("rank 2: the source has infinity at index (25, 1, 2)") == 1
+    assert os.listdir() == ["data.npy"]
+
+
+def test_the_in_situ_example():
+    on_ranks(2, ROOT / "examples/in_situ_mpi.py")
+    assert ts.load("heat.npz").error < 0.01

@@ -1,0 +1,103 @@
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import tensorsketch as ts
+from tensorsketch._base.inputs import open_source
+from tests.support import peak_bytes
+
+TEXT = "1 1 2 2.5\n3 2 1 -4\n1 1 2 1e-1\n2 4 2 7\n"
+DENSE = np.zeros((3, 4, 2))
+DENSE[[0, 2, 1], [0, 1, 3], [1, 0, 1]] = 2.6, -4, 7
+VARIANTS = {
+    "plain": TEXT.encode(),
+    "mark": TEXT.encode("utf-8-sig"),
+    "utf-16": TEXT.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 with no mark": TEXT.encode("utf-16-be"),
+    "cr": TEXT.replace("\n", "\r").strip().encode(),
+    "tabs": TEXT.replace(" ", "\t").encode(),
+    "commas": ("i,j,k,value\n" + TEXT.replace(" ", ", ")).encode(),
+    "spreadsheet": ('"i";"j";"k";"v"\n' + TEXT.replace(" ", ";").replace(".", ",")).encode(),
+    "comments": ("# caf\xe9\n% more\n\n" + TEXT.replace("\n", " # 9 9\n \n")).encode("latin-1"),
+    "sptensor": f"sptensor\n3\n3 4 2\n4\n{TEXT}".encode(),
+    "extended": f"3 4\n3 4 2\n{TEXT}".encode(),
+    "gzip": gzip.compress(TEXT.encode("utf-16")),
+}
+
+
+def dense(content, **options):
+    Path("data.tns").write_bytes(content)
+    with open_source("data.tns", **options) as source:
+        return source.read(0, slice(None))
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_way_of_writing_it(name):
+    np.testing.assert_allclose(dense(VARIANTS[name]), DENSE)
+
+
+def test_the_base_is_found_or_given_and_reported(run):
+    assert dense(TEXT.encode(), index_base=0).shape == (4, 5, 3)
+    assert dense(TEXT.encode(), shape=(5, 5, 5)).shape == (5, 5, 5)
+    assert dense(f"{TEXT}1 1 0 1\n".encode()).shape == (4, 5, 3)
+    assert "index base  0" in run("compress data.tns -o out.npz --rank 2").out
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "1 2 3",
+        "1 2 x 4",
+        "1 2.5 1 4",
+        "1 -2 1 4",
+        "1 1 1 nan",
+        "1 1 1 1 1",
+        f"1 1 {2**64} 1",
+        "9 1 1 1",
+    ],
+)
+@pytest.mark.parametrize("before", [1, 30_000])
+def test_a_bad_line_is_named(line, before):
+    with pytest.raises(ValueError, match=f"line {4 * before + 2}:"):
+        dense(f"# title\n{TEXT * before}{line}\n{TEXT}".encode(), shape=(3, 4, 2))
+
+
+def test_a_header_shows_that_lines_are_missing():
+    with pytest.raises(ValueError, match="4 entries, but its header says 5"):
+        dense(f"3 5\n3 4 2\n{TEXT}".encode())
+
+
+def test_a_line_past_the_limit():
+    with pytest.raises(ValueError, match=r"line 1: .* limit"):
+        dense(gzip.compress(b"1 " * 10**7))
+
+
+def test_a_large_tensor_is_never_dense():
+    Path("data.tns").write_text("1 1 1 3\n15000 15000 10000 4\n")
+    models = []
+    assert peak_bytes(lambda: models.append(ts.compress("data.tns", rank=2))) < 100e6
+    assert models[0][-1, -1, -1] == pytest.approx(4)
+
+
+@settings(max_examples=300)
+@given(
+    place=st.integers(0, len(TEXT) - 1),
+    cut=st.integers(0, 3),
+    put=st.text("019 .-ex#\n", max_size=2),
+)
+def test_damage_gives_an_error_or_what_the_text_now_says(place, cut, put):
+    text = TEXT[:place] + put + TEXT[place + cut :]
+    Path("data.tns").write_text(text)
+    try:
+        source = open_source("data.tns")
+    except ValueError as error:
+        assert "data.tns" in str(error)  # noqa: PT017 (either outcome is right)
+        return
+    rows = [line.partition("#")[0].split() for line in text.splitlines()]
+    rows = np.array([row for row in rows if any(c.isdigit() for c in "".join(row))], float)
+    indices, values = next(source.entries())
+    np.testing.assert_array_equal(np.c_[indices + source.notes["index_base"], values], rows)
