@@ -3,7 +3,7 @@ VENV ?= .venv
 MORE ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench papers
 
 demo: $(VENV)/.demo
 	$(BIN)/tensorsketch compress "$$($(BIN)/python examples/sample_data.py pines)" \
@@ -19,7 +19,10 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.dev
-	$(BIN)/pytest bench -q --benchmark-quiet $(ARGS)
+	$(BIN)/python -m bench $(ARGS)
+
+papers: $(VENV)/.dev
+	$(BIN)/python -m bench.papers $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

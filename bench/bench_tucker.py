@@ -77,32 +77,3 @@ seconds = time.perf_counter() - start
 
 def test_long_streams(bench, settings):
     bench.lengthen("stream of 128 x 128 slices, rank 10", STREAM, settings.pick(32_768, 512))
-
-
-COMMAND = """
-import time
-from tensorsketch._cli import main
-start = time.perf_counter()
-try:
-    main({arguments!r})
-except SystemExit as ended:
-    assert not ended.code
-seconds = time.perf_counter() - start
-"""
-
-
-def test_large_file(bench, settings, tmp_path):
-    from bench.streams import write_npy
-
-    count = settings.pick(32_768, 512)
-    write_npy("large.npy", count, settings.precision)
-    arguments = ["compress", "large.npy", "-o", "large.npz", "--rank", "10"]
-    measured = bench.whole(lambda: bench.in_process(COMMAND.format(arguments=arguments)))
-    size = (tmp_path / "large.npy").stat().st_size
-    (tmp_path / "large.npy").unlink()
-    bench.note(
-        f"{size / 1e9:.1f} GB .npy file, rank 10",
-        "the command",
-        **measured,
-        error=ts.load("large.npz").error,
-    )

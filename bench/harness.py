@@ -16,6 +16,16 @@ import tensorsketch as ts
 ROOT = Path(__file__).parents[1]
 PATIENCE = 8  # seconds after which a peer is not run again
 SETTLE = 0.15  # BLAS threads spin for a while after a call, and would slow the next runner
+COMMAND = """
+import time
+from tensorsketch._cli import main
+start = time.perf_counter()
+try:
+    main({arguments!r})
+except SystemExit as ended:
+    assert not ended.code
+seconds = time.perf_counter() - start
+"""
 
 
 @dataclasses.dataclass
@@ -24,10 +34,19 @@ class Settings:
     precision: str
     threads: int | None
     device: str | None
+    mpi: bool = False
 
     def __post_init__(self):
-        self.threads = self.threads or os.cpu_count()
+        self.comm, ranks_here = None, 1
+        if self.mpi:
+            from mpi4py import MPI
+
+            self.comm = MPI.COMM_WORLD
+            ranks_here = self.comm.Split_type(MPI.COMM_TYPE_SHARED).size
+            self.device = ts.cluster.local_device(self.comm, self.device or "cpu")
+        self.threads = self.threads or max(1, os.cpu_count() // ranks_here)
         self.backend = ts.backends.get_backend(self.device or "cpu")
+        self.device = self.backend.name
 
     def pick(self, full, quick):
         return full if self.size == "full" else quick
@@ -64,6 +83,8 @@ class Bench:
     def once(self, runner, threads):
         runner.result = None
         time.sleep(self.settings.pick(SETTLE, 0))
+        if self.settings.comm:  # ranks start together, and so share the machine as in a real run
+            self.settings.comm.Barrier()
         with threadpool_limits(threads):
             start = time.perf_counter()
             runner.result = self.to_the_end(runner.run)
@@ -132,6 +153,10 @@ class Bench:
         seconds = (before["seconds"] + after["seconds"]) / 2
         self.note(case, f"{count} slices", **before | {"seconds": seconds}, ratio=1)
         self.note(case, f"{10 * count} slices", **long, ratio=long["seconds"] / seconds, limit=13)
+
+    def command(self, *arguments):
+        """Run the command by itself, and return its `seconds` and peak memory."""
+        return self.in_process(COMMAND.format(arguments=[*map(str, arguments), "--force"]))
 
     def whole(self, work):
         """Let pytest-benchmark record work that does its own measuring."""

@@ -1,6 +1,12 @@
-"""Results as a table."""
+"""Results as a table and as plots."""
+
+import json
+from pathlib import Path
+
+import numpy as np
 
 COLUMNS = {
+    "run": ("run", str),
     "seconds": ("seconds", "{:.3g}".format),
     "threads": ("threads", str),
     "error": ("error", "{:.4g}".format),
@@ -8,9 +14,61 @@ COLUMNS = {
     "target": ("target", lambda least: f">= {least:.3g}"),
     "limit": ("limit", lambda most: f"<= {most:.3g}"),
     "size": ("size", "{:,}".format),
+    "fold": ("times smaller", "{:,.1f}".format),
+    "bytes_per_second": ("GB/s", lambda rate: f"{rate / 1e9:.3g}"),
+    "product_share": ("of product rate", "{:.0%}".format),
+    "bandwidth_share": ("of bandwidth", "{:.0%}".format),
     "peak_bytes": ("peak MiB", lambda count: f"{count / 2**20:.0f}"),
     "note": ("note", str),
 }
+PLOTTED = {
+    "bytes_per_second": ("throughput, GB/s", 1e-9),
+    "product_share": ("share of the matrix-product rate", 1),
+    "bandwidth_share": ("share of the memory bandwidth", 1),
+    "peak_bytes": ("peak memory, MiB", 2**-20),
+    "error": ("relative error", 1),
+}
+
+
+def read(paths):
+    """Return the rows of some runs' files, each marked with its run."""
+    rows = []
+    for path in map(Path, paths):
+        try:
+            run = json.loads(path.read_text())
+            label = f"{path.stem} ({run['settings']['device']}, {run['settings']['precision']})"
+            rows += [row | {"run": label} for row in run["rows"]]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise SystemExit(f"error: {path} is not a file of results: {error!r}") from None
+    cases = list(dict.fromkeys(row["case"] for row in rows))
+    return sorted(rows, key=lambda row: cases.index(row["case"]))
+
+
+def plot(rows, path):
+    """Draw the throughput of each run side by side."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    rows = [row for row in rows if "bandwidth_share" in row]
+    names, runs = (list(dict.fromkeys(row[key] for row in rows)) for key in ("name", "run"))
+    with matplotlib.rc_context({"text.parse_math": False}):
+        figure = Figure(figsize=(15, 2 + len(names) * (1 + len(runs)) / 7), layout="constrained")
+        axes = figure.subplots(1, len(PLOTTED), sharey=True)
+        for ax, (key, (title, scale)) in zip(axes, PLOTTED.items(), strict=True):
+            for number, run in enumerate(runs):
+                values = {row["name"]: row.get(key, np.nan) for row in rows if row["run"] == run}
+                places = np.arange(len(names)) + 0.8 * (number + 0.5) / len(runs) - 0.4
+                ax.barh(places, [scale * values.get(n, np.nan) for n in names], 0.8 / len(runs))
+            ax.set(title=title, yticks=range(len(names)), yticklabels=names)
+        axes[0].invert_yaxis()
+        figure.legend(axes[0].containers, runs, loc="outside lower center", ncols=3)
+        figure.savefig(path, dpi=90)
+
+
+def tables(rows):
+    """Return a table for each benchmark file."""
+    suites = dict.fromkeys(row["suite"] for row in rows)
+    return "\n\n".join(f"{s}\n\n{table([r for r in rows if r['suite'] == s])}" for s in suites)
 
 
 def missed(row):

@@ -33,8 +33,8 @@ def assert_right(model, data, tol):
 )
 @pytest.mark.parametrize("size", [60, 7])
 def test_the_tolerance_holds_on_the_observed_cells(mask, method, size):
-    data = np.where(MASKS[mask], np.nan, DATA)
-    assert_right(ts.compress(chunks(data, size), tol=0.02, method=method), data, 0.02)
+    data, rank = np.where(MASKS[mask], np.nan, DATA), 60 if method == "tucker-sketch" else None
+    assert_right(ts.compress(chunks(data, size), tol=0.02, rank=rank, method=method), data, 0.02)
 
 
 @pytest.mark.parametrize("mask", list(MASKS)[:5])

@@ -22,7 +22,7 @@ class Paper:
     def timed(self, run, rounds=2):
         """Return the best seconds, on one thread or all, and the result."""
         best = np.inf
-        for threads in self.pick([None, 1] * rounds, [None]):
+        for threads in self.pick([None, 1] * rounds or [None], [None]):
             with threadpool_limits(threads):
                 start = time.perf_counter()
                 result = run()

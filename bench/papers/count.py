@@ -11,14 +11,17 @@ from tests.support import error, multiply, normal
 
 
 def kronecker(paper):
-    panels, ratios = {}, [2, 4, 8, 16]
+    panels, ratios = {}, [4, 6.25, 16, 25]
     for side in paper.pick([10, 100], [10]):
         a, b = normal((side, side)), normal((side, side), 1)
         rows = np.random.default_rng(0).choice(side**2, 100, replace=False)
         exact = np.array([np.kron(a[row // side], b[row % side]) for row in rows])
         seconds, errors = {"CTS": [], "MTS": []}, {"CTS": [], "MTS": []}
         for ratio in ratios:
-            for method, size in (("CTS", side**2 // ratio), ("MTS", round(side**2 / ratio**0.5))):
+            for method, size in (
+                ("CTS", round(side**2 / ratio)),
+                ("MTS", round(side**2 / ratio**0.5)),
+            ):
                 repeats = 5 if side == 10 else 1
                 run = functools.partial(
                     ts.count.kron, a, b, size, method=method.lower(), repeats=repeats

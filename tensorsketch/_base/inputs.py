@@ -9,7 +9,7 @@ import numpy as np
 from tensorsketch_backends import Array, backend_of
 
 from . import checks
-from .arrays import CPU, as_array, cut_axis, spans
+from .arrays import CPU, BadValue, as_array, cut_axis, spans, working_dtype
 from .labels import Labels
 from .sources import EntrySource, SlicedSource, Source, StreamSource
 
@@ -100,11 +100,16 @@ class SparseSource(EntrySource):
         if getattr(self._array, "fill_value", 0) != 0:
             raise ValueError(f"a sparse array's fill_value must be 0, not {array.fill_value}")
         self.shape = tuple(int(n) for n in array.shape)
-        self.dtype = np.dtype("f4") if array.dtype == bool else np.result_type(array.dtype, "f4")
+        self.dtype, self.count = working_dtype(array.dtype), len(self._array.data)
 
     def entries(self) -> Iterator[tuple[Array, Array]]:
-        for run in spans(len(self._array.data), CPU.block_bytes // 32):
-            yield np.stack([row[run] for row in self._array.coords], axis=1), self._array.data[run]
+        for run in spans(self.count, CPU.block_bytes // 32):
+            indices = np.stack([row[run] for row in self._array.coords], axis=1).astype(np.int64)
+            values = self._array.data[run].astype(self.dtype)
+            for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+                raise BadValue("the sparse array", values[bad], tuple(indices[bad].tolist()))
+            yield indices, values
+        yield np.subtract([self.shape], 1), np.zeros(1, self.dtype)  # so that every axis is reached
 
 
 class IterableSource(StreamSource):
@@ -157,6 +162,8 @@ def open_source(source: Any, axis: Any = None, **options: Any) -> Source:
             str(key): a.shape for key, a in source.data_vars.items() if a.dtype.kind in "biufc"
         }
         source = source[choose(shapes, options.pop("variable", None), "the dataset")]
+    if is_from(source, "pyttb") and hasattr(source, "data"):
+        source = source.data
     for name, value in options.items():
         if value is not None and value is not False:
             raise ValueError(f"{name}={value!r} applies to files, not to a {type(source).__name__}")

@@ -88,12 +88,9 @@ class LinearSketch(Sketch[SpecT]):
             return self
         if dask_array(block) is not None:
             return HOOKS["fill"](self, block, offsets)
-        if given is None:  # a zero in the last corner lets the growing axis reach it
-            indices, values = (
-                zip(*SparseSource(block).entries(), strict=True) if block.nnz else ((), ())
-            )
-            where = np.vstack([*indices, np.subtract(block.shape, 1)]) + offsets
-            return self.add_entries(where, np.concatenate([*values, np.zeros(1, block.dtype)]))
+        if given is None:
+            indices, values = SparseSource(block).all_entries()
+            return self.add_entries(indices + offsets, values)
         given.backend.retrying(lambda: self._add(given, offsets))
         return self
 

@@ -170,6 +170,13 @@ class SlicedSource(Source):
 class EntrySource(SlicedSource):
     """A sparse tensor. It has dense blocks only if all of it fits in one."""
 
+    count: int
+
+    def all_entries(self) -> tuple[Array, Array]:
+        """Return all the indices and values at once."""
+        indices, values = zip(*self.entries(), strict=True)
+        return np.concatenate(indices), np.concatenate(values)
+
     @abstractmethod
     def entries(self) -> Iterator[tuple[Array, Array]]:
         """Yield batches of indices, counted from 0, and values."""

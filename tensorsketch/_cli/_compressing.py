@@ -118,7 +118,7 @@ def _quiet_unless_first(team: Any) -> Iterator[None]:
     """All ranks have the same error, so only rank 0 prints it."""
     try:
         yield
-    except BAD_INPUT:
+    except BAD_INPUT as error:
         if team is None:
             raise
         team.on_first(functools.partial(complain, error))

@@ -48,7 +48,7 @@ def compress(
         With `tol`, it is a cap, and missing `tol` because of it gives a warning.
     method : {"incremental", "tucker-sketch", "two-sided", "frequent-directions"}
         The first two give a `Tucker`, and the others a `TSVD`. The last takes two passes.
-        For a large sparse source, "incremental" gives way to "tucker-sketch".
+        For a sparse source, the default works on the entries: see docs/files.md.
     axis : int or name, optional
         The axis to stream along: by default the one that is cheap to read, and 0 for an
         iterable. The result always has the source's axis order.

@@ -7,14 +7,18 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from tensorsketch._base.arrays import CPU
 from tensorsketch._base.inputs import HOOKS, dask_array, open_source
 from tensorsketch._base.sources import WHOLE, EntrySource, Source
 from tensorsketch._job.checkpoint import Checkpoint
 from tensorsketch._job.job import Job
 from tensorsketch._job.plan import Plan, shares
+from tensorsketch.tucker._sparse import decompose
 from tensorsketch_backends import Device
 
 from ._progress import reporting
+
+_MOST_ENTRIES = 1 << 22
 
 
 class Outcome(NamedTuple):
@@ -70,6 +74,8 @@ class Run:
             plan = together(lambda: self._plan(data))
             if on_dask:
                 plan, model = self._on_dask(plan, data, array)
+            elif team is None and (model := self._from_entries(plan, data)) is not None:
+                plan = dataclasses.replace(plan, method="sparse HOSVD")
             elif team is None:
                 job = self._read(plan, self.device, data, WHOLE, self.progress, lambda: None)
                 model = job.model(data.labels, _second_pass(job, data, WHOLE))
@@ -78,6 +84,18 @@ class Run:
         yield Outcome(model, data.dtype.itemsize, {"method": plan.method} | data.notes)
         if self.checkpoint is not None:
             self.checkpoint.remove()
+
+    def _from_entries(self, plan: Plan, data: Source) -> Any:
+        """Decompose a sparse source outright, if no method was chosen and its entries are few."""
+        if not isinstance(data, EntrySource) or data.small or data.count > _MOST_ENTRIES:
+            return None
+        if self.planning["method"] != "incremental":
+            return None
+        indices, values = data.all_entries()
+        values = values.astype(plan.dtype or data.dtype, casting="same_kind")
+        with CPU.scope():
+            model = decompose(indices, values, data.shape, plan.rank, plan.tol, plan.seed)
+        return model.to(self.device or CPU)
 
     def _read(
         self,

@@ -9,6 +9,7 @@ from tensorsketch._base.arrays import CPU, cut_axis
 from tensorsketch._base.scaling import norm
 from tensorsketch._base.sources import EntrySource, Source
 from tensorsketch.tucker import Tucker
+from tensorsketch.tucker._sparse import summed
 
 
 def true_error(model: Any, data: Source) -> float:
@@ -29,9 +30,7 @@ def true_error(model: Any, data: Source) -> float:
 
 def _on_entries(model: Any, data: EntrySource) -> float:
     """Hold the entries, to add up repeats. The model's energy is its core's."""
-    indices, values = map(np.concatenate, zip(*data.entries(), strict=True))
-    where, places = np.unique(indices, axis=0, return_inverse=True)
-    sums = CPU.scatter_add(np.zeros(len(where), values.dtype), places.ravel(), values)
+    where, sums = summed(*data.all_entries())
     found, total = model[tuple(where.T)], norm(CPU, sums) or 1.0
     whole = norm(CPU, model.core if isinstance(model, Tucker) else model.singular_tubes)
     elsewhere = max(0.0, (whole / total) ** 2 - (norm(CPU, found) / total) ** 2)

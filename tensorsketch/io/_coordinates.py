@@ -96,6 +96,7 @@ class _Text(EntrySource):
             list(
                 map(len, self._parsed(self._base, np.add(self.shape, self._base)))
             )  # names the line
+        self.count = seen
         self.notes = {"entries": seen, "index_base": self._base}
 
     def _read_header(self) -> tuple[tuple[int, ...] | None, int | None]:
@@ -146,8 +147,9 @@ class _Text(EntrySource):
                     start, stop = (start, half) if bad else (half, stop)
                 within = f" within the shape {self.shape}" if np.ndim(high) else ""
                 raise ValueError(
-                    f"{self._path}, line {number + start}: expected {self._order} whole indices from "
-                    f"{low}{within} and a finite value, not {lines[start].strip()[:80]!r}"
+                    f"{self._path}, line {number + start}: expected {self._order} whole "
+                    f"indices from {low}{within} and a finite value, "
+                    f"not {lines[start].strip()[:80]!r}"
                 )
             if len(batch[1]):
                 yield batch

@@ -65,18 +65,16 @@ def _format_of(request: Request) -> str:
     if not head:
         raise ValueError(f"{path} is empty")
     named = _BY_SUFFIX.get(path.suffix.lower())
-    if (
-        request.shape is not None
-        and request.dtype is not None
-        and not named
-        and path.suffix != ".gz"
-    ):
+    raw = request.shape is not None and request.dtype is not None
+    if raw and not named and path.suffix not in (".gz", ".txt", ".csv", ".tsv"):
         return "raw binary"
     for name, known in _FORMATS.items():
         if head.startswith(known.starts):
             return name
-    if any(head[offset:].startswith(_HDF5) for offset in (512, 1024, 2048)):
-        return "HDF5"
+    with open(path, "rb") as file:
+        for power in range(9, path.stat().st_size.bit_length()):  # it may follow a user's block
+            if file.seek(1 << power) and file.read(8) == _HDF5:
+                return "HDF5"
     if named in ("image", "MATLAB"):  # some of these have no signature
         return named
     if _coordinates.looks_like_text(head) and named in (None, "coordinate text"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import DType, spans
 from tensorsketch._base.multilinear import row_products
-from tensorsketch._base.scaling import energy
+from tensorsketch._base.scaling import energy, relative
 from tensorsketch_backends import Array, Backend
 
 from ._maps import RandomMap
@@ -96,3 +96,11 @@ def sketch_entries(backend: Backend, values: Array, rows: Sequence[Array]) -> Ar
     left = row_products(backend, [rows[0] * values[:, None], *rows[1:half]])
     product = backend.matmul(left.T, row_products(backend, rows[half:]))
     return backend.xp.reshape(product, tuple(part.shape[1] for part in rows))
+
+
+def estimated_error(lost: float, kept: float, seen: float) -> float:
+    """Return a relative error from a model's energy, and estimates of its loss and of the data's.
+
+    A good model's energy and loss add up to the data's, more surely than `seen` gives it.
+    """
+    return relative(lost, lost + kept if 2 * lost < kept else seen)

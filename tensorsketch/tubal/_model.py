@@ -106,6 +106,24 @@ class TSVD(Model, kind="TSVD"):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.S, self.V))
 
+    def to_mprod(self) -> tuple[Array, Array, Array, Any, Any]:
+        """Return `u, s, v` as mprod's `svdm` does, and the transform and its inverse as functions.
+
+        mprod has real tensors of order 3 and real transforms, so the DFT does not go there.
+        """
+        if self.ndim != 3 or self.dtype.kind == "c" or str(self.transform) == "dft":
+            raise ValueError("mprod needs a real model of order 3, under the DCT or a real matrix")
+        model = self.to("cpu")
+        matrix = model._transform.forward(np.eye(self.U.shape[2])[None])[0][:, 0]
+        inverted = np.linalg.inv(matrix)
+        return (
+            model.U,
+            model.singular_tubes,
+            model.V,
+            lambda a: a @ matrix.T,
+            lambda a: a @ inverted.T,
+        )
+
     def _sides(self, rows: Array, columns: Array) -> tuple[Slices, Slices]:
         """Return those rows of U * S, and of V, in the transform's domain."""
         left = self._transform.forward(self._backend.take(self.U, rows, 0))

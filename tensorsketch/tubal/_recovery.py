@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 from tensorsketch._base.arrays import cut_axis, epsilon, refuse_values, spans
 from tensorsketch._base.errors import warn_missed
-from tensorsketch._base.scaling import energy, relative
+from tensorsketch._base.scaling import energy
 from tensorsketch._base.spectra import damped_inverse, pseudo_inverse
-from tensorsketch.maps._modewise import MARGIN, ModeMaps
+from tensorsketch.maps._modewise import MARGIN, ModeMaps, estimated_error
 from tensorsketch_backends import Array
 
 from ._model import TSVD, Factored, svd_of
@@ -74,7 +74,8 @@ class Recovery:
             residuals.append(seen - left @ backend.adjoint(self._image(1, "check", v[..., :rank])))
         probes = math.prod(maps["check"].shape[0] for maps in self._maps if "check" in maps)
         lost = energy(backend, self._domain.inverse(residuals)) / probes
-        return relative(lost, lost + factored.tails[0] - factored.tails[rank])
+        whole = energy(backend, self._domain.inverse(self._sketches["check"])) / probes
+        return estimated_error(lost, factored.tails[0] - factored.tails[rank], whole)
 
     def _estimated(self, factored: Factored, rank: int, tol: float | None) -> TSVD:
         rank = min(rank, factored.most)

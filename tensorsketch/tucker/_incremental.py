@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from tensorsketch._base import checks
@@ -88,6 +89,12 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
         with self._backend.scope():
             model = finish(self._backend, self._current(), self._budget(dtype), ranks)
             return model._permuted(inverse(self._modes))
+
+    def _scatter(self) -> tuple[Array, Sequence[Array]]:
+        """Return the core before the last cut, with the growing mode first, and the bases."""
+        stream = self._current()
+        core = self._backend.xp.moveaxis(stream.core(self._backend), -1, 0)
+        return core * stream.unit, stream.bases
 
     def _norm(self) -> float:
         """Return the Frobenius norm of the slices so far."""

@@ -1,5 +1,6 @@
 """The Tucker result."""
 
+import importlib
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -76,6 +77,16 @@ class Tucker(Model, kind="Tucker"):
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.core, self.factors))
+
+    def to_tensorly(self) -> Any:
+        """Return a TensorLy `TuckerTensor` of NumPy arrays. Missing cells are left filled in."""
+        core, factors = self.to("cpu")
+        return importlib.import_module("tensorly.tucker_tensor").TuckerTensor((core, factors))
+
+    def to_pyttb(self) -> Any:
+        """Return a pyttb `ttensor`. Missing cells are left filled in."""
+        pyttb, (core, factors) = importlib.import_module("pyttb"), self.to("cpu")
+        return pyttb.ttensor(pyttb.tensor(core), factors)
 
     def _permuted(self, order: Sequence[int]) -> Self:
         factors = [self.factors[mode] for mode in order]

@@ -11,7 +11,7 @@ from tensorsketch._base.multilinear import mode_products, pad
 from tensorsketch._base.scaling import energy, normalise, relative, restore
 from tensorsketch._base.spectra import damped_inverse, principal, pseudo_inverse
 from tensorsketch._base.stored import Arrays
-from tensorsketch.maps._modewise import MARGIN, ModeMaps, estimated_energy
+from tensorsketch.maps._modewise import MARGIN, ModeMaps, estimated_energy, estimated_error
 from tensorsketch_backends import Array, Backend
 
 from ._design import Design, Sizes
@@ -92,7 +92,8 @@ class Recovery:
         seen = self._through(cut, (basis.check for basis in self._bases))
         residual = self._check - mode_products(self._backend, seen.core, seen.factors)
         lost = estimated_energy(self._backend, residual, self._design.check)
-        return relative(lost, lost + energy(self._backend, cut.core))
+        whole = estimated_energy(self._backend, self._check, self._design.check)
+        return estimated_error(lost, energy(self._backend, cut.core), whole)
 
     def _model(self, cut: Cut, error: float, kind: str, ranks: Sizes | None = None) -> Tucker:
         cut = self._through(cut, (basis.directions for basis in self._bases))

@@ -153,7 +153,7 @@ def test_a_cut_off_file_is_refused(run, name, kept):
 
 
 @pytest.mark.parametrize(
-    "suffix", ["npy", "npz", "h5", "nc", "mat", "tif", "mp4", "png", "tns", "zarr", "bin"]
+    "suffix", [*(name.partition(".")[2] for name in WRITERS), "mp4", "png", "tns", "bin"]
 )
 @pytest.mark.parametrize(
     "content", [b"<html>Not found</html>\n", bytes(range(256)) * 9], ids=range(2)
@@ -185,7 +185,7 @@ for name in ("hollow.h5", "hollow.zarr", "wide.npy", "far.tns"):
         text=True,
         timeout=60,
     ).splitlines()
-    causes = ["oversized", "oversized", "one slice needs", "the sketch needs"]
+    causes = ["oversized", "oversized", "one slice needs", "the model needs"]
     assert [cause in line for cause, line in zip(causes, lines, strict=True)] == [True] * 4
 
 

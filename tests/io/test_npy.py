@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tensorsketch as ts
-from tensorsketch._base.sources import open_source
+from tensorsketch._base.inputs import open_source
 from tests.support import error, low_rank, normal, shared
 
 

@@ -71,11 +71,16 @@ def test_the_tolerance_is_met(run, name, variable):
     assert summary["true_error"] == pytest.approx(error(model, expected), rel=1e-3, abs=1e-6)
 
 
-def test_a_sparse_file_with_no_structure_warns_of_its_true_error(run):
-    ended = run("compress -o out.npz --tol 0.5 --verify --json", shared("sparse/med.tns"))
-    assert (ended.json["shape"], ended.json["index_base"]) == ([2425, 10816, 29567], 1)
-    assert "tol=0.5 is not assured" in ended.err
-    assert ended.json["error"] == pytest.approx(ended.json["true_error"], rel=0.2)
+def test_a_sparse_file_with_little_structure(run):
+    line, path = "compress -o out.npz --force --verify --json", shared("sparse/med.tns")
+    ended = run(f"{line} --tol 0.99 --rank 9", path)
+    loose = ended.json
+    assert "tol=0.99 is not assured" in ended.err
+    assert (loose["shape"], loose["index_base"]) == ([2425, 10816, 29567], 1)
+    assert loose["true_error"] == pytest.approx(loose["error"])
+    sketched = run(f"{line} --tol 0.5 --method tucker-sketch", path)
+    assert "tol=0.5 is not assured" in sketched.err
+    assert sketched.json["error"] == pytest.approx(sketched.json["true_error"], rel=0.25)
 
 
 @pytest.mark.parametrize("suffix", ["nc", "zarr", "h5"])

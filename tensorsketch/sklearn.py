@@ -1,0 +1,258 @@
+"""scikit-learn transformers for samples that are tensors, which learn from a stream."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import CPU, spans
+from tensorsketch._base.multilinear import mode_products
+from tensorsketch._base.optional import require
+from tensorsketch._base.scaling import norm
+from tensorsketch.tubal import FrequentDirections, tprod, ttranspose
+from tensorsketch.tucker import IncrementalTucker
+from tensorsketch.tucker._truncation import to_rank
+from tensorsketch_backends import Array
+
+if not TYPE_CHECKING:
+    require("sklearn")
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+__all__ = ["MultilinearPCA", "TubalPCA"]
+
+_TYPES = [np.float64, np.float32]
+
+
+class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
+    """Centring as samples stream, and what follows from a sketch of their scatter."""
+
+    shape: Any
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from samples along axis 0, in one pass, forgetting any earlier ones."""
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_sketch"]:
+            delattr(self, name)
+        return self.partial_fit(X)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from more samples, even one. A refused batch changes nothing."""
+        first = not hasattr(self, "_sketch")
+        samples = self._samples(X, first)
+        if first:
+            self._sketch = self._new_sketch(samples.shape[1:], samples.dtype)
+            self.mean_, self.n_samples_seen_, self._scatter = np.zeros(samples.shape[1:]), 0, 0.0
+        for run in spans(len(samples), CPU.block_bytes // (8 * self.mean_.size)):
+            # Helmert's contrasts: each sample less the mean of those before it, scaled. Their
+            # scatter is exactly that of all the samples about their final mean.
+            shifted = samples[run] - self.mean_
+            sums = np.cumsum(shifted, axis=0)
+            before = self.n_samples_seen_ + np.arange(len(sums)).reshape(-1, *[1] * self.mean_.ndim)
+            contrasts = (shifted - (sums - shifted) / np.maximum(before, 1)) * np.sqrt(
+                before / (before + 1)
+            )
+            self._sketch.append(contrasts)
+            self._scatter = math.hypot(self._scatter, norm(CPU, contrasts))
+            self.n_samples_seen_ += len(sums)
+            self.mean_ = self.mean_ + sums[-1] / self.n_samples_seen_
+        self._found: dict[str, Any] = {}  # filled on first use, so that a small batch costs little
+        return self
+
+    def _samples(self, X: Any, first: bool) -> Array:
+        # scikit-learn counts the features of a matrix, so a tensor is checked as one.
+        given = X if hasattr(X, "shape") else np.asarray(X)
+        inner = tuple(given.shape[1:]) if len(given.shape) > 2 else None
+        flat = (
+            X if inner is None else np.reshape(np.asanyarray(given), (len(given), math.prod(inner)))
+        )
+        if np.ma.is_masked(flat):
+            raise ValueError("X has masked cells: fill them first")
+        flat = validate_data(self, flat, dtype=_TYPES, reset=first)
+        if not first:
+            shape = self.mean_.shape
+        elif self.shape is None:
+            shape = inner or flat.shape[1:]
+        else:
+            shape = checks.per_mode("shape", self.shape, len(checks.shape(self.shape, min_order=1)))
+        if inner not in (None, shape) or math.prod(shape) != flat.shape[1]:
+            raise ValueError(f"X has samples of shape {inner or flat.shape[1:]}, not {shape}")
+        if first:
+            self._flat = inner is None
+        return flat.reshape(-1, *shape)
+
+    def _solved(self, name: str) -> Any:
+        check_is_fitted(self, "mean_")
+        if not self._found:
+            components, rows = self._solve()
+            shares = np.sum(np.square(rows / (self._scatter or 1.0), dtype=float), axis=0).ravel()
+            self._found.update(components=components, shares=shares, shape=rows.shape[1:])
+        return self._found[name]
+
+    @property
+    def components_(self) -> Any:
+        """The directions that samples are projected on."""
+        return self._solved("components")
+
+    @property
+    def explained_variance_ratio_(self) -> Array:
+        """Each output feature's share of the total variance, as the sketch has it."""
+        return self._solved("shares")
+
+    @property
+    def explained_variance_(self) -> Array:
+        """The variance of each output feature, as the sketch has it."""
+        return self._solved("shares") * self._scatter**2 / max(1, self.n_samples_seen_ - 1)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self._solved("shares"))
+
+    def _features(self, X: Any) -> Array:
+        components, samples = self.components_, self._samples(X, False)
+        with CPU.scope():
+            features = self._reduce(samples - self.mean_.astype(samples.dtype), components)
+        return features.reshape(len(samples), -1).astype(samples.dtype, copy=False)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Rebuild samples from their features, in the form that the first were given in."""
+        shape, features = self._solved("shape"), check_array(X, dtype=_TYPES)
+        if features.shape[1] != math.prod(shape):
+            raise ValueError(
+                f"X has {features.shape[1]} features, but {math.prod(shape)} are needed"
+            )
+        with CPU.scope():
+            samples = self._expand(features.reshape(-1, *shape), self.components_) + self.mean_
+        return (samples.reshape(len(samples), -1) if self._flat else samples).astype(features.dtype)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @abstractmethod
+    def _new_sketch(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        """Return an empty sketch for samples of this shape."""
+
+    @abstractmethod
+    def _solve(self) -> tuple[Any, Array]:
+        """Return the components, and features of a few rows that have the samples' scatter."""
+
+    @abstractmethod
+    def _reduce(self, centred: Array, components: Any) -> Array:
+        """Return each sample's coefficients."""
+
+    @abstractmethod
+    def _expand(self, coefficients: Array, components: Any) -> Array:
+        """Return the centred samples that coefficients stand for."""
+
+
+class MultilinearPCA(_StreamingPCA):
+    """Project each axis of the samples on its own principal directions, by `IncrementalTucker`.
+
+    `components_` is a list of orthonormal (length, rank) matrices, one for each axis. The sketch
+    keeps a short row for every sample seen.
+
+    Parameters
+    ----------
+    rank : int or one for each axis of a sample
+        Cut to the axes' lengths. There are as many features as their product.
+    shape : tuple, optional
+        Of one sample, if the samples come flattened as the rows of a matrix.
+    seed : int
+
+    Examples
+    --------
+    >>> images = np.random.default_rng(0).normal(size=(50, 8, 8))
+    >>> MultilinearPCA(rank=3).fit_transform(images).shape
+    (50, 9)
+    """
+
+    def __init__(self, rank: checks.PerMode = 2, *, shape: Any = None, seed: int = 0) -> None:
+        self.rank, self.shape, self.seed = rank, shape, seed
+
+    def transform(self, X: Any) -> Array:
+        """Return a matrix with a row of features for each sample."""
+        return self._features(X)
+
+    def _new_sketch(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        ranks = checks.cut(checks.per_mode("rank", self.rank, len(shape)), shape)
+        along = max(
+            math.prod(ranks), min(math.prod(shape), 32)
+        )  # room for every feature's variance
+        return IncrementalTucker((None, *shape), (along, *ranks), seed=self.seed, dtype=dtype)
+
+    def _solve(self) -> tuple[Any, Array]:
+        with CPU.scope():
+            core, bases = self._sketch._scatter()
+            cut = to_rank(CPU, core, [len(core), *self._sketch._spec.rank[1:]])
+            rows = mode_products(CPU, core, [None, *(factor.T for factor in cut.factors[1:])])
+            cut = cut._replace(core=rows, factors=[np.eye(len(rows)), *cut.factors[1:]])
+            cut = cut.within(CPU, [None, *bases]).padded(
+                CPU, [len(rows), *self._sketch._spec.rank[1:]]
+            )
+        return cut.factors[1:], cut.core
+
+    def _reduce(self, centred: Array, components: Any) -> Array:
+        return mode_products(CPU, centred, [None, *(factor.T for factor in components)])
+
+    def _expand(self, coefficients: Array, components: Any) -> Array:
+        return mode_products(CPU, coefficients, [None, *components])
+
+
+class TubalPCA(_StreamingPCA):
+    """Project samples (columns, *tubes) on tubal principal directions, by `FrequentDirections`.
+
+    `components_` is (columns, rank, *tubes), orthonormal under the t-product. Memory does not
+    grow with the samples. The sketch only ever shrinks, so variances are low estimates.
+    They are known for each direction, and shared evenly among the features of its tube.
+
+    Parameters
+    ----------
+    rank : int
+        Cut to the number of columns. There are rank times the tubes' size features.
+    size : int, optional
+        Of the sketch; by default 4 rank.
+    domain : "dft", "dct" or an orthogonal matrix
+        The transform of the tubes. (`transform` is the name of the method.)
+    shape : tuple, optional
+        Of one sample, if the samples come flattened as the rows of a matrix.
+
+    Examples
+    --------
+    >>> images = np.random.default_rng(0).normal(size=(50, 8, 8))
+    >>> TubalPCA(rank=3).fit_transform(images).shape
+    (50, 24)
+    """
+
+    def __init__(
+        self, rank: int = 2, *, size: int | None = None, domain: Any = "dft", shape: Any = None
+    ) -> None:
+        self.rank, self.size, self.domain, self.shape = rank, size, domain, shape
+
+    def transform(self, X: Any) -> Array:
+        """Return a matrix with a row of features for each sample."""
+        return self._features(X)
+
+    def _new_sketch(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        rank = checks.integer("rank", self.rank)
+        size = checks.integer("size", 4 * rank if self.size is None else self.size, rank)
+        options: dict[str, Any] = {"transform": self.domain, "alpha": 0.25, "dtype": dtype}
+        if isinstance(self.domain, str):
+            checks.choice("domain", self.domain, ("dft", "dct"))
+        return FrequentDirections((None, *shape), min(size, shape[0]), **options)
+
+    def _solve(self) -> tuple[Any, Array]:
+        basis = self._sketch.basis(self.rank)
+        rows = self._reduce(self._sketch.directions(), basis)
+        # Only each tube's sum is known: the sketch is blind to shifts along the tubes.
+        even = np.sqrt(np.mean(rows**2, axis=tuple(range(2, rows.ndim)), keepdims=True))
+        return basis, np.broadcast_to(even, rows.shape)
+
+    def _reduce(self, centred: Array, components: Any) -> Array:
+        return tprod(centred, components, self.domain)
+
+    def _expand(self, coefficients: Array, components: Any) -> Array:
+        return tprod(coefficients, ttranspose(components, self.domain), self.domain)

@@ -1,0 +1,13 @@
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = ["any_device", "climate", "denoise", "removals", "scenes"]
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_runs_and_draws(name, capsys):
+    runpy.run_module(f"examples.{name}")
+    assert Path(f"{name}.png").stat().st_size > 5000
+    assert capsys.readouterr().out

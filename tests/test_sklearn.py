@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.svm import SVC
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from tensorsketch.sklearn import MultilinearPCA, TubalPCA
+from tests.support import chunks, error
+
+DIGITS = load_digits()
+both = pytest.mark.parametrize("kind", [MultilinearPCA, TubalPCA])
+
+
+@parametrize_with_checks([MultilinearPCA(), TubalPCA()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@both
+def test_a_pipeline_under_cross_validation(kind):
+    scores = cross_val_score(make_pipeline(kind(rank=5), SVC()), DIGITS.images, DIGITS.target)
+    flat = cross_val_score(make_pipeline(kind(5, shape=(8, 8)), SVC()), DIGITS.data, DIGITS.target)
+    assert scores.mean() > 0.95
+    np.testing.assert_array_equal(flat, scores)
+
+
+@both
+@pytest.mark.parametrize("size", [1, 37])
+def test_batches_are_centred_as_they_stream(kind, size):
+    images = DIGITS.images[np.argsort(DIGITS.target[:300])] + 1e4
+    whole, streamed = kind(rank=3).fit(images), kind(rank=3)
+    for batch in chunks(images, size):
+        streamed.partial_fit(batch)
+    np.testing.assert_allclose(streamed.mean_, images.mean(0))
+    features = streamed.transform(images)
+    rebuilt = streamed.inverse_transform(features)
+    assert error(rebuilt - 1e4, whole.inverse_transform(whole.transform(images)) - 1e4) < 0.01
+    variances = np.array([streamed.explained_variance_, features.var(0, ddof=1)])
+    grouped = variances.reshape(2, -1, 8 if kind is TubalPCA else 1).sum(2)
+    np.testing.assert_allclose(*grouped, rtol=0.01)
+    lost = error(rebuilt - images.mean(0), images - images.mean(0)) ** 2
+    assert streamed.explained_variance_ratio_.sum() == pytest.approx(1 - lost, rel=0.01)
+
+
+@both
+def test_on_vectors_it_is_pca(kind):
+    data = DIGITS.data[:, 18:26]
+    ours, theirs = kind(rank=4).fit(data), PCA(4).fit(data)
+    np.testing.assert_allclose(abs(ours.transform(data)), abs(theirs.transform(data)), atol=1e-6)
+    np.testing.assert_allclose(ours.explained_variance_, theirs.explained_variance_)
+
+
+@both
+def test_one_sample_and_refused_batches(kind):
+    fitted = kind(rank=2).partial_fit(DIGITS.images[:1])
+    np.testing.assert_allclose(fitted.transform(DIGITS.images[:1]), 0)
+    for batch, message in [(DIGITS.images * np.nan, "NaN"), (np.ones((3, 4, 16)), "of shape")]:
+        with pytest.raises(ValueError, match=message):
+            fitted.partial_fit(batch)
+    assert fitted.n_samples_seen_ == 1
