@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import tensorsketch as ts
 from bench import peers
@@ -11,10 +12,13 @@ from tests.support import feed, real
 
 
 def climate(steps):
-    """A long record with the A1B temperatures' own mean, patterns and spectrum."""
-    fields = real("a1b").reshape(240, -1).astype(float)
+    """A long record with the A1B temperatures' own mean, patterns and spectrum.
+
+    pyttb forms a square matrix of the record's length, which keeps this one to ten years of days.
+    """
+    fields = scipy.ndimage.zoom(real("a1b"), (1, 2, 2), order=1).reshape(240, -1).astype(float)
     weights = np.random.default_rng(0).standard_normal((steps, 240)) / np.sqrt(240)
-    return (fields.mean(0) + weights @ (fields - fields.mean(0))).reshape(steps, 37, 49)
+    return (fields.mean(0) + weights @ (fields - fields.mean(0))).reshape(steps, 74, 98)
 
 
 def simulation(shape):
@@ -27,10 +31,9 @@ def simulation(shape):
 # Each case: its data at full size or cut down, and a tolerance.
 CASES = {
     "long thin climate, float32": (
-        lambda full: climate(30_000 if full else 300).astype("f4"),
+        lambda full: climate(3650 if full else 50).astype("f4"),
         1e-3,
     ),
-    "long thin climate, float64": (lambda full: climate(15_000 if full else 300), 1e-3),
     "colour video, uint8": (lambda full: sample_data.bikes("rgb24")[: 250 if full else 4], 0.1),
     "grey video, uint8": (lambda full: real("bikes")[: 250 if full else 4], 0.1),
     "order 4, float64": (lambda full: simulation((120, 32, 64, 128) if full else (9,) * 4), 1e-3),

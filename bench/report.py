@@ -83,7 +83,7 @@ def table(rows):
     for before, row in zip([{}, *rows], rows, strict=False):
         cells = [COLUMNS[key][1](row[key]) if key in row else "" for key in used]
         case = row["case"] if row["case"] != before.get("case") else ""
-        lines.append([case, row["name"] + " (MISSED)" * missed(row), *cells])
+        lines.append([case, row["name"] + " (MISSED)" * bool(missed(row)), *cells])
     return markdown(lines)
 
 

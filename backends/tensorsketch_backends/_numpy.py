@@ -12,6 +12,7 @@ from . import _threads
 from ._portable import Array, Backend, Item, Result, add_in_place
 
 _PIECE_BYTES = 2 << 20  # read twice while it is in cache
+_RUN = 512
 _THREAD_BYTES = 512 << 10  # less than this is not worth waking a thread for
 _THREAD_PRODUCTS = 6 << 20  # the same, in multiplications
 
@@ -136,27 +137,39 @@ class NumpyBackend(Backend):
             return np.vecdot(rows, rows).real
         return np.einsum("...i,...i->...", rows, self.conj(rows)).real
 
+    def energy(self, array: Array) -> Array:
+        array = array.T if array.flags.f_contiguous else array
+        if not array.flags.c_contiguous:
+            return super().energy(array)
+        # Whatever its shape, it is summed in runs: long ones are fast, and short ones accurate.
+        runs, rest = np.split(array.reshape(-1), [array.size // _RUN * _RUN])
+        runs = runs.reshape(-1, _RUN)
+        parts = self.split(len(runs), _RUN * array.itemsize)
+        sums = self.map(lambda part: self.energies(runs[part]).sum(), parts)
+        return np.sum([*sums, self.energies(rest)])
+
     def project(self, rows: Array, basis: Array) -> tuple[Array, Array]:
         count, length = rows.shape
         left = np.ascontiguousarray(self.adjoint(basis))
         out = np.empty((len(left), count), rows.dtype)
-        energies = np.empty(count, rows.real.dtype)
 
-        def piece(part: slice) -> None:
-            energies[part] = self.energies(rows[part])  # also brings the piece into cache
+        def piece(part: slice) -> Array:
+            energy = self.energy(rows[part])  # also brings the piece into cache
             np.matmul(left, rows[part].T, out=out[:, part])
+            return energy
 
-        self.map(piece, self.split(count, length * rows.itemsize))
-        return out, energies
+        return out, np.sum(self.map(piece, self.split(count, length * rows.itemsize)))
 
-    def gram(self, rows: Array) -> Array:
+    def gram(self, rows: Array, coarse: bool = False) -> Array:
         count, length = rows.shape
         step = max(_PIECE_BYTES // (8 * length), 2 * length)
 
         def share(part: slice) -> Array:
             total = 0
             for start in range(part.start, part.stop, step):
-                total = total + Backend.gram(self, rows[start : min(start + step, part.stop)])
+                total = total + Backend.gram(
+                    self, rows[start : min(start + step, part.stop)], coarse
+                )
             return total
 
         parts = min(_threads.count(), count * length * length // _THREAD_PRODUCTS)

@@ -230,19 +230,24 @@ class Backend:
             squares = self.xp.real(squares)
         return self.xp.sum(squares, axis=-1)
 
+    def energy(self, array: Array) -> Array:
+        """Return the sum of all squared magnitudes, on the device."""
+        return self.xp.sum(self.energies(array))
+
     def project(self, rows: Array, basis: Array) -> tuple[Array, Array]:
-        """Return `basis^H rows^T` and the energy of each row, reading `rows` once if possible."""
-        return self.matmul(self.adjoint(basis), rows.T), self.energies(rows)
+        """Return `basis^H rows^T` and the energy of `rows`, reading them once if possible."""
+        return self.matmul(self.adjoint(basis), rows.T), self.energy(rows)
 
     def widest(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
         """Return `dtype` in double precision, if the device has it."""
         double = np.result_type(dtype, np.float64)
         return double if self.supports(double) else dtype
 
-    def gram(self, rows: Array) -> Array:
-        """Return `rows^T conj(rows)`, in the widest precision."""
-        wide = self.cast(rows, self.widest(self.dtype_of(rows)))
-        return self.xp.matmul(wide.T, self.conj(wide))
+    def gram(self, rows: Array, coarse: bool = False) -> Array:
+        """Return `rows^T conj(rows)` in the widest type. `coarse` multiplies in their own."""
+        wide = self.widest(self.dtype_of(rows))
+        rows = rows if coarse else self.cast(rows, wide)
+        return self.cast(self.xp.matmul(rows.T, self.conj(rows)), wide)
 
     def dct(self, array: Array, inverse: bool = False) -> Array:
         """Return the orthonormal type-II cosine transform of the last axis, or its inverse."""

@@ -12,11 +12,7 @@ from .errors import NotFinite
 
 def energy(backend: Backend, array: Array) -> float:
     """Return the squared Frobenius norm."""
-    xp = backend.xp
-    if not math.prod(array.shape):
-        return 0.0
-    rows = xp.reshape(array, (-1, array.shape[-1]))
-    return float(xp.sum(backend.energies(rows)))
+    return float(backend.energy(array)) if math.prod(array.shape) else 0.0
 
 
 def in_range(total: float, dtype: DType) -> bool:

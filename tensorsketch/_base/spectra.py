@@ -6,7 +6,8 @@ import numpy as np
 
 from tensorsketch_backends import Array, Backend
 
-from .arrays import epsilon
+from .arrays import DType, epsilon
+from .scaling import energy
 
 
 def principal(backend: Backend, rows: Array, noise: float | None = None) -> tuple[Array, Array]:
@@ -22,10 +23,8 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
         span, triangle = backend.qr(rows.T)
         directions, energies = principal(backend, triangle.T, noise)
         return backend.matmul(span, directions), energies
-    values, vectors = backend.eigh(backend.gram(rows))
-    energies = np.maximum(backend.to_host(values)[::-1].astype(float), 0.0)
-    directions = backend.cast(xp.flip(vectors, axis=1), dtype)
-    blur = epsilon(backend.dtype_of(values))
+    directions, energies = _descending(backend, backend.gram(rows), dtype)
+    blur = epsilon(backend.widest(dtype))
     noise = epsilon(dtype) ** 2 * energies.sum() if noise is None else noise
     clear = int(np.count_nonzero(energies >= math.sqrt(blur) * energies[0]))
     if 0 < clear < length and blur * energies[0] > noise:
@@ -35,6 +34,26 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
         )
         directions = xp.concat([directions[:, :clear], weak @ rotation], axis=1)
     return directions, energies
+
+
+def principal_within(backend: Backend, rows: Array, loss: float) -> tuple[Array, Array, float]:
+    """Do `principal` for a truncation that may lose `loss`, and return its doubt about energies.
+
+    A large job in single precision stays in it, at a third of the cost, if the doubt is slight.
+    """
+    dtype, (count, length) = backend.dtype_of(rows), rows.shape
+    large = count >= length and count * length * length >= 1 << 27
+    if large and loss > 0 and backend.widest(dtype) != dtype:
+        doubt = 32 * epsilon(dtype) * energy(backend, rows)
+        if 30 * doubt < loss:
+            return *_descending(backend, backend.gram(rows, coarse=True), dtype), doubt
+    return *principal(backend, rows), 0.0
+
+
+def _descending(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array]:
+    values, vectors = backend.eigh(gram)
+    energies = np.maximum(backend.to_host(values)[::-1].astype(float), 0.0)
+    return backend.cast(backend.xp.flip(vectors, axis=1), dtype), energies
 
 
 def tails(energies: Array, leftover: float = 0.0) -> Array:

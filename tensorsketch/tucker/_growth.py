@@ -8,7 +8,8 @@ import numpy as np
 
 from tensorsketch._base.arrays import epsilon
 from tensorsketch._base.multilinear import fibres, mode_product
-from tensorsketch._base.spectra import complete, new_directions, principal, tails
+from tensorsketch._base.scaling import energy
+from tensorsketch._base.spectra import complete, new_directions, principal, principal_within, tails
 from tensorsketch.maps import RandomMap
 from tensorsketch_backends import Array, Backend
 
@@ -55,8 +56,8 @@ class Goal(NamedTuple):
 def truncate(backend: Backend, core: Array, mode: int, goal: Goal) -> tuple[Array, Array, float]:
     """Return a core cut along one mode, the directions kept and the energy lost."""
     rows = fibres(backend, core, mode)
-    directions, energies = principal(backend, rows)
-    lost = tails(energies)
+    directions, energies, doubt = principal_within(backend, rows, goal.soft)
+    lost = tails(energies, doubt)
     white = _is_white(energies, lost[:-1], min(rows.shape), max(rows.shape))
     goal = goal.above(epsilon(backend.dtype_of(core)) ** 2 * lost[0])
     keep = max(1, goal.keep(energies, lost[:-1], white))
@@ -76,8 +77,9 @@ class Projection:
     lost: float = dataclasses.field(init=False)  # never less than the truth
 
     def __post_init__(self) -> None:
-        self.coefficients, self._energies = self.backend.project(self.fibres, self.basis)
-        self.total = self.lost = float(self.backend.xp.sum(self._energies))
+        self.coefficients, total = self.backend.project(self.fibres, self.basis)
+        self.total = self.lost = float(total)
+        self._left: Array | None = None  # what each fibre loses, if that had to be found
         self._eps = epsilon(self.backend.dtype_of(self.fibres))
 
     @property
@@ -85,17 +87,20 @@ class Projection:
         """The energy of the rounding errors, which is not worth a direction."""
         return (4 * self._eps) ** 2 * self.total
 
+    @functools.cached_property
+    def _energies(self) -> Array:
+        return self.backend.energies(self.fibres)
+
     def measure(self, matters: float) -> None:
-        """Find what each fibre loses, well enough for decisions about energies of `matters`."""
+        """Find what is lost, well enough for decisions about energies of `matters`."""
         backend, xp = self.backend, self.backend.xp
         (count, length), width = self.fibres.shape, self.basis.shape[1]
-        self._left, self.lost = self._energies, self.total
+        self._left, self.lost = None, self.total
         if width == length:
             self.lost = 0.0
         elif width:
-            self._left = self._energies - backend.energies(self.coefficients.T)
-            difference = float(xp.sum(self._left))
-            doubt = self._eps * (32 + length / 64) * self.total
+            difference = self.total - energy(backend, self.coefficients)
+            doubt = self._eps * (40 + length / 64) * self.total
             self.lost = max(0.0, difference) + doubt
             if 50 * doubt > max(matters, difference):  # the difference cancelled
                 parts = backend.split(count, length * backend.dtype_of(self.fibres).itemsize)
@@ -170,7 +175,10 @@ class Projection:
         backend, count = self.backend, self.fibres.shape[0]
         sample, coefficients, weights = self.fibres, self.coefficients, None
         if count > 1.5 * size:
-            rows, chances = _draw(np.maximum(backend.to_host(self._left), 0.0, dtype=float), size)
+            left = self._left
+            if left is None:
+                left = self._energies - backend.energies(coefficients.T)
+            rows, chances = _draw(np.maximum(backend.to_host(left), 0.0, dtype=float), size)
             weights = chances[:, None] ** -0.5
             sample, coefficients = (
                 backend.take(sample, rows, 0),

@@ -8,7 +8,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import cut_axis, epsilon
 from tensorsketch._base.multilinear import fibres, mode_product, mode_products, pad
-from tensorsketch._base.spectra import complete, principal, tails
+from tensorsketch._base.spectra import complete, principal_within, tails
 from tensorsketch_backends import Array, Backend
 
 _SETTLED = 1e-4  # a sweep that lowers the loss by less than this share is the last
@@ -35,8 +35,8 @@ class Cut(NamedTuple):
 
 def cut_mode(backend: Backend, tensor: Array, mode: int, rank: int, loss: float = -1.0) -> Cut:
     """Keep a mode's best `rank` directions, or as few as lose no more than `loss`."""
-    directions, energies = principal(backend, fibres(backend, tensor, mode))
-    lost = tails(energies)
+    directions, energies, doubt = principal_within(backend, fibres(backend, tensor, mode), loss)
+    lost = tails(energies, doubt)
     keep = max(1, min(rank, int(np.count_nonzero(lost[:-1] > loss))))
     factor = directions[:, :keep]
     core = mode_product(backend, tensor, backend.adjoint(factor), mode)
@@ -63,7 +63,7 @@ def refine(backend: Backend, tensor: Array, start: Cut, sweeps: int, floor: floa
         for mode, factor in enumerate(best.factors):
             later = [None] * (mode + 1) + [backend.adjoint(f) for f in factors[mode + 1 :]]
             small = mode_products(backend, done, later)
-            directions, _ = principal(backend, fibres(backend, small, mode))
+            directions, *_ = principal_within(backend, fibres(backend, small, mode), best.lost)
             width = min(factor.shape[1], directions.shape[1])
             factors[mode] = complete(backend, directions[:, :width], factor.shape[1])
             done = mode_product(backend, done, backend.adjoint(factors[mode]), mode)

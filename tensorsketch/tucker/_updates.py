@@ -50,11 +50,17 @@ def absorb(backend: Backend, stream: Stream, block: Array, budget: Budget, seed:
         stream, layer, slices = _reduce_slices(backend, stream, layer, budget, matters, seed)
     stream = replace(stream, layers=(*stream.layers, layer))
     too_wide = [mode for mode, width in enumerate(stream.widths) if width > budget.widths[mode]]
-    if too_wide or slices is not None or stream.pending >= max(32, stream.folded):
+    if too_wide or slices is not None or stream.pending >= _patience(stream):
         stream = fold(backend, stream, budget.for_growing(stream.ledger), slices)
     for mode in too_wide:
         stream = _cut_basis(backend, stream, mode, Goal(0.0, 0.0, 0.0, budget.widths[mode]))
     return stream
+
+
+def _patience(stream: Stream) -> int:
+    """Return how many slices wait for a fold: more, if folding has saved little so far."""
+    absorbed = stream.length - stream.pending
+    return max(32, stream.folded * (3 if 2 * stream.folded > absorbed else 1))
 
 
 def _size(projection: Projection) -> int:

@@ -39,7 +39,9 @@ def test_project_and_gram(backend, dtype):
     with backend.scope():
         coefficients, energies = backend.project(backend.from_host(rows), backend.from_host(basis))
         same(coefficients, basis.conj().T @ rows.T)
-        same(energies, (abs(rows) ** 2).sum(1))
+        assert float(energies) == pytest.approx((abs(rows) ** 2).sum(), rel=1e-5)
+        coarse = backend.gram(backend.from_host(rows), coarse=True)
+        same(backend.cast(coarse, rows.dtype), rows.T @ rows.conj())
         same(backend.gram(backend.from_host(rows)), rows.T.astype(complex) @ rows.conj())
 
 
