@@ -1,5 +1,6 @@
 """The NumPy back end: threads over cache-sized pieces, and updates in place."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterable
@@ -197,6 +198,25 @@ class NumpyBackend(Backend):
         except np.linalg.LinAlgError:
             values, vectors = _each_matrix("eigh", matrices, driver="ev")
             return values, vectors
+
+    def qr(self, matrices: Array) -> tuple[Array, Array]:
+        rows, columns = matrices.shape[-2:]
+        if matrices.dtype.char in "dD" and rows >= 4 * columns and rows * columns >= 1 << 14:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._cholesky_qr(matrices)
+        return super().qr(matrices)
+
+    def _cholesky_qr(self, matrices: Array) -> tuple[Array, Array]:
+        """Two rounds of products beat Householder's QR, and equal it if the condition is small."""
+        q, r = matrices, np.eye(matrices.shape[-1])
+        for _ in range(2):
+            step = np.linalg.cholesky(self.adjoint(q) @ q, upper=True)
+            inverse = np.linalg.inv(step)
+            largest = [abs(factor).max(axis=(-2, -1)) for factor in (step, inverse)]
+            if not np.all((largest[0] * largest[1] < 300) & (largest[0] > 1e-100)):
+                raise np.linalg.LinAlgError
+            q, r = q @ inverse, step @ r
+        return q, r
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
         try:

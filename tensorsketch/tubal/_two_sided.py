@@ -126,9 +126,8 @@ class TwoSidedSketch(LinearSketch[Design], kind="TwoSidedSketch"):
         name = spec.transform if transform is None else check_transform(transform, self.shape[2:])
         with backend.scope():
             unit = normalise(backend, self._sum("range"), "the sketch")[1]
-            raw = {
-                n: permute(self._sum(n), inverse(spec.stored(n))) * (1 / unit) for n in self._sums
-            }
+            raw = {n: permute(self._sum(n), inverse(spec.stored(n))) for n in self._sums}
+            raw = raw if unit == 1 else {n: sketch * (1 / unit) for n, sketch in raw.items()}
             if isinstance(name, str) and name == "data":
                 name = from_gram(backend, self._best_gram(raw))
             domain = Transform(backend, name, self.shape[2:], dtype)

@@ -113,7 +113,7 @@ def test_bucket_sums(backend, size):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("shape", [(60, 40), (5, 34), (1, 1)])
+@pytest.mark.parametrize("shape", [(60, 40), (5, 34), (1, 1), (900, 20)])
 def test_factorisations_of_hard_stacks(backend, dtype, shape):
     side, double.gpu.looped = min(shape), []
     u, v = (np.linalg.qr(normal((n, side), n, dtype))[0] for n in shape)
@@ -129,6 +129,15 @@ def test_factorisations_of_hard_stacks(backend, dtype, shape):
     for basis in (q, u, vh.mT):
         np.testing.assert_allclose(basis.conj().mT @ basis - np.eye(side), 0, atol=eps)
     assert not isinstance(backend, CupyBackend) or not double.gpu.looped
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1, 1e170])
+def test_qr_of_a_tall_matrix(backend, scale):
+    matrix = normal((900, 20), dtype="complex128") * 0.8 ** np.arange(20)
+    with backend.scope():
+        q, r = map(host, backend.qr(backend.from_host(matrix * scale)))
+    np.testing.assert_allclose(q @ np.triu(r) / scale, matrix, atol=1e-12)
+    np.testing.assert_allclose(q.conj().T @ q, np.eye(20), atol=1e-12)
 
 
 def test_one_seed_gives_the_same_sketch_everywhere(backend):
