@@ -78,7 +78,8 @@ class Run:
                 plan = dataclasses.replace(plan, method="sparse HOSVD")
             elif team is None:
                 job = self._read(plan, self.device, data, WHOLE, self.progress, lambda: None)
-                model = job.model(data.labels, _second_pass(job, data, WHOLE))
+                again = plan.method == "frequent-directions"
+                model = job.model(data.labels, job.framed().reread(data, WHOLE) if again else [])
             else:
                 model = self._over_mpi(plan, data, team)
         yield Outcome(model, data.dtype.itemsize, {"method": plan.method} | data.notes)
@@ -146,17 +147,11 @@ class Run:
             job = team.together(read)
             own, whole, projected = job._backend, team.reduce(job), []
             if plan.method == "frequent-directions":
-                whole = team.on_first(lambda: whole).to(own)
-                pieces = team.together(lambda: _second_pass(whole, data, share))
+                whole = team.on_first(whole.framed).to(own)
+                pieces = team.together(lambda: whole.reread(data, share))
                 projected = [piece for some in team.comm.gather(pieces) or () for piece in some]
             model = team.on_first(lambda: whole.model(data.labels, projected))
             return model.to(own) if team.rank else model
-
-
-def _second_pass(job: Job, data: Source, share: slice) -> list[Any]:
-    if job.plan.method != "frequent-directions":
-        return []
-    return job.project(job.placed(data.blocks(job.plan.axis, share), share.start))
 
 
 def _fill(*arguments: Any) -> Any:

@@ -14,7 +14,7 @@ from tensorsketch._base.labels import Labels
 from tensorsketch._base.mask import Mask
 from tensorsketch._base.scaling import norm
 from tensorsketch._base.sources import EntrySource, Source
-from tensorsketch._base.stored import KINDS, Arrays, Fields, Stored
+from tensorsketch._base.stored import HOST, KINDS, Arrays, Fields, Stored
 from tensorsketch_backends import Array, Backend, Device, backend_of
 
 from .filling import filled
@@ -44,6 +44,7 @@ class Job(Stored, kind="Checkpoint"):
     def __init__(self, plan: Plan, device: Device) -> None:
         self.plan, self.sketch, self.done, self.identity = plan, plan.new_sketch(device), 0, ""
         self._mask = Mask()
+        self._frame: list[Array] = []
         self._filling = self._observed = 0.0  # norms, over the blocks with missing cells
         self._total = 0.0  # the norm of all that was sketched, unless the sketch knows it
 
@@ -145,17 +146,26 @@ class Job(Stored, kind="Checkpoint"):
         self._total, self.done = math.hypot(self._total, other._total), self.done + other.done
         return self
 
-    def project(self, parts: Iterable[Part]) -> list[Any]:
+    def framed(self) -> Self:
+        """End the first pass of Frequent Directions. Copies made after this project alike."""
+        self._frame = self.sketch._frame()
+        return self
+
+    def reread(self, data: Source, share: slice) -> list[Any]:
+        """Do `project` for a share of a source."""
+        return self.project(self._backend.ahead(data.blocks(self.plan.axis, share)))
+
+    def project(self, blocks: Iterable[Array]) -> list[Any]:
         """Do the second pass of Frequent Directions over some blocks."""
         gaps = bool(self._mask.pages)
-        return self.sketch._project(self._completed(b)[0] if gaps else b for _, b in parts)
+        return self.sketch._project(self._frame, (self._completed(b)[0] if gaps else b for b in blocks))
 
     def model(self, labels: Labels | None, projected: Sequence[Any] = ()) -> Any:
         """Return the model, with its mask, and its error over the observed cells."""
         share = self._tighten(self._norm())
         token = OBSERVED.set(share)
         try:
-            model = self.plan.model(self.sketch, self.plan.tol and self.plan.tol * share, projected)
+            model = self.plan.model(self.sketch, self.plan.tol and self.plan.tol * share, (self._frame, projected))
         finally:
             OBSERVED.reset(token)
         model._labels = labels
@@ -169,6 +179,7 @@ class Job(Stored, kind="Checkpoint"):
         own = {"plan": dataclasses.asdict(self.plan), "done": self.done, "identity": self.identity}
         own |= {"norms": (self._filling, self._observed, self._total), "kind": self.sketch._kind}
         own |= {"device": self.device, "share": getattr(self.sketch, "_tol_share", 1.0)}
+        arrays |= {f"{HOST}frame_{i}": stack for i, stack in enumerate(self._frame)}
         return own | {"sketch": fields}, arrays | self._mask.pack()
 
     @classmethod
@@ -179,6 +190,7 @@ class Job(Stored, kind="Checkpoint"):
         job.sketch._tol_share = checks.real("share", fields["share"])
         job.done, job.identity = checks.integer("done", fields["done"], 0), fields["identity"]
         job._filling, job._observed, job._total = map(float, fields["norms"])
+        job._frame = [arrays[name] for name in sorted(arrays) if name.startswith(f"{HOST}frame_")]
         job.home = fields["device"]
         job._mask = Mask.unpack(arrays, len(job.plan.shape))
         return job

@@ -111,10 +111,10 @@ class Plan:
         else:
             sketch.append(permute(block, self.order))
 
-    def model(self, sketch: Any, tol: float | None, projected: Sequence[Any]) -> Any:
+    def model(self, sketch: Any, tol: float | None, second_pass: Sequence[Any]) -> Any:
         """Return the sketch's model, in the source's axis order."""
         if self.method == "frequent-directions":
-            return sketch._model(projected, self.rank, tol)
+            return sketch._model(*second_pass, self.rank, tol)
         if self.method == "incremental":
             model = sketch.recover()
         else:

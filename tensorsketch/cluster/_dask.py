@@ -19,7 +19,7 @@ from tensorsketch._base.linear import LinearSketch
 from tensorsketch._base.optional import require
 from tensorsketch._base.sketch import Sketch
 from tensorsketch._base.sources import Source
-from tensorsketch._job.job import Job, Part
+from tensorsketch._job.job import Job
 from tensorsketch._job.plan import Plan, shares
 from tensorsketch_backends import Array, Device
 
@@ -110,8 +110,7 @@ def _take_chunk(plan: Plan, device: Device, at: tuple[int, ...], chunk: Array) -
 
 
 def _project_chunk(job: Job, at: tuple[int, ...], chunk: Array) -> list[Any]:
-    parts: list[Part] = [(at, chunk)]
-    return job.project(parts)
+    return job.project([chunk])
 
 
 def _take_share(plan: Plan, device: Device, opener: Opener, share: slice) -> Job:
@@ -121,7 +120,7 @@ def _take_share(plan: Plan, device: Device, opener: Opener, share: slice) -> Job
 
 def _project_share(job: Job, opener: Opener, share: slice) -> list[Any]:
     with opener() as data:
-        return job.project(job.placed(data.blocks(job.plan.axis, share), share.start))
+        return job.reread(data, share)
 
 
 def _model(
@@ -131,7 +130,7 @@ def _model(
     job = _tree([dask.delayed(functools.partial(take, plan, device))(*p) for p in parts]).compute()
     if plan.method != "frequent-directions":
         return job.model(labels)
-    shared = dask.delayed(job, traverse=False)
+    shared = dask.delayed(job.framed(), traverse=False)
     pieces = dask.compute(*(dask.delayed(project)(shared, *part) for part in parts))
     return job.model(labels, [piece for some in pieces for piece in some])
 

@@ -204,15 +204,21 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
         with self._backend.scope(), reopen(self, source) as data:
             if rank is not None and tol is None:
                 self._basis(self._current(), rank)  # which refuses too high a rank
-            pieces = self._project(block for _, block in read_again(self, data, self._spec.axis))
-        return self._model(pieces, rank, tol)
+            frame, blocks = self._frame(), read_again(self, data, self._spec.axis)
+            pieces = self._project(frame, (block for _, block in blocks))
+        return self._model(frame, pieces, rank, tol)
 
-    def _project(self, blocks: Iterable[Array]) -> list[_Projected]:
-        """Return each working block's coefficients on all the directions. They are independent."""
+    def _frame(self) -> Slices:
+        """Return all the directions, on the host. Make it once: its phases are arbitrary."""
+        with self._backend.scope():
+            return list(map(self._backend.to_host, self._basis(self._current(), self._spec.size)))
+
+    def _project(self, frame: Slices, blocks: Iterable[Array]) -> list[_Projected]:
+        """Return each working block's coefficients on a frame. They are independent."""
         backend, pieces = self._backend, []
         with backend.scope():
             state = self._current()
-            domain, basis = state.transform, self._basis(state, self._spec.size)
+            domain, basis = state.transform, list(map(backend.from_host, frame))
             most = backend.block_bytes // (8 * math.prod(self._slice_shape))
             for given in map(self._admit, blocks):
                 for run in spans(self._check_slices(given.array, -checks.MAX_LENGTH), most):
@@ -226,11 +232,11 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
                     pieces.append(_Projected([backend.to_host(w) for w in weights], lost, total))
         return pieces
 
-    def _model(self, pieces: Sequence[_Projected], rank: int | None, tol: float | None) -> TSVD:
+    def _model(self, frame: Slices, pieces: Sequence[_Projected], rank: int | None, tol: float | None) -> TSVD:
         backend, (weights, losses, totals) = self._backend, zip(*pieces, strict=True)
         with backend.scope():
             state = self._current()
-            domain, basis = state.transform, self._basis(state, self._spec.size)
+            domain, basis = state.transform, list(map(backend.from_host, frame))
             stacks = [backend.from_host(np.concatenate(w, 1)) for w in zip(*weights, strict=True)]
             u, s, turn = domain.each(functools.partial(svd_of, backend), stacks)
             v = [backend.matmul(b, t) for b, t in zip(basis, turn, strict=True)]

@@ -1,0 +1,102 @@
+"""The two promises: programs keep working, and archives keep opening."""
+
+import importlib
+import inspect
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+import tensorsketch as ts
+from tensorsketch._base.stored import KINDS
+from tensorsketch._cli._app import app
+from tests.fixtures.make import DATA, GAPPY, HALF, SKETCHES
+from tests.support import error
+
+HERE = Path(__file__).parent
+FOLDERS = sorted((HERE / "fixtures").glob("v*"))
+MODULES = ["", ".tucker", ".tubal", ".count", ".maps", ".backends", ".cluster", ".sklearn", ".nn"]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def public(module):
+    """Yield a line for each public function, class and member."""
+    found = importlib.import_module(f"tensorsketch{module}")
+    for name in sorted(found.__all__):
+        item, path = getattr(found, name), f"ts{module}.{name}"
+        if inspect.ismodule(item) or (module and name in ts.__all__ and inspect.isclass(item)):
+            continue
+        made_by_us = name in ("ToleranceWarning", "CountEstimate")
+        yield path + ("" if made_by_us else signature(item))
+        ours = [k for k in getattr(item, "__mro__", ()) if k.__module__.startswith("tensorsketch")]
+        for key in sorted({key for kind in ours for key in vars(kind) if key[0] != "_"}):
+            member = getattr(item, key)
+            yield f"{path}.{key}" + (signature(member) if inspect.isfunction(member) else "")
+
+
+def flags():
+    for name, command in sorted(typer.main.get_command(app).commands.items()):
+        for parameter in command.params:
+            spellings = " ".join(parameter.opts) if parameter.opts[0][0] == "-" else "IN"
+            yield f"tensorsketch {name} {spellings}"
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_public_names_are_pinned_and_documented(module):
+    if module == ".nn":
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    pinned = (HERE / "public.txt").read_text().splitlines()
+    own = [line for line in pinned if line.startswith("ts.") and _module(line) == module]
+    assert list(public(module)) == own
+    reference = (HERE.parent / "docs/reference.md").read_text()
+    names = importlib.import_module(f"tensorsketch{module}").__all__
+    assert [name for name in names if f"`{name}`" not in reference] == []
+
+
+def _module(line):
+    return re.match(r"ts(\.[a-z]+(?=\.))?", line)[1] or ""
+
+
+def test_flags_are_pinned():
+    pinned = (HERE / "public.txt").read_text().splitlines()
+    assert list(flags()) == [line for line in pinned if line.startswith("tensorsketch ")]
+
+
+def test_each_kind_has_an_archive():
+    assert {path.stem for path in FOLDERS[-1].iterdir()} == set(KINDS)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+@pytest.mark.parametrize("kind", SKETCHES)
+def test_a_stored_sketch_goes_on(folder, kind):
+    stored, fresh = ts.load(folder / f"{kind}.npz").append(DATA[HALF:]), SKETCHES[kind]().append(DATA)
+    again = {"source": DATA} if kind == "FrequentDirections" else {}
+    if kind == "IncrementalTucker":
+        assert error(stored.recover(), DATA) <= stored.recover().error <= 0.1
+    else:
+        np.testing.assert_allclose(stored.recover(**again), fresh.recover(**again), atol=1e-8)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+def test_stored_results_and_checkpoints_open_whole(folder):
+    tucker, tsvd, estimate = (ts.load(folder / f"{k}.npz") for k in ("Tucker", "TSVD", "CountEstimate"))
+    array = tucker.to_xarray()
+    np.testing.assert_array_equal(array.isnull(), np.isnan(GAPPY))
+    assert error(tucker, GAPPY) <= tucker.error <= 0.1
+    assert (array.name, array.units, array.band.values.tolist()) == ("field", "K", list("abcde"))
+    assert array.time[31] == np.datetime64("1970-02-01")
+    assert error(tsvd, DATA) == pytest.approx(tsvd.error)
+    np.testing.assert_allclose(estimate, ts.count.kron(DATA[0], DATA[1, :2], 8, repeats=3), atol=1e-9)
+    shutil.copy(folder / "Checkpoint.npz", "state")
+    reports = []
+    blocks = [GAPPY[:HALF], GAPPY[HALF:]]
+    model = ts.compress(blocks, tol=0.1, checkpoint="state", progress=lambda n, _: reports.append(n))
+    assert reports == [len(DATA)]
+    assert error(model, GAPPY) <= 0.1
