@@ -76,7 +76,10 @@ def test_each_kind_has_an_archive():
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 @pytest.mark.parametrize("kind", SKETCHES)
 def test_a_stored_sketch_goes_on(folder, kind):
-    stored, fresh = ts.load(folder / f"{kind}.npz").append(DATA[HALF:]), SKETCHES[kind]().append(DATA)
+    stored, fresh = (
+        ts.load(folder / f"{kind}.npz").append(DATA[HALF:]),
+        SKETCHES[kind]().append(DATA),
+    )
     again = {"source": DATA} if kind == "FrequentDirections" else {}
     if kind == "IncrementalTucker":
         assert error(stored.recover(), DATA) <= stored.recover().error <= 0.1
@@ -86,17 +89,23 @@ def test_a_stored_sketch_goes_on(folder, kind):
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 def test_stored_results_and_checkpoints_open_whole(folder):
-    tucker, tsvd, estimate = (ts.load(folder / f"{k}.npz") for k in ("Tucker", "TSVD", "CountEstimate"))
+    tucker, tsvd, estimate = (
+        ts.load(folder / f"{k}.npz") for k in ("Tucker", "TSVD", "CountEstimate")
+    )
     array = tucker.to_xarray()
     np.testing.assert_array_equal(array.isnull(), np.isnan(GAPPY))
     assert error(tucker, GAPPY) <= tucker.error <= 0.1
     assert (array.name, array.units, array.band.values.tolist()) == ("field", "K", list("abcde"))
     assert array.time[31] == np.datetime64("1970-02-01")
     assert error(tsvd, DATA) == pytest.approx(tsvd.error)
-    np.testing.assert_allclose(estimate, ts.count.kron(DATA[0], DATA[1, :2], 8, repeats=3), atol=1e-9)
+    np.testing.assert_allclose(
+        estimate, ts.count.kron(DATA[0], DATA[1, :2], 8, repeats=3), atol=1e-9
+    )
     shutil.copy(folder / "Checkpoint.npz", "state")
     reports = []
     blocks = [GAPPY[:HALF], GAPPY[HALF:]]
-    model = ts.compress(blocks, tol=0.1, checkpoint="state", progress=lambda n, _: reports.append(n))
+    model = ts.compress(
+        blocks, tol=0.1, checkpoint="state", progress=lambda n, _: reports.append(n)
+    )
     assert reports == [len(DATA)]
     assert error(model, GAPPY) <= 0.1

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
@@ -42,6 +42,9 @@ class NumpyBackend(Backend):
 
     def scope(self) -> AbstractContextManager[object]:
         return _threads.scope()
+
+    def light_scope(self) -> AbstractContextManager[object]:
+        return np.errstate(over="ignore", invalid="ignore", under="ignore")
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return _threads.run(function, list(items))
@@ -90,6 +93,19 @@ class NumpyBackend(Backend):
 
     def take(self, array: Array, indices: Array, axis: int) -> Array:
         return array[(slice(None),) * axis + (indices,)]  # np.take copies a strided array first
+
+    def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        edges = list(itertools.accumulate((part.shape[-1] for part in parts), initial=0))
+        out = np.zeros((*shape, edges[-1]), parts[0].dtype)
+
+        def piece(run: slice) -> None:  # each part writes to every row, so they go while in cache
+            for part, start in zip(parts, edges, strict=False):
+                rows = part[run]
+                box = (*map(slice, rows.shape[:-1]), slice(start, start + part.shape[-1]))
+                out[run][box] = rows
+
+        self.map(piece, self.split(len(out), out[:1].nbytes))
+        return out
 
     def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
         return add_in_place(target, at, values)
@@ -208,15 +224,26 @@ class NumpyBackend(Backend):
 
     def _cholesky_qr(self, matrices: Array) -> tuple[Array, Array]:
         """Two rounds of products beat Householder's QR, and equal it if the condition is small."""
-        q, r = matrices, np.eye(matrices.shape[-1])
-        for _ in range(2):
-            step = np.linalg.cholesky(self.adjoint(q) @ q, upper=True)
-            inverse = np.linalg.inv(step)
-            largest = [abs(factor).max(axis=(-2, -1)) for factor in (step, inverse)]
-            if not np.all((largest[0] * largest[1] < 300) & (largest[0] > 1e-100)):
-                raise np.linalg.LinAlgError
-            q, r = q @ inverse, step @ r
-        return q, r
+        first, inverse = self._whitening(matrices, 300)
+        nearly = matrices @ inverse
+        second, inverse = self._whitening(nearly, 2)
+        return nearly @ inverse, second @ first
+
+    def _whitening(self, matrices: Array, limit: float) -> tuple[Array, Array]:
+        """Return the Gram matrix's Cholesky factor and its inverse, if neither is large."""
+        factor = np.linalg.cholesky(self.adjoint(matrices) @ matrices, upper=True)
+        inverse = np.linalg.inv(factor)
+        largest = [abs(matrix).max(axis=(-2, -1)) for matrix in (factor, inverse)]
+        if not np.all((largest[0] * largest[1] < limit) & (largest[0] > 1e-100)):
+            raise np.linalg.LinAlgError
+        return factor, inverse
+
+    def left_inverse(self, matrices: Array) -> Array | None:
+        if matrices.dtype.char in "dD" and matrices.size:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                inverse = self._whitening(matrices, 8)[1]
+                return inverse @ self.adjoint(matrices @ inverse)
+        return None
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
         try:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, Self, TypeAlias, TypeVar
@@ -87,6 +87,10 @@ class Backend:
     def scope(self) -> AbstractContextManager[object]:
         """Return the context that every computation on this back end runs in."""
         return contextlib.nullcontext()
+
+    def light_scope(self) -> AbstractContextManager[object]:
+        """Return a context that is enough for copying and checking small arrays."""
+        return self.scope()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply `function` to independent items, at the same time where that helps."""
@@ -178,6 +182,18 @@ class Backend:
         """Gather along an axis, by indices that are on the host."""
         index_type = np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
         return self.xp.take(array, self.from_host(indices, index_type), axis=axis)
+
+    def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        """Join arrays along their last axis, with zeros extending the others to `shape`."""
+        padded = [
+            part
+            if tuple(part.shape[:-1]) == shape
+            else self.add_at(
+                self.zeros((*shape, part.shape[-1]), self.dtype_of(part)), (0,) * len(shape), part
+            )
+            for part in parts
+        ]
+        return self.xp.concat(padded, axis=-1)
 
     # Accumulating. These may write into `target`; use what they return.
 
@@ -289,6 +305,10 @@ class Backend:
         """Return the reduced singular value decomposition `u, s, vh`."""
         u, s, vh = self.xp.linalg.svd(matrices, full_matrices=False)
         return u, s, vh
+
+    def left_inverse(self, matrices: Array) -> Array | None:
+        """Return the pseudo-inverse, if the matrices are so well conditioned that it is cheap."""
+        return None
 
     def svdvals(self, matrices: Array) -> Array:
         """Return the singular values alone."""

@@ -41,7 +41,8 @@ def fibres(backend: Backend, tensor: Array, mode: int) -> Array:
     count = math.prod(n for axis, n in enumerate(tensor.shape) if axis != mode)
     if mode == tensor.ndim - 1:
         return xp.reshape(tensor, (count, length))
-    return xp.reshape(xp.moveaxis(tensor, mode, 0), (length, count)).T
+    turned = backend.load(xp.moveaxis(tensor, mode, 0), backend.dtype_of(tensor))
+    return xp.reshape(turned, (length, count)).T
 
 
 def row_products(backend: Backend, matrices: Sequence[Array]) -> Array:

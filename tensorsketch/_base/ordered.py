@@ -34,6 +34,7 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         self._slice_shape = tuple(n or 0 for m, n in enumerate(spec.shape) if m != spec.axis)
         self._state: State | None = None
         self._waiting: list[Array] = []
+        self._absorbed = 0  # the slices in the state
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,10 +64,12 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
             return self._take(given, count, most)
 
         try:
-            with given.backend.scope():
+            with given.backend.light_scope():
                 state, waiting = given.backend.retrying(take)
         except NotFinite:
             refuse_values(given.array, "block", given.dtype)
+        if state is not self._state:
+            self._absorbed = self._length + count - sum(part.shape[0] for part in waiting)
         self._state, self._waiting = state, waiting
         self._length += count
         self._settle(given.backend, given.dtype)
@@ -94,10 +97,11 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
             places = [slice(head + run.start * grain, head + run.stop * grain) for run in runs]
             yield from (self._load(given, place) for place in places)
 
-        return self._absorb(backend, self._state, blocks, rest), rest
+        with backend.scope():
+            return self._absorb(backend, self._state, blocks, rest), rest
 
     def _waiting_count(self) -> int:
-        return sum(part.shape[0] for part in self._waiting)
+        return self._length - self._absorbed
 
     def _load(self, given: Admitted, run: slice) -> Array:
         return given.load(to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis))
@@ -122,7 +126,7 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         if self._length:
             state = self._join(backend, self._current(), state)
         self._state, self._waiting = state, []
-        self._length += other._length
+        self._absorbed = self._length = self._length + other._length
 
     def _pack_state(self) -> tuple[Fields, Arrays]:
         fields, arrays = (None, {}) if self._state is None else self._write(self._state)
@@ -135,9 +139,9 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         if "waiting" in arrays:
             shape = (None, *self._slice_shape)
             self._waiting = [expect(self._backend, arrays, "waiting", shape, dtype)]
-        absorbed = self._length - self._waiting_count()
-        if absorbed:
-            self._state = self._read(fields["absorbed"], arrays, dtype, absorbed)
+        self._absorbed = self._length - sum(part.shape[0] for part in self._waiting)
+        if self._absorbed:
+            self._state = self._read(fields["absorbed"], arrays, dtype, self._absorbed)
 
     def _batch_slices(self) -> int:
         """Return how many slices are worth an update."""

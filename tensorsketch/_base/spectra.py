@@ -99,6 +99,8 @@ def complete(backend: Backend, basis: Array, width: int) -> Array:
 def pseudo_inverse(backend: Backend, matrices: Array, floor: float = 0.0) -> Array:
     """Return the pseudo-inverse of a matrix or a stack. Singular values to `floor` count as 0."""
     xp, dtype = backend.xp, backend.dtype_of(matrices)
+    if not floor and (quick := backend.left_inverse(matrices)) is not None:
+        return quick
     u, s, vh = backend.svd(matrices)
     clear = s > s[..., :1] * (max(matrices.shape[-2:]) * epsilon(dtype)) + floor
     inverse = xp.where(clear, 1 / xp.where(clear, s, xp.ones_like(s)), xp.zeros_like(s))

@@ -158,14 +158,18 @@ class Job(Stored, kind="Checkpoint"):
     def project(self, blocks: Iterable[Array]) -> list[Any]:
         """Do the second pass of Frequent Directions over some blocks."""
         gaps = bool(self._mask.pages)
-        return self.sketch._project(self._frame, (self._completed(b)[0] if gaps else b for b in blocks))
+        return self.sketch._project(
+            self._frame, (self._completed(b)[0] if gaps else b for b in blocks)
+        )
 
     def model(self, labels: Labels | None, projected: Sequence[Any] = ()) -> Any:
         """Return the model, with its mask, and its error over the observed cells."""
         share = self._tighten(self._norm())
         token = OBSERVED.set(share)
         try:
-            model = self.plan.model(self.sketch, self.plan.tol and self.plan.tol * share, (self._frame, projected))
+            model = self.plan.model(
+                self.sketch, self.plan.tol and self.plan.tol * share, (self._frame, projected)
+            )
         finally:
             OBSERVED.reset(token)
         model._labels = labels

@@ -232,7 +232,9 @@ class FrequentDirections(OrderedSketch[_Spec, Directions], kind="FrequentDirecti
                     pieces.append(_Projected([backend.to_host(w) for w in weights], lost, total))
         return pieces
 
-    def _model(self, frame: Slices, pieces: Sequence[_Projected], rank: int | None, tol: float | None) -> TSVD:
+    def _model(
+        self, frame: Slices, pieces: Sequence[_Projected], rank: int | None, tol: float | None
+    ) -> TSVD:
         backend, (weights, losses, totals) = self._backend, zip(*pieces, strict=True)
         with backend.scope():
             state = self._current()

@@ -196,9 +196,8 @@ class Factored:
     def model(self, rank: int, error: float, kind: str, axes: Sequence[int] | None = None) -> TSVD:
         """Return the truncation to a rank."""
         transform = self.transform
-        u, v = (
-            transform.inverse([stack[..., :rank] for stack in side]) for side in (self.u, self.v)
-        )
+        sides = [[stack[..., :rank] for stack in side] for side in (self.u, self.v)]
+        u, v = transform.backend.map(transform.inverse, sides)
         tubes = transform.inverse([values[:, None, :rank] for values in self.s])[0, ...]
         tubes = restore(transform.backend, tubes, self.unit)
         return TSVD(u, tubes, v, transform.name, error, kind, axes)

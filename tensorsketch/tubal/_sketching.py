@@ -57,9 +57,9 @@ class Design(Spec):
 
     def mode_maps(self, backend: Backend, dtype: DType) -> list[ModeMaps]:
         """Return both sides' maps on a device."""
-        return [
-            ModeMaps(backend, dtype, self.shape[side], self.random_maps(side)) for side in (0, 1)
-        ]
+        return backend.map(
+            lambda side: ModeMaps(backend, dtype, self.shape[side], self.random_maps(side)), (0, 1)
+        )
 
     def kept(self, name: str) -> list[int]:
         """Return the axes that a sketch does not shrink, the growing one first."""

@@ -131,7 +131,7 @@ class TwoSidedSketch(LinearSketch[Design], kind="TwoSidedSketch"):
             if isinstance(name, str) and name == "data":
                 name = from_gram(backend, self._best_gram(raw))
             domain = Transform(backend, name, self.shape[2:], dtype)
-            sketches = {n: domain.forward(sketch) for n, sketch in raw.items()}
+            sketches = dict(zip(raw, backend.map(domain.forward, raw.values()), strict=True))
             recovery = Recovery(domain, self._maps_on(backend, dtype), sketches, unit)
             if source is None:
                 return recovery.one_pass(rank, tol, min(spec.range_size, *self.shape[:2]))

@@ -1,6 +1,9 @@
 """Turn a stream into a model: the last truncation, which sees all the data."""
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from tensorsketch._base.errors import warn_missed
 from tensorsketch._base.scaling import relative, restore
@@ -16,11 +19,12 @@ from ._updates import fold, fold_whole
 
 def finish(backend: Backend, stream: Stream, budget: Budget, ranks: Sequence[int] | None) -> Tucker:
     """Return the model for the budget's tolerance, within `ranks`. The growing mode is last."""
-    if budget.tol is not None and stream.pending:
-        stream = fold(backend, stream, budget.for_growing(stream.ledger))
-    stream = fold_whole(backend, stream)
+    if 4 * stream.length > math.prod(stream.widths):  # or the cut below does it for less
+        if budget.tol is not None and stream.pending:
+            stream = fold(backend, stream, budget.for_growing(stream.ledger))
+        stream = fold_whole(backend, stream)
     core, ledger = stream.core(backend), stream.ledger
-    bases = [*stream.bases, _history.factor(backend, stream.history)]
+    bases = [*stream.bases, _growing_factor(backend, stream)]
     rounding = ledger.rounding(budget.eps) if ledger.total else 0.0
 
     def model(cut: Cut, error: float, kind: str) -> Tucker:
@@ -43,6 +47,17 @@ def finish(backend: Backend, stream: Stream, budget: Budget, ranks: Sequence[int
     elif 1.03 * error + rounding > budget.tol:  # an estimate this near cannot vouch for tol
         warn_missed(budget.tol, error, "of the cap on rank")
     return model(cut, error, "estimate")
+
+
+def _growing_factor(backend: Backend, stream: Stream) -> Array:
+    """Return the growing mode's factor, with a column of its own for each pending slice."""
+    history = stream.history
+    if stream.pending:
+        width = stream.folded + stream.pending
+        identity = backend.from_host(np.eye(width), backend.dtype_of(stream.bases[0]))
+        rotation, rows = identity[: stream.folded, :], identity[stream.folded :, :]
+        history = _history.extend(backend, history, rotation, rows)
+    return _history.factor(backend, history)
 
 
 def _smallest(

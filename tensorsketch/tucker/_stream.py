@@ -62,19 +62,9 @@ class Stream:
 
     def core(self, backend: Backend) -> Array:
         """Return the layers as one array."""
-        first, widths = self.layers[0], self.widths
         if len(self.layers) == 1:
-            return pad(backend, first, widths)
-        if all(layer.shape[:-1] == widths for layer in self.layers):
-            return backend.xp.concat(self.layers, axis=-1)
-        core, start = (
-            backend.zeros((*widths, self.folded + self.pending), backend.dtype_of(first)),
-            0,
-        )
-        for layer in self.layers:
-            core = backend.add_at(core, (*[0] * len(widths), start), layer)
-            start += layer.shape[-1]
-        return core
+            return pad(backend, self.layers[0], self.widths)
+        return backend.join(self.layers, self.widths)
 
     def in_unit(self, unit: float) -> Self:
         """Return the same stream in a larger unit, or any unit if it is all zeros."""

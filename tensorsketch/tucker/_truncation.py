@@ -143,6 +143,7 @@ def ladder_to(
     backend: Backend, core: Array, lengths: Sequence[int], caps: Sequence[int], loss: float
 ) -> Ladder:
     """Return a ladder that is at its best near `loss`: HOOI has swept a step a little above."""
-    rough = Ladder(backend, sequential(backend, core, caps, 0.1 * loss), lengths, 0.8 * loss)
+    first = 0.1 if math.prod(core.shape) < 1 << 23 else 0.4  # a large core is worth cutting early
+    rough = Ladder(backend, sequential(backend, core, caps, first * loss), lengths, 0.8 * loss)
     swept = refine(backend, core, rough.model(rough.step_for(0.8 * loss)), 1)
     return Ladder(backend, swept, lengths, loss)
