@@ -116,6 +116,7 @@ class Plan:
         if self.method == "frequent-directions":
             return sketch._model(*second_pass, self.rank, tol)
         if self.method == "incremental":
+            sketch._compact()
             model = sketch.recover()
         else:
             model = sketch.recover(self._turned(self.rank), tol=tol)

@@ -90,6 +90,14 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
             model = finish(self._backend, self._current(), self._budget(dtype), ranks)
             return model._permuted(inverse(self._modes))
 
+    def _compact(self) -> None:
+        """Join the state's layers, so that `recover` need not hold them twice."""
+        self._require_data()
+        with self._backend.scope():
+            stream = self._current()
+            self._state = dataclasses.replace(stream, layers=(stream.core(self._backend),))
+        self._waiting, self._absorbed = [], self._length
+
     def _scatter(self) -> tuple[Array, Sequence[Array]]:
         """Return the core before the last cut, with the growing mode first, and the bases."""
         stream = self._current()
