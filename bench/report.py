@@ -23,8 +23,8 @@ COLUMNS = {
 }
 PLOTTED = {
     "bytes_per_second": ("throughput, GB/s", 1e-9),
-    "product_share": ("share of the matrix-product rate", 1),
-    "bandwidth_share": ("share of the memory bandwidth", 1),
+    "product_share": ("share of product rate", 1),
+    "bandwidth_share": ("share of bandwidth", 1),
     "peak_bytes": ("peak memory, MiB", 2**-20),
     "error": ("relative error", 1),
 }

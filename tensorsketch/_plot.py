@@ -64,7 +64,7 @@ def plot(
             given = _read(data, model.shape, rows).real.reshape(shape)
         images = {"data": given, **images, "data - model": given - images["model"]}
 
-    settings = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+    settings = {"text.parse_math": True, "text.usetex": False, "font.size": 9}
     with require("matplotlib").rc_context(settings), CPU.scope():
         figure = require("matplotlib.figure").Figure(figsize=(13, 9), layout="constrained")
         top, middle, bottom = figure.subfigures(3, 1, height_ratios=[1, 0.8, 1.3])
@@ -72,11 +72,16 @@ def plot(
         _draw_curves(top.subplots(1, 2), model, spectra, sizes, losses)
         for ax, (dim, factor) in zip(middle.subplots(1, len(factors)), factors, strict=True):
             ax.plot(factor[:, :3].real, linewidth=1)
-            ax.set(title="leading factors", xlabel=dim)
+            ax.set(title="leading factors", xlabel=_text(f"{dim} index"))
         _draw_slices(bottom, model, picks, images)
         name = f"{part.labels.name}: " if part.labels.name else ""
-        figure.suptitle(name + repr(model).strip("<>"))
+        figure.suptitle(_text(name + repr(model).strip("<>")))
     return figure
+
+
+def _text(value: object) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics."""
+    return str(value).replace("$", r"\$")
 
 
 def _middle(shape: Sequence[int]) -> list[int | slice]:
@@ -140,7 +145,7 @@ def _draw_curves(axes: Any, model: Any, spectra: list[Any], sizes: Array, losses
         axes[0].semilogy(np.arange(len(energies)) + 1, np.maximum(np.sqrt(energies), tiny), ".-")[0]
         for _, energies in spectra
     ]
-    axes[0].legend(lines, [name for name, _ in spectra])
+    axes[0].legend(lines, [_text(name) for name, _ in spectra])
     axes[0].set(title="spectra", xlabel="direction", ylabel="singular value / norm")
     errors = np.sqrt(model.error**2 + np.maximum(losses, 0) * max(0.0, 1 - model.error**2))
     axes[1].loglog(sizes, np.maximum(errors, tiny), ".-")
@@ -162,8 +167,9 @@ def _draw_slices(figure: Any, model: Any, picks: list[Any], images: dict[str, Ar
             reach = np.nan_to_num(abs(image)).max() or 1.0
             scale = {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}
         drawn = ax.imshow(image, aspect="auto", extent=extent, interpolation="nearest", **scale)
-        figure.colorbar(drawn, label=str(model.attrs.get("units", "")))
-        ax.set(title=title + where, xlabel=across, ylabel=down, facecolor="0.8")
+        figure.colorbar(drawn, label=_text(model.attrs.get("units", "")))
+        ax.set(title=_text(title + where), facecolor="0.8")
+        ax.set(xlabel=_text(f"{across} index"), ylabel=_text(f"{down} index"))
         coordinate = model._labels.coords.get(down) if model._labels else None
         if coordinate and "lat" in down.lower() and np.all(np.diff(coordinate.values) > 0):
             ax.invert_yaxis()  # north is up

@@ -70,7 +70,7 @@ def test_infinity_is_located_in_the_source(small_blocks):
         (DATA, {"variable": "tas"}, "applies to files"),
         (DATA, {"seed": -1}, "seed"),
         (DATA[0, 0], {}, "at least 2 axes"),
-        (DATA[:0], {}, "at least 1"),
+        (DATA[:0], {}, "is empty"),
         ([], {}, "no blocks"),
         ([DATA, DATA[:, 1:]], {}, r"block 1 has shape \(50, 29, 20\)"),
         (iter([DATA]), {"method": "frequent-directions"}, "two passes"),

@@ -7,6 +7,7 @@ import pyttb
 import scipy.sparse
 import sparse
 import tensorly
+import xarray as xr
 
 import tensorsketch as ts
 from tests.support import error, low_rank
@@ -67,3 +68,11 @@ def test_a_large_sparse_tensor_gets_an_exact_error(dtype, options):
     assert (model.shape, model.dtype) == (shape, dtype)
     assert model.error == pytest.approx(error(model[places], block), rel=1e-3)
     assert model.error <= options.get("tol", 0.011)
+
+
+def test_repeated_booleans_and_labelled_sparse_arrays():
+    repeated = scipy.sparse.coo_array(([True] * 3, ([0, 0, 1], [0, 0, 1])))
+    assert error(ts.compress(repeated, tol=0.01), np.eye(2)) < 0.01
+    assert ts.compress(
+        xr.DataArray(sparse.COO(SCATTERED), dims=["a", "b", "c"]), rank=2
+    ).dims == tuple("abc")

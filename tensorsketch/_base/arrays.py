@@ -23,9 +23,7 @@ def as_array(value: Any, name: str) -> tuple[Backend, Array]:
     backend = backend_of(value)
     if backend is None or backend is CPU:
         if hasattr(value, "nnz"):
-            raise TypeError(
-                f"{name} is a sparse array, which only the linear sketches and compress take"
-            )
+            raise TypeError(f"{name} is sparse: add it to a linear sketch, or compress it whole")
         if isinstance(value, list | tuple) and any(np.ma.is_masked(part) for part in value):
             return as_array(np.ma.stack(value), name)
         backend, given, value = CPU, value, np.asarray(value)

@@ -41,7 +41,8 @@ def choose(found: dict[str, tuple[int, ...]], variable: str | None, name: str) -
     if variable is None and len(tensors) == 1:
         return tensors[0]
     if not tensors:
-        raise ValueError(f"{name} has no array of numbers with two or more axes")
+        hint = "; if it is SciPy's, pass what load_npz gives" * ({"data", "shape"} <= set(found))
+        raise ValueError(f"{name} has no array of numbers with two or more axes{hint}")
     listed = [f"{key} ({' x '.join(map(str, found[key]))})" for key in tensors[:30]]
     problem = "holds several arrays" if variable is None else f"has no array {variable!r}"
     more = f", and {len(tensors) - 30} more" * (len(tensors) > 30)
@@ -97,6 +98,9 @@ class SparseSource(EntrySource):
     def __init__(self, array: Any) -> None:
         super().__init__()
         self._array = array.tocoo() if hasattr(array, "tocoo") else array.asformat("coo")
+        if array.dtype == bool and is_from(array, "scipy"):  # there, True and True make True
+            self._array = self._array.copy()
+            self._array.sum_duplicates()
         if getattr(self._array, "fill_value", 0) != 0:
             raise ValueError(f"a sparse array's fill_value must be 0, not {array.fill_value}")
         self.shape = tuple(int(n) for n in array.shape)
@@ -167,7 +171,12 @@ def open_source(source: Any, axis: Any = None, **options: Any) -> Source:
     for name, value in options.items():
         if value is not None and value is not False:
             raise ValueError(f"{name}={value!r} applies to files, not to a {type(source).__name__}")
-    if hasattr(source, "nnz") and not is_from(source, "xarray"):
+    if is_from(source, "xarray"):
+        if hasattr(getattr(source, "variable", source)._data, "nnz"):
+            sparse = SparseSource(source.data)
+            sparse.labels = Labels.of(source)
+            return sparse
+    elif hasattr(source, "nnz"):
         return SparseSource(source)
     if hasattr(source, "shape") and hasattr(source, "dtype"):
         return ArraySource(source)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from tensorsketch_backends import Array
 from .optional import require
 from .stored import HOST, Arrays, Fields
 
+VALID_RANGE = ("valid_range", "valid_min", "valid_max")
 _ABOUT_STORAGE = {"_FillValue", "missing_value"}
 
 
@@ -43,6 +44,48 @@ def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
+def distinct(names: Iterable[Any]) -> tuple[str, ...]:
+    """Return names as text, with repeats made to differ.
+
+    >>> distinct(["t", "n", "n"])
+    ('t', 'n', 'n_')
+    """
+    found: list[str] = []
+    for name in map(str, names):
+        while name in found:
+            name += "_"
+        found.append(name)
+    return tuple(found)
+
+
+def _coordinate(given: Any) -> Coordinate:
+    variable = given.variable.to_base_variable().compute()
+    if getattr(variable.dtype, "tz", None):
+        variable = variable.copy(data=given.to_index().tz_convert(None).to_numpy())
+    is_time = variable.dtype.kind in "Mm" or any(
+        "cftime" in type(v).__module__ for v in np.ravel(variable.values)[:1]
+    )
+    if is_time:
+        kept = ("units", "calendar")
+        variable.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+        with warnings.catch_warnings(action="ignore"):  # about finer units, which is fine
+            variable = require("xarray").conventions.encode_cf_variable(variable)
+    is_time |= str(variable.attrs.get("dtype")).startswith("timedelta64")
+    dims = tuple(map(str, variable.dims))
+    return Coordinate(
+        dims, numbers_or_text(variable.values), plain_attributes(variable.attrs), is_time
+    )
+
+
+def numbers_or_text(values: Array) -> Array:
+    """Return a coordinate's values in a type that an archive holds."""
+    values = np.asarray(values)
+    if values.dtype.kind in "biufc":
+        return values
+    text = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat]
+    return np.array(text, str).reshape(values.shape)
+
+
 @dataclasses.dataclass(frozen=True)
 class Labels:
     """What a file or an xarray object says about a tensor."""
@@ -60,26 +103,11 @@ class Labels:
     @classmethod
     def of(cls, array: Any) -> Self:
         """Return those of an xarray object."""
-        coords = {}
-        for key, given in getattr(array, "coords", {}).items():
-            variable = given.variable.to_base_variable().compute()
-            is_time = variable.dtype.kind in "Mm" or "cftime" in str(
-                type(np.ravel(variable)[:1].tolist()[0])
-            )
-            if is_time:
-                variable.encoding = {
-                    k: v for k, v in variable.encoding.items() if k in ("units", "calendar")
-                }
-                with warnings.catch_warnings(action="ignore"):  # about finer units, which is fine
-                    variable = require("xarray").conventions.encode_cf_variable(variable)
-            values = np.asarray(variable.values)
-            values = values if values.dtype.kind in "biufc" else values.astype(str)
-            dims = tuple(map(str, variable.dims))
-            coords[str(key)] = Coordinate(dims, values, plain_attributes(variable.attrs), is_time)
+        coords = {str(key): _coordinate(c) for key, c in getattr(array, "coords", {}).items()}
         attrs, name = plain_attributes(array.attrs), getattr(array, "name", None)
         if array.encoding.get("grid_mapping") in coords:
             attrs["grid_mapping"] = array.encoding["grid_mapping"]
-        return cls(tuple(map(str, array.dims)), coords, attrs, None if name is None else str(name))
+        return cls(distinct(array.dims), coords, attrs, None if name is None else str(name))
 
     def picked(self, picks: Sequence[int | range]) -> Self:
         """Return the labels of a part, given a position or a range for each axis."""
@@ -95,6 +123,21 @@ class Labels:
                 values = np.asarray(np.take(values, on[dim], axis))
             coords[key] = coordinate._replace(dims=kept(coordinate.dims), values=values)
         return type(self)(kept(self.dims), coords, self.attrs, self.name)
+
+    def renamed(self, change: Callable[[str], str]) -> Self:
+        """Return the labels with every name changed, for a format that has rules about them."""
+        old = list(dict.fromkeys([*self.dims, *self.coords]))
+        new = dict(zip(old, distinct(map(change, old)), strict=True))
+
+        def attributes(attrs: dict[str, Any]) -> dict[str, Any]:
+            return dict(zip(distinct(map(change, attrs)), attrs.values(), strict=True))
+
+        coords = {
+            new[key]: c._replace(dims=tuple(new[d] for d in c.dims), attrs=attributes(c.attrs))
+            for key, c in self.coords.items()
+        }
+        dims, name = tuple(new[dim] for dim in self.dims), self.name and change(self.name)
+        return type(self)(dims, coords, attributes(self.attrs), name)
 
     def dataset(self, decode: bool) -> Any:
         """Return the coordinates as an xarray Dataset, with times as dates if `decode`."""

@@ -48,12 +48,15 @@ def _root(
 
 
 def complain(error: BaseException) -> None:
-    """Print an error as one line."""
+    """Print an error as one line, with remedies as the command has them."""
     text = str(error)
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
     elif isinstance(error, MemoryError):
         text = f"out of memory: {error}".removesuffix(": ")
+    text = text.replace("add(block, at=...)", "--at").replace(
+        "pass source=", "use recover --source"
+    )
     print(f"error: {plain(text)}", file=sys.stderr, flush=True)
 
 

@@ -77,6 +77,8 @@ def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
         words[at : at + 1] = [":"] * (len(dims) - len(words) + 1)
     if words and all("=" in word for word in words):
         named = {name.strip(): part for name, _, part in (word.rpartition("=") for word in words)}
+        if len(named) < len(words):
+            raise ValueError(f"--select names an axis twice in {text!r}")
         for name in named.keys() - set(dims):
             raise ValueError(f"--select names {name!r}, but the axes are {', '.join(dims)}")
         words = [named.get(dim, ":") for dim in dims]

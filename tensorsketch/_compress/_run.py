@@ -96,6 +96,7 @@ class Run:
         values = values.astype(plan.dtype or data.dtype, casting="same_kind")
         with CPU.scope():
             model = decompose(indices, values, data.shape, plan.rank, plan.tol, plan.seed)
+        model._labels = data.labels
         return model.to(self.device or CPU)
 
     def _read(

@@ -60,6 +60,8 @@ class Plan:
         cls, data: Source, method: str, axis: Any, rank: Any, tol: Any, seed: Any, dtype: Any
     ) -> Self:
         """Check the arguments against a source."""
+        if 0 in data.shape:
+            raise ValueError(f"{data.name or 'the source'} is empty: its shape is {data.shape}")
         shape, tubal = checks.shape(data.shape), method in METHODS[2:]
         if axis is None:  # for Frequent Directions, the axis decides which model is made
             axis = 0 if method == "frequent-directions" and None not in shape else data.axis

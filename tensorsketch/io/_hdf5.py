@@ -3,7 +3,13 @@
 from typing import Any
 
 from tensorsketch._base.inputs import ArraySource, choose
-from tensorsketch._base.labels import Labels, plain_attributes
+from tensorsketch._base.labels import (
+    Coordinate,
+    Labels,
+    distinct,
+    numbers_or_text,
+    plain_attributes,
+)
 from tensorsketch._base.optional import require
 from tensorsketch._base.sources import Source
 
@@ -42,7 +48,21 @@ def open_hdf5(request: Request) -> Source:
     if not (dataset.is_virtual or dataset.external or dataset.file != file):
         check_written(request, dataset.shape)
     source = ArraySource(dataset)
-    dims = tuple(dim.label or f"dim_{axis}" for axis, dim in enumerate(dataset.dims))
-    attrs = plain_attributes({k: dataset.attrs[k] for k in dataset.attrs if k not in _INTERNAL})
-    source.labels, source.notes = Labels(dims, {}, attrs, key.rpartition("/")[2]), {"variable": key}
+    scales = [dim[0] if len(dim) else None for dim in dataset.dims]
+    named = [
+        dim.label or (s and s.name.rpartition("/")[2])
+        for dim, s in zip(dataset.dims, scales, strict=True)
+    ]
+    dims = distinct(name or f"dim_{axis}" for axis, name in enumerate(named))
+    coords = {
+        dim: Coordinate((dim,), numbers_or_text(scale[()]), _attributes(scale))
+        for dim, scale, length in zip(dims, scales, dataset.shape, strict=True)
+        if scale and scale.shape == (length,)
+    }
+    source.labels = Labels(dims, coords, _attributes(dataset), key.rpartition("/")[2])
+    source.notes = {"variable": key}
     return source
+
+
+def _attributes(dataset: Any) -> dict[str, Any]:
+    return plain_attributes({k: dataset.attrs[k] for k in dataset.attrs if k not in _INTERNAL})

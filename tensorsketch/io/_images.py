@@ -60,6 +60,10 @@ def open_tiff(request: Request) -> Source:
         pages, shape = list(series), series.shape
     _check_whole(file, pages, request)
     gray = request.gray and series.axes.endswith("S") and shape[-1] >= 3
+    if request.gray and "S" in series.axes[:-1]:
+        raise ValueError(
+            f"gray does not apply to {request.path}, whose colours are separate planes"
+        )
     if series.dataoffset is not None and shape == series.shape and not gray:
         layout = Layout(shape, False, series.dtype.newbyteorder(file.byteorder), series.dataoffset)
         return FlatSource(request.hold(request.path.open("rb")), layout, str(request.path))
@@ -72,8 +76,15 @@ def open_tiff(request: Request) -> Source:
 
 
 def open_image(request: Request) -> Source:
-    """Open an image, as height x width, with colour last. Transparency is dropped."""
+    """Open an image: any frames, height, width and any colour. Transparency is dropped."""
     with require("PIL.Image").open(request.path) as image:
         plain = len(image.getbands()) == 1 and image.mode != "P"
-        converted = image if plain else image.convert("L" if request.gray else "RGB")
-        return ArraySource(np.asarray(converted))
+        count = getattr(image, "n_frames", 1) if image.format != "MPO" else 1  # those are previews
+        check_fits(CPU, 6 * count * math.prod(image.size), str(request.path), "convert it to video")
+        frames = []
+        for number in range(count):
+            image.seek(number)
+            frames.append(
+                np.array(image if plain else image.convert("L" if request.gray else "RGB"))
+            )
+        return ArraySource(np.stack(frames) if count > 1 else frames[0])

@@ -4,7 +4,10 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from tensorsketch._base.inputs import ArraySource, choose
+from tensorsketch._base.labels import VALID_RANGE
 from tensorsketch._base.optional import require
 from tensorsketch._base.sources import Source
 
@@ -41,17 +44,37 @@ def _check_whole(request: Request, file: Any) -> None:
         raise ValueError(f"{request.path} is cut off: its variables need more bytes than it has")
 
 
-def decoded(request: Request, key: str, fills: list[Any], **options: Any) -> Source:
-    """Open one variable, given by its path, with xarray."""
+def decoded(request: Request, key: str, unwritten: Any, **options: Any) -> Source:
+    """Open one variable, given by its path, with xarray. `unwritten` is its default fill value."""
     xr, (group, _, name) = require("xarray"), key.rpartition("/")
-    options |= {"group": group or None, "cache": False, "decode_timedelta": False}
+    options |= {"cache": False, "decode_cf": False}
     with warnings.catch_warnings(action="ignore"):  # about the file's style, or other variables
+        raw = request.hold(xr.open_dataset(request.path.absolute(), group=group or None, **options))
+        while group and set(raw[name].dims) - set(raw.coords):  # they may be in a group above
+            group = group.rpartition("/")[0]
+            above = request.hold(
+                xr.open_dataset(request.path.absolute(), group=group or None, **options)
+            )
+            wanted = [d for d in raw[name].dims if d in above.coords and d not in raw.coords]
+            raw = raw.assign_coords(
+                {d: above[d].variable for d in wanted if above.sizes[d] == raw.sizes[d]}
+            )
+        attrs = raw.variables[name].attrs
+        if "scale_factor" in attrs or "add_offset" in attrs:
+            for limit in VALID_RANGE:  # it is in the packed units
+                attrs.pop(limit, None)
+        elif raw[name].dtype.kind != "f":
+            unwritten = None
+        if unwritten is not None:
+            attrs.setdefault("_FillValue", np.array(unwritten, raw[name].dtype)[()])
+        units = {"units": attrs.pop("units")} if "units" in attrs else {}  # the data stays numbers
         try:
-            dataset = xr.open_dataset(request.path.absolute(), decode_coords="all", **options)
+            dataset = xr.decode_cf(raw, decode_coords="all", decode_timedelta=False)
         except (ValueError, OverflowError):  # times in units that no calendar has
-            dataset = xr.open_dataset(request.path.absolute(), decode_times=False, **options)
-        source = ArraySource(request.hold(dataset)[name], fills)
-    source.notes = {"variable": key}
+            dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+        dataset.variables[name].attrs.update(units)
+        source = ArraySource(dataset[name])
+    source.notes = {"format": "Zarr" if options["engine"] == "zarr" else "NetCDF", "variable": key}
     return source
 
 
@@ -73,5 +96,5 @@ def open_netcdf(request: Request) -> Source:
         key = choose(shapes, request.variable, str(request.path))
         check_written(request, shapes[key])
         kind = found[key].dtype.str[1:]
-        unset = "_FillValue" not in found[key].__dict__ and kind[0] == "f"
-    return decoded(request, key, [netcdf.default_fillvals[kind]] if unset else [], engine="netcdf4")
+    unwritten = None if kind[1:] == "1" else netcdf.default_fillvals[kind]
+    return decoded(request, key, unwritten, engine="netcdf4")

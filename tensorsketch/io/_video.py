@@ -17,11 +17,11 @@ _OPTIONS = {"protocol_whitelist": "none"}
 
 
 class _Video(StreamSource):
-    ahead, dtype = True, np.dtype("uint8")
+    ahead = True
 
     def __init__(self, request: Request) -> None:
         super().__init__()
-        self._path, self._pixels = request.path, "gray" if request.gray else "rgb24"
+        self._path = request.path
         with self._path.open("rb") as file, self._opened(file) as video:
             stream = video.streams.video[0]
             self.expected = sum(
@@ -31,6 +31,9 @@ class _Video(StreamSource):
                 raise ValueError(
                     f"{self._path} is cut off: it has {self.expected} frames of {stream.frames}"
                 )
+            deep = bool(stream.format) and stream.format.components[0].bits > 8
+            self.dtype = np.dtype("uint16" if deep else "uint8")
+            self._pixels = (("rgb24", "rgb48le"), ("gray", "gray16le"))[bool(request.gray)][deep]
             self.shape = (None, stream.height, stream.width, *[3] * (not request.gray))
 
     def _opened(self, file: Any) -> Any:

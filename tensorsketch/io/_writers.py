@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from tensorsketch._base.arrays import tiles
 from tensorsketch._base.errors import format_bytes
 from tensorsketch._base.indexing import Indexable
-from tensorsketch._base.labels import Labels
+from tensorsketch._base.labels import VALID_RANGE, Labels
 from tensorsketch._base.optional import require
 from tensorsketch_backends import Array
 
@@ -38,7 +39,7 @@ class Part:
                 ) from None
         self.shape = tuple(len(pick) for pick in self.picks if isinstance(pick, range))
         labels = getattr(model, "_labels", None) or Labels.default(model.ndim)
-        self.labels = labels.picked(self.picks)
+        self.labels = labels.picked(self.picks).renamed(_legal)
         if 0 in self.shape:
             raise ValueError(f"the selection is empty: its shape is {self.shape}")
 
@@ -59,6 +60,12 @@ class Part:
             key = [p if isinstance(p, int) else _as_slice(p[next(runs)]) for p in self.picks]
             yield place, backend.to_host(self.model[tuple(key)])
             progress(done + 1, len(places))
+
+
+def _legal(name: str) -> str:
+    """Return a name that NetCDF allows. It is the strictest of the formats."""
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).strip()
+    return name if re.match(r"\w", name) else f"x{name}"
 
 
 def _as_slice(run: range) -> slice:
@@ -98,12 +105,16 @@ def _fill(target: Any, part: Part, progress: Progress) -> None:
 
 
 def _name(labels: Labels) -> str:
-    name = (labels.name or "data").replace("/", "_")
+    name = labels.name or "data"
     return f"{name}_data" if name in labels.coords or name in labels.dims else name
 
 
 def _flat(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return attributes as text and numbers. Names with an underscore first are reserved."""
+    """Return attributes as text and numbers.
+
+    Names with an underscore first are reserved, and a valid range would hide cells that the
+    model's error took outside it.
+    """
 
     def fits(value: Any) -> bool:
         items = value if isinstance(value, list) else [value]
@@ -112,7 +123,7 @@ def _flat(attributes: dict[str, Any]) -> dict[str, Any]:
     return {
         key: value if fits(value) else json.dumps(value)
         for key, value in attributes.items()
-        if not key.startswith("_")
+        if not key.startswith("_") and key not in VALID_RANGE
     }
 
 
@@ -146,13 +157,14 @@ def _write_netcdf(path: Path, part: Part, progress: Progress) -> None:
 def _write_hdf5(path: Path, part: Part, progress: Progress) -> None:
     labels = part.labels
     with require("h5py").File(path, "x") as file:
-        dataset = file.create_dataset(_name(labels), part.shape, part.model.dtype)
+        # Tracking their order lifts the limit on the size of attributes.
+        dataset = file.create_dataset(_name(labels), part.shape, part.model.dtype, track_order=True)
         dataset.attrs.update(_attributes(labels))
         for axis, dim in enumerate(labels.dims):
             dataset.dims[axis].label = dim
         for key, (dims, values, attrs, _) in labels.coords.items():
             stored = values.astype(object) if values.dtype.kind == "U" else values
-            scale = file.create_dataset(key, data=stored)
+            scale = file.create_dataset(key, data=stored, track_order=True)
             scale.attrs.update(_flat(attrs))
             if dims == (key,):
                 scale.make_scale(key)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tensorsketch._base.inputs import ArraySource, choose
-from tensorsketch._base.labels import Labels, plain_attributes
+from tensorsketch._base.labels import Labels, distinct, plain_attributes
 from tensorsketch._base.optional import require
 from tensorsketch._base.sources import Source
 
@@ -42,7 +42,9 @@ def _dims(array: Any) -> Any:
 def open_zarr(request: Request) -> Source:
     """Open an array. One in a group that xarray wrote is decoded by xarray."""
     with warnings.catch_warnings(action="ignore"):
-        found = _arrays(request.path)
+        found, path = _arrays(request.path), request.path.absolute()
+        if "" in found and _dims(found[""]) and is_store(path.parent):  # its group decodes it
+            return open_zarr(dataclasses.replace(request, path=path.parent, variable=path.name))
     cited = about_others([array.attrs for array in found.values()]) - {request.variable}
     shapes = {
         key: array.shape
@@ -53,10 +55,10 @@ def open_zarr(request: Request) -> Source:
     array = found[key]
     check_written(request, array.shape)
     if key and all(_dims(other) or not other.ndim for other in found.values()):
-        return decoded(request, key, [], engine="zarr", consolidated=False)
+        return decoded(request, key, None, engine="zarr", consolidated=False)
     source = ArraySource(array)
     attrs = plain_attributes({k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"})
-    labels = Labels(_dims(array)) if _dims(array) else Labels.default(array.ndim)
+    labels = Labels(distinct(_dims(array))) if _dims(array) else Labels.default(array.ndim)
     source.labels = dataclasses.replace(labels, attrs=attrs, name=key.rpartition("/")[2] or None)
     source.notes = {"variable": key} if key else {}
     return source

@@ -234,3 +234,17 @@ def test_an_interrupt_or_a_full_disk_leaves_no_partial_file(run, monkeypatch, su
     monkeypatch.setattr(ts.Tucker, "_box", interrupt)
     run(line, status=130)
     assert sorted(os.listdir()) == ["model.npz", f"out.{suffix}"]
+
+
+def test_deep_video_animations_and_lzw():
+    deep = DATA.astype("u2") * 3
+    with av.open("deep.mkv", "w") as file:
+        stream = file.add_stream("ffv1", rate=25, width=64, height=48, pix_fmt="gray16le")
+        for frame in [*(av.VideoFrame.from_ndarray(image, "gray16le") for image in deep), None]:
+            file.mux(stream.encode(frame))
+    np.testing.assert_array_equal(read("deep.mkv", gray=True), deep)
+    first, *others = map(Image.fromarray, DATA)
+    first.save("moving.png", save_all=True, append_images=others)
+    first.save("lzw.tif", save_all=True, append_images=others, compression="tiff_lzw")
+    for name in ("moving.png", "lzw.tif"):
+        np.testing.assert_array_equal(read(name), DATA)
