@@ -1,7 +1,12 @@
 """Options and fixtures for the tests, the docstring examples and the benchmarks."""
 
+import importlib.util
+
 import pytest
 from hypothesis import HealthCheck, settings
+
+collect_ignore = ["tests/cluster/on_ranks.py"]  # only MPI ranks run it
+collect_ignore += [] if importlib.util.find_spec("torch") else ["tensorsketch/nn.py"]
 
 settings.register_profile(
     "seeded",

@@ -131,8 +131,9 @@ class _Text(EntrySource):
         layout = np.dtype([("at", np.int64, (self._order,)), ("value", float)])
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # about no lines
+                warnings.simplefilter("error", DeprecationWarning)  # NumPy before 2.3 cuts 2.5 to 2
                 table = np.loadtxt(lines, layout, ndmin=1)
-        except ValueError:
+        except (ValueError, DeprecationWarning):
             return None
         good = (table["at"] >= low).all() and (table["at"] < high).all()
         return (table["at"], table["value"]) if good and np.isfinite(table["value"]).all() else None

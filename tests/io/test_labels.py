@@ -62,7 +62,10 @@ def test_awkward_hdf5_names_and_scales(run, suffix):
         (pd.date_range("2020", periods=6, tz="UTC"), pd.date_range("2020", periods=6)),
         (np.arange(6).astype("m8[h]").astype("m8[ns]"),) * 2,
         (np.array(["é".encode()] * 6), ["é"] * 6),
-        (pd.MultiIndex.from_product([[1], range(6)], names=["a", "b"]), [f"(1, {i})" for i in range(6)]),
+        (
+            pd.MultiIndex.from_product([[1], range(6)], names=["a", "b"]),
+            [f"(1, {i})" for i in range(6)],
+        ),
     ],
     ids=["time zone", "durations", "bytes", "several levels"],
 )
