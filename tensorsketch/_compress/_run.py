@@ -128,17 +128,18 @@ class Run:
             raise ValueError("scheduler and workers need a Dask array, or a file that all can read")
         with contextlib.ExitStack() as stack:
             if self.scheduler is not None or self.workers is not None:
-                client = stack.enter_context(_dask.connected(self.scheduler, self.workers))
+                stack.enter_context(_dask.connected(self.scheduler, self.workers))
             if array is None:
                 there = {"source": os.path.abspath(self.source), "progress": None}
                 opener = dataclasses.replace(self, **there).open  # type: ignore[arg-type]
-                return plan, _dask.compress_file(plan, self.device, data, opener, client)
+                return plan, _dask.compress_file(plan, self.device, data, opener)
             data.axis, data.fortran = _dask.cheap_axis(array), False
             plan = self._plan(data)
             return plan, _dask.compress_array(plan, self.device, array, data.labels)
 
     def _over_mpi(self, plan: Plan, data: Source, team: Any) -> Any:
         with team.sharing_cores():
+            plan = dataclasses.replace(plan, parts=team.size)
             share = team.together(lambda: shares(data, plan.axis, team.size)[team.rank])
             device = team.together(lambda: team.device(self.device))
             if self.checkpoint is not None:

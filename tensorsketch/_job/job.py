@@ -43,6 +43,7 @@ class Job(Stored, kind="Checkpoint"):
 
     def __init__(self, plan: Plan, device: Device) -> None:
         self.plan, self.sketch, self.done, self.identity = plan, plan.new_sketch(device), 0, ""
+        self.sketch._thrift = plan.thrift
         self._mask = Mask()
         self._frame: list[Array] = []
         self._filling = self._observed = 0.0  # norms, over the blocks with missing cells
@@ -191,6 +192,7 @@ class Job(Stored, kind="Checkpoint"):
         plan: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields["plan"].items()}
         job = cls(Plan(**plan), None)
         job.sketch = KINDS[fields["kind"]]._unpack(fields["sketch"], arrays, backend)
+        job.sketch._thrift = job.plan.thrift
         job.sketch._tol_share = checks.real("share", fields["share"])
         job.done, job.identity = checks.integer("done", fields["done"], 0), fields["identity"]
         job._filling, job._observed, job._total = map(float, fields["norms"])

@@ -54,6 +54,7 @@ class Plan:
     tol: float | None
     seed: int
     dtype: str | None
+    parts: int = 1  # that are sketched apart, and merged
 
     @classmethod
     def of(
@@ -88,6 +89,11 @@ class Plan:
     def linear(self) -> bool:
         """Whether blocks may come in any order and of any shape."""
         return self.method in ("tucker-sketch", "two-sided")
+
+    @property
+    def thrift(self) -> float:
+        """The share of the usual loss that each part may aim for."""
+        return max(0.05, self.parts**-1.5)
 
     def _turned(self, values: Any) -> Any:
         return tuple(values[m] for m in self.order) if isinstance(values, tuple) else values

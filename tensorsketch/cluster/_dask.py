@@ -4,15 +4,19 @@ No task changes its input, so a retry can neither lose a chunk nor count one twi
 """
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import math
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from tensorsketch._base import checks
+from tensorsketch._base.arrays import spans
 from tensorsketch._base.inputs import dask_array
 from tensorsketch._base.labels import Labels
 from tensorsketch._base.linear import LinearSketch
@@ -46,8 +50,29 @@ def _chunks(array: Any, axis: int | None) -> list[tuple[tuple[int, ...], Any]]:
     return list(zip(itertools.product(*starts), array.to_delayed().ravel(), strict=True))
 
 
+def _copy(item: Any) -> Any:
+    return item._unpack(*item._pack_on(item._backend), item._backend)
+
+
 def _merged(first: Any, second: Any) -> Any:
-    return first._unpack(*first._pack_on(first._backend), first._backend).merge(second)
+    return _copy(first).merge(second)
+
+
+def _lanes() -> int:
+    """Return how many streams to run side by side: about one for each thread."""
+    try:
+        threads = sum(sys.modules["distributed"].get_client().nthreads().values())
+    except (KeyError, ValueError):  # a local scheduler
+        threads = require("dask").config.get("num_workers", None) or os.cpu_count() or 1
+    return max(2, threads)
+
+
+def _chains(take: Callable[..., Any], parts: Sequence[Any], count: int) -> list[Any]:
+    """Pass a sketch along each of `count` runs of parts. Few long streams merge best."""
+    task, chains = require("dask").delayed(take, traverse=False), []
+    for run in spans(len(parts), -(-len(parts) // count)):
+        chains.append(functools.reduce(lambda before, part: task(before, *part), parts[run], None))
+    return chains
 
 
 def _tree(parts: list[Any]) -> Any:
@@ -58,8 +83,9 @@ def _tree(parts: list[Any]) -> Any:
     return parts[0]
 
 
-def _sketch_chunk(empty: Callable[[], Any], at: tuple[int, ...], chunk: Array) -> Any:
-    sketch = empty()
+def _sketch_chunk(empty: Callable[[], Any], before: Any, at: tuple[int, ...], chunk: Array) -> Any:
+    sketch = empty() if before is None else _copy(before)
+    sketch._thrift = 0.2
     return sketch.add(chunk, at) if isinstance(sketch, LinearSketch) else sketch.append(chunk)
 
 
@@ -94,26 +120,26 @@ def fill(sketch: S, array: Any, at: Sequence[int] | None = None) -> S:
         return sketch
     device = sketch.device if sketch._placed else None
     empty = functools.partial(type(sketch), **sketch._settings(), dtype=sketch.dtype, device=device)
-    task = require("dask").delayed(_sketch_chunk)
     parts = [
-        task(empty, tuple(a + b for a, b in zip(offsets, start, strict=True)), chunk)
+        (tuple(a + b for a, b in zip(offsets, start, strict=True)), chunk)
         for start, chunk in _chunks(array, None if linear else axis)
     ]
-    whole = _tree(parts).compute()
+    count = len(parts) if linear else _lanes()
+    whole = _tree(_chains(functools.partial(_sketch_chunk, empty), parts, count)).compute()
     if linear and at is None:
         whole._appended = [(offsets[axis], offsets[axis] + array.shape[axis])]
     return sketch.merge(whole)
 
 
-def _take_chunk(plan: Plan, device: Device, at: tuple[int, ...], chunk: Array) -> Job:
-    return Job(plan, device).take(at, chunk)
+def _take_chunk(plan: Plan, device: Device, before: Any, at: tuple[int, ...], chunk: Array) -> Job:
+    return (Job(plan, device) if before is None else _copy(before)).take(at, chunk)
 
 
 def _project_chunk(job: Job, at: tuple[int, ...], chunk: Array) -> list[Any]:
     return job.project([chunk])
 
 
-def _take_share(plan: Plan, device: Device, opener: Opener, share: slice) -> Job:
+def _take_share(plan: Plan, device: Device, _: None, opener: Opener, share: slice) -> Job:
     with opener() as data:
         return Job(plan, device).read(data, share)
 
@@ -127,7 +153,9 @@ def _model(
     plan: Plan, device: Device, labels: Labels | None, take: Any, project: Any, parts: Sequence[Any]
 ) -> Any:
     dask = require("dask")
-    job = _tree([dask.delayed(functools.partial(take, plan, device))(*p) for p in parts]).compute()
+    count = len(parts) if plan.linear or take is _take_share else min(len(parts), _lanes())
+    plan = dataclasses.replace(plan, parts=count)
+    job = _tree(_chains(functools.partial(take, plan, device), parts, count)).compute()
     if plan.method != "frequent-directions":
         return job.model(labels)
     shared = dask.delayed(job.framed(), traverse=False)
@@ -141,10 +169,9 @@ def compress_array(plan: Plan, device: Device, array: Any, labels: Labels | None
     return _model(plan, device, labels, _take_chunk, _project_chunk, chunks)
 
 
-def compress_file(plan: Plan, device: Device, data: Source, opener: Opener, client: Any) -> Any:
+def compress_file(plan: Plan, device: Device, data: Source, opener: Opener) -> Any:
     """Compress a file that every worker can open, each reading its own shares."""
-    count = max(1, sum(client.nthreads().values())) * (2 if None not in data.shape else 1)
-    parts = [(opener, share) for share in shares(data, plan.axis, count)]
+    parts = [(opener, share) for share in shares(data, plan.axis, _lanes())]
     return _model(plan, device, data.labels, _take_share, _project_share, parts)
 
 

@@ -50,7 +50,7 @@ def decoded(request: Request, key: str, unwritten: Any, **options: Any) -> Sourc
     options |= {"cache": False, "decode_cf": False}
     with warnings.catch_warnings(action="ignore"):  # about the file's style, or other variables
         raw = request.hold(xr.open_dataset(request.path.absolute(), group=group or None, **options))
-        while group and set(raw[name].dims) - set(raw.coords):  # they may be in a group above
+        while group and options["engine"] == "netcdf4":  # coordinates may be in a group above
             group = group.rpartition("/")[0]
             above = request.hold(
                 xr.open_dataset(request.path.absolute(), group=group or None, **options)

@@ -22,6 +22,7 @@ class Budget(NamedTuple):
     tol: float | None
     widths: tuple[int, ...]  # the most directions held for each mode
     eps: float
+    thrift: float = 1.0  # scales what blocks aim to lose. Losses before a merge loosen the bound.
 
     def allowed(self, ledger: Ledger) -> float:
         """Return the error, as a norm, that the data so far allows."""
@@ -38,9 +39,9 @@ class Budget(NamedTuple):
         allowed = self.allowed(ledger)
         most = min(_HARD_FIXED * allowed, _HARD * allowed - math.sqrt(ledger.growing))
         hard = (max(0.0, most) ** 2 - ledger.fixed) * (0.95 if mode else 1.0)
-        soft = (_SOFT_FIXED * allowed**2 - ledger.fixed) / (mode + 1)
+        soft = (self.thrift * _SOFT_FIXED * allowed**2 - ledger.fixed) / (mode + 1)
         limit = self.widths[mode] + self.step(mode, self.widths[mode] if self.tol is None else 0)
-        return Goal(min(soft, hard), hard, _PRICE * self.matters(energy), limit)
+        return Goal(min(soft, hard), hard, _PRICE * self.matters(energy), limit, self.thrift)
 
     def for_growing(self, ledger: Ledger, share: float = 1.0) -> Goal:
         """Return the goal for the growing mode."""

@@ -81,7 +81,8 @@ def _smallest(
     # The overlap is known only for a given model, and shrinks with the loss. So try a step,
     # and take any excess off the loss; start again from higher up if the ladder runs out.
     caps = caps or lengths
-    for aim in (loss, 0.6 * loss, 0.2 * loss):
+    aim = loss
+    for last_try in (False, False, True, True):
         ladder = ladder_to(backend, core, lengths, caps, aim)
         step = ladder.step_for(aim)
         while True:
@@ -93,4 +94,5 @@ def _smallest(
             step = min(step - 1, ladder.step_for(cut.lost - (bound**2 - allowed**2)))
         if cut.lost > aim:  # the caps alone lose too much
             break
+        aim = max(0.3 * aim, 0.0 if last_try else 0.97 * (cut.lost - (bound**2 - allowed**2)))
     return attempt(sequential(backend, core, caps, safe))

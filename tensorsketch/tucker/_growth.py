@@ -40,6 +40,7 @@ class Goal(NamedTuple):
     hard: float
     price: float
     limit: int  # the most directions in all
+    discount: float = 1.0  # on the price of directions that are not noise
 
     def above(self, noise: float) -> "Goal":
         """Return the goal with at least this much loss allowed."""
@@ -47,7 +48,7 @@ class Goal(NamedTuple):
 
     def keep(self, energies: Array, lost: Array, white: Array, held: int = 0) -> int:
         """Return how many of the directions to keep, besides `held` others."""
-        price = self.price * np.where(white, _WHITE_PRICE, 1)
+        price = self.price * np.where(white, _WHITE_PRICE, self.discount)
         worthwhile = (held + 9 + np.arange(len(energies))) * energies >= price
         wanted = (lost > self.hard) | ((lost > self.soft) & worthwhile)
         return max(0, min(int(np.argmin(np.append(wanted, False))), self.limit - held))

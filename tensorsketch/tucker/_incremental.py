@@ -62,6 +62,7 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
     """
 
     _free_to_differ = ("seed",)
+    _thrift = 1.0  # below 1 for one of the parts of a stream
     _tol_share = 1.0  # below 1 when some of the data is only filled in
 
     def __init__(
@@ -117,7 +118,10 @@ class IncrementalTucker(OrderedSketch[_Spec, Stream], kind="IncrementalTucker"):
             # The product that reads the data runs faster at a multiple of 8 than just below.
             widths[-2] = math.ceil(widths[-2] / 8) * 8
         return Budget(
-            self._spec.tol and self._spec.tol * self._tol_share, tuple(widths), epsilon(dtype)
+            self._spec.tol and self._spec.tol * self._tol_share,
+            tuple(widths),
+            epsilon(dtype),
+            self._thrift,
         )
 
     def _absorb(

@@ -43,7 +43,7 @@ def test_frequent_directions_keeps_its_certificate(client):
 
 
 @pytest.mark.parametrize(("name", "tol"), [("a1b", 0.001), ("pines", 0.05)])
-@pytest.mark.parametrize("chunks", [(20, -1, -1), (80, 30, 100)])
+@pytest.mark.parametrize("chunks", [(3, -1, -1), (20, -1, -1), (80, 30, 100)])
 def test_the_tolerance_is_met_at_about_the_same_size(client, name, tol, chunks):
     model = ts.compress(da.from_array(real(name), chunks), tol=tol)
     assert error(model, real(name)) <= model.error <= tol
