@@ -40,7 +40,7 @@ class Goal(NamedTuple):
     hard: float
     price: float
     limit: int  # the most directions in all
-    discount: float = 1.0  # on the price of directions that are not noise
+    discount: float = 1.0  # on the price; white noise gets only its square root
 
     def above(self, noise: float) -> "Goal":
         """Return the goal with at least this much loss allowed."""
@@ -48,7 +48,7 @@ class Goal(NamedTuple):
 
     def keep(self, energies: Array, lost: Array, white: Array, held: int = 0) -> int:
         """Return how many of the directions to keep, besides `held` others."""
-        price = self.price * np.where(white, _WHITE_PRICE, self.discount)
+        price = self.price * np.where(white, _WHITE_PRICE * self.discount**0.5, self.discount)
         worthwhile = (held + 9 + np.arange(len(energies))) * energies >= price
         wanted = (lost > self.hard) | ((lost > self.soft) & worthwhile)
         return max(0, min(int(np.argmin(np.append(wanted, False))), self.limit - held))
