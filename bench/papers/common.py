@@ -1,6 +1,7 @@
 """What the papers' scripts share: options, timing, plots and the table of claims."""
 
 import argparse
+import itertools
 import time
 from pathlib import Path
 
@@ -46,10 +47,14 @@ class Paper:
         """Plot {(title, y label): (x values, {method: y values})}, on a log scale."""
         figure, axes = self.figure(len(panels), columns)
         for ax, ((title, y_label), (x, lines)) in zip(axes, panels.items(), strict=True):
-            for (label, y), marker in zip(lines.items(), "os^vD<>px+*12", strict=False):
+            for (label, y), marker in zip(
+                lines.items(), itertools.cycle("os^vD<>px+*"), strict=False
+            ):
                 ax.semilogy(x, y, marker=marker, markersize=4, label=label)
             ax.set(title=title, xlabel=x_label, ylabel=y_label)
-        axes[0].legend(fontsize=7)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=8
+        )
         self.save(figure, name)
 
 
