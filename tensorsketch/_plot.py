@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU
+from tensorsketch._base.arrays import CPU, on_host
 from tensorsketch._base.inputs import open_source
 from tensorsketch._base.multilinear import fibres
 from tensorsketch._base.optional import require
@@ -17,7 +17,7 @@ from tensorsketch.io._writers import Part
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch.tucker._truncation import Ladder, sequential
-from tensorsketch_backends import Array, backend_of
+from tensorsketch_backends import Array
 
 _PIXELS = 800  # a longer side of the slice is thinned
 
@@ -106,7 +106,7 @@ def _read(data: Source, shape: tuple[int, ...], rows: list[Array]) -> Array:
     for block in data.blocks(axis, slice(start, int(along.max()) + 1)):
         here = (start <= along) & (along < start + block.shape[axis])
         picks = [along[here] - start if mode == axis else row for mode, row in enumerate(rows)]
-        host = block if isinstance(block, np.ndarray) else (backend_of(block) or CPU).to_host(block)
+        host = on_host(block)
         out[(slice(None),) * axis + (here,)] = np.ma.filled(
             host[np.ix_(*picks)].astype(complex), np.nan
         )

@@ -136,6 +136,11 @@ def transfer(array: Array, source: Backend, target: Backend) -> Array:
     return target.from_host(host)
 
 
+def on_host(block: Array) -> Array:
+    """Return a block of any back end as a NumPy array. A masked array keeps its mask."""
+    return block if isinstance(block, np.ndarray) else (backend_of(block) or CPU).to_host(block)
+
+
 def cut_axis(array: Array, axis: int, part: slice) -> Array:
     """Return `array[..., part, ...]` with `part` on one axis."""
     return array[(slice(None),) * axis + (part, ...)]

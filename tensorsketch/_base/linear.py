@@ -52,8 +52,7 @@ class LinearSketch(Sketch[SpecT]):
         They follow the last slice seen, or, if the shape has no None, the last one appended
         along axis 0. NaN, infinity and masked cells are refused, and change nothing.
         """
-        lazy = hasattr(block, "nnz") or dask_array(block) is not None
-        block, start = block if lazy else as_array(block, "block")[1], self._next_slice()
+        block, start = block if _is_lazy(block) else as_array(block, "block")[1], self._next_slice()
         count = self._check_slices(block, start)
         self.add(block, [start * (mode == self._spec.axis) for mode in range(block.ndim)])
         if count:
@@ -75,8 +74,7 @@ class LinearSketch(Sketch[SpecT]):
         at : tuple of int, optional
             The index of the block's first element; by default the origin.
         """
-        lazy = hasattr(block, "nnz") or dask_array(block) is not None
-        given, order = None if lazy else self._admit(block), len(self._spec.shape)
+        given, order = None if _is_lazy(block) else self._admit(block), len(self._spec.shape)
         block = block if given is None else given.array
         self._check_order(block)
         if at is not None and not checks.is_sequence(at):
@@ -227,6 +225,11 @@ class LinearSketch(Sketch[SpecT]):
     @abstractmethod
     def _sketch_entries(self, given: Admitted, indices: Array) -> Iterable[Update]:
         """Return the sketch of single entries, whose indices are on the host."""
+
+
+def _is_lazy(block: Any) -> bool:
+    """Say whether a block is sparse or Dask's, and so must not be made a dense array."""
+    return hasattr(block, "nnz") or dask_array(block) is not None
 
 
 def _added(backend: Backend, target: Array, rows: Any, values: Array) -> Array:

@@ -79,7 +79,7 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         """Return the state and the waiting slices after a block, `most` slices to an update."""
         backend, xp, grain = given.backend, given.backend.xp, self._grain()
         batch = grain if grain > 1 else min(self._batch_slices(), max(1, most // 2))
-        held = self._waiting_count()
+        held = self._length - self._absorbed
         used = count - (held + count) % grain if held + count >= batch else 0
         rest = (
             [xp.asarray(self._load(given, slice(used, count)), copy=True)] if used < count else []
@@ -99,9 +99,6 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
 
         with backend.scope():
             return self._absorb(backend, self._state, blocks, rest), rest
-
-    def _waiting_count(self) -> int:
-        return self._length - self._absorbed
 
     def _load(self, given: Admitted, run: slice) -> Array:
         return given.load(to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis))

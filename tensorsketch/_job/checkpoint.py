@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU
+from tensorsketch._base.arrays import on_host
 from tensorsketch._base.sources import Source
 from tensorsketch.io import load, save
 from tensorsketch.io._atomic import as_path, check_target, remove_leftovers
-from tensorsketch_backends import Array, Device, backend_of
+from tensorsketch_backends import Array, Device
 
 from .job import Job
 from .plan import Plan
 
 
 def _summed(block: Array, checksum: int) -> int:
-    host = block if np.ma.isMA(block) else (backend_of(block) or CPU).to_host(block)
+    host = on_host(block)
     for array in (np.ma.getdata(host), np.ma.getmask(host)):
         checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
     return checksum

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU, BadValue, as_array, inverse, working_dtype
+from tensorsketch._base.arrays import CPU, BadValue, as_array, inverse, on_host, working_dtype
 from tensorsketch._base.errors import OBSERVED
 from tensorsketch._base.labels import Labels
 from tensorsketch._base.mask import Mask
@@ -101,7 +101,7 @@ class Job(Stored, kind="Checkpoint"):
     def _completed(self, block: Array) -> tuple[Array, Array | None, Array]:
         """Return a block with no gaps, where it was, and on the host its gaps and its values."""
         origin = backend_of(block) or CPU
-        host = block if origin is CPU else origin.to_host(block)
+        host = on_host(block)
         values, missing = np.ma.getdata(host), np.ma.getmask(host)
         if values.dtype.kind in "fc":
             missing = missing | np.isnan(values)

@@ -23,6 +23,7 @@ from tensorsketch._base.linear import LinearSketch
 from tensorsketch._base.optional import require
 from tensorsketch._base.sketch import Sketch
 from tensorsketch._base.sources import Source
+from tensorsketch._base.stored import Stored
 from tensorsketch._job.job import Job
 from tensorsketch._job.plan import Plan, shares
 from tensorsketch_backends import Array, Device
@@ -51,7 +52,7 @@ def _chunks(array: Any, axis: int | None) -> list[tuple[tuple[int, ...], Any]]:
 
 
 def _copy(item: Any) -> Any:
-    return item._unpack(*item._pack_on(item._backend), item._backend)
+    return Stored.to(item, item._backend)  # a sketch's own `to` would pin an empty one there
 
 
 def _merged(first: Any, second: Any) -> Any:
