@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pickle
 import re
 import shutil
 from pathlib import Path
@@ -13,12 +14,14 @@ import typer
 import tensorsketch as ts
 from tensorsketch._base.stored import KINDS
 from tensorsketch._cli._app import app
-from tests.fixtures.make import DATA, GAPPY, HALF, SKETCHES
-from tests.support import error
+from tests.fixtures import make
+from tests.fixtures.make import DATA, GAPPY, HALF, RUNS, SKETCHES
+from tests.support import error, snapshot
 
 HERE = Path(__file__).parent
 FOLDERS = sorted((HERE / "fixtures").glob("v*"))
 MODULES = ["", ".tucker", ".tubal", ".count", ".maps", ".backends", ".cluster", ".sklearn", ".nn"]
+each_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 
 
 def signature(function):
@@ -70,10 +73,10 @@ def test_flags_are_pinned():
 
 
 def test_each_kind_has_an_archive():
-    assert {path.stem for path in FOLDERS[-1].iterdir()} == set(KINDS)
+    assert {path.stem for path in FOLDERS[-1].glob("*.npz")} == set(KINDS)
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+@each_version
 @pytest.mark.parametrize("kind", SKETCHES)
 def test_a_stored_sketch_goes_on(folder, kind):
     stored, fresh = (
@@ -87,7 +90,7 @@ def test_a_stored_sketch_goes_on(folder, kind):
         np.testing.assert_allclose(stored.recover(**again), fresh.recover(**again), atol=1e-8)
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+@each_version
 def test_stored_results_and_checkpoints_open_whole(folder):
     tucker, tsvd, estimate = (
         ts.load(folder / f"{k}.npz") for k in ("Tucker", "TSVD", "CountEstimate")
@@ -109,3 +112,52 @@ def test_stored_results_and_checkpoints_open_whole(folder):
     )
     assert reports == [len(DATA)]
     assert error(model, GAPPY) <= 0.1
+
+
+@each_version
+@pytest.mark.parametrize("method", RUNS)
+def test_a_stored_checkpoint_resumes(folder, method):
+    shutil.copy(folder / "checkpoints" / f"{method}.npz", "state")
+    blocks, options, reports = [GAPPY[:HALF], GAPPY[HALF:]], RUNS[method] | {"method": method}, []
+    model = ts.compress(
+        blocks, checkpoint="state", progress=lambda n, _: reports.append(n), **options
+    )
+    assert reports == [len(DATA)]
+    unbroken = ts.compress(blocks, **options)
+    np.testing.assert_array_equal(np.isnan(model), np.isnan(GAPPY))
+    assert error(model, GAPPY) <= max(1.2 * error(unbroken, GAPPY), options.get("tol", 0))
+
+
+def unpickled(folder, name):
+    return pickle.loads((folder / "pickles" / f"{name}.pickle").read_bytes())
+
+
+@each_version
+@pytest.mark.parametrize("kind", [*SKETCHES, "Tucker", "TSVD", "CountEstimate"])
+def test_a_stored_pickle_equals_its_archive(folder, kind):
+    found, expected = unpickled(folder, kind), ts.load(folder / f"{kind}.npz")
+    assert type(found) is type(expected)
+    (fields, arrays), (other_fields, other_arrays) = snapshot(found), snapshot(expected)
+    assert (len(fields), arrays.keys()) == (len(other_fields), other_arrays.keys())
+    if kind in SKETCHES:
+        again = {"source": DATA} if kind == "FrequentDirections" else {}
+        found, expected = (s.append(DATA[HALF:]).recover(**again) for s in (found, expected))
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@each_version
+def test_stored_maps_transformers_and_warnings_open(folder):
+    for name, item in make.maps().items():
+        assert unpickled(folder, name) == item
+    for name, fresh in make.transformers().items():
+        both = [t.partial_fit(DATA[HALF:]) for t in (unpickled(folder, name), fresh)]
+        np.testing.assert_allclose(*(t.inverse_transform(t.transform(DATA)) for t in both), 0, 1e-8)
+    assert isinstance(unpickled(folder, "ToleranceWarning"), ts.ToleranceWarning)
+
+
+@each_version
+def test_stored_layers_open(folder):
+    torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+    batch = torch.from_numpy(DATA).float()
+    for name, layer in make.layers().items():
+        torch.testing.assert_close(unpickled(folder, name)(batch), layer(batch))
