@@ -5,8 +5,8 @@ from typing import Any
 
 from . import backends, count, maps, tubal, tucker
 from ._base.errors import ToleranceWarning
-from ._compress import compress
 from ._plot import plot
+from ._run.compress import compress
 from .count import CountSketch
 from .io import load, save
 from .tubal import TSVD, FrequentDirections, TwoSidedSketch

@@ -1,6 +1,6 @@
 """Run the command as `python -m tensorsketch`."""
 
-from ._cli import main
+from tensorsketch._cli import main
 
 if __name__ == "__main__":
     main()

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, on_host
-from tensorsketch._base.inputs import open_source
-from tensorsketch._base.multilinear import fibres
 from tensorsketch._base.optional import require
-from tensorsketch._base.scaling import normalise
-from tensorsketch._base.sources import Source
-from tensorsketch._base.spectra import tails
+from tensorsketch._data.field import Field
+from tensorsketch._data.objects import open_field
+from tensorsketch._linalg.multilinear import fibres
+from tensorsketch._linalg.scaling import normalise
+from tensorsketch._linalg.spectra import tails
 from tensorsketch.io._writers import Part
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
@@ -60,7 +60,7 @@ def plot(
     shape = [len(pick) for pick in picks if isinstance(pick, range)]
     images = {"model": model[np.ix_(*rows)].real.reshape(shape)}
     if source is not None:
-        with open_source(source, **reading) as data:
+        with open_field(source, **reading) as data:
             given = _read(data, model.shape, rows).real.reshape(shape)
         images = {"data": given, **images, "data - model": given - images["model"]}
 
@@ -95,7 +95,7 @@ def _middle(shape: Sequence[int]) -> list[int | slice]:
     return [slice(None) if axis in shown else n // 2 for axis, n in enumerate(shape)]
 
 
-def _read(data: Source, shape: tuple[int, ...], rows: list[Array]) -> Array:
+def _read(data: Field, shape: tuple[int, ...], rows: list[Array]) -> Array:
     """Return every combination of some indices of a source, with NaN for masked cells."""
     if tuple(m or n for m, n in zip(data.shape, shape, strict=False)) != shape or len(
         data.shape

@@ -8,9 +8,9 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, spans
-from tensorsketch._base.multilinear import mode_products
 from tensorsketch._base.optional import require
-from tensorsketch._base.scaling import norm
+from tensorsketch._linalg.multilinear import mode_products
+from tensorsketch._linalg.scaling import norm
 from tensorsketch.tubal import FrequentDirections, tprod, ttranspose
 from tensorsketch.tucker import IncrementalTucker
 from tensorsketch.tucker._truncation import to_rank

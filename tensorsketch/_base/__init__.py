@@ -1,1 +1,1 @@
-"""What the families share: checks, the lifecycle of sketches and results, small algebra."""
+"""What every layer needs: checks of arguments and arrays, errors, and stored forms."""

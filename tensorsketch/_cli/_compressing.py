@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 
 import tensorsketch as ts
-from tensorsketch._compress._api import prepared, team_of
-from tensorsketch._compress._verify import true_error
+from tensorsketch._run.compress import prepared, team_of
+from tensorsketch._run.verify import true_error
 from tensorsketch.io._atomic import remove_leftovers
 
 from . import _options as options

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 import tensorsketch as ts
-from tensorsketch._base.sketch import Sketch
-from tensorsketch._compress._progress import reporting
-from tensorsketch._job.job import Job
+from tensorsketch._execute.progress import reporting
+from tensorsketch._run.job import Job
+from tensorsketch._sketch.sketch import Sketch
 from tensorsketch.io._atomic import replacing
 from tensorsketch.io._writers import Part, write
 

@@ -10,7 +10,7 @@ import numpy as np
 import typer
 
 from tensorsketch._base.arrays import CPU
-from tensorsketch._base.inputs import open_source
+from tensorsketch._data.objects import open_field
 from tensorsketch.io import load
 from tensorsketch.io._atomic import check_target
 
@@ -136,5 +136,5 @@ def opened(
         yield None
         return
     raw = {"shape": integers("--shape", shape), "dtype": dtype}
-    with open_source(path, variable=variable, gray=gray, index_base=index_base, **raw) as data:
+    with open_field(path, variable=variable, gray=gray, index_base=index_base, **raw) as data:
         yield data

@@ -9,11 +9,11 @@ import typer
 import tensorsketch as ts
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import BadValue
-from tensorsketch._base.linear import LinearSketch
-from tensorsketch._base.sketch import Sketch
-from tensorsketch._base.sources import EntrySource, Source
-from tensorsketch._compress._progress import reporting
-from tensorsketch._job.plan import axis_of
+from tensorsketch._data.field import EntryField, Field
+from tensorsketch._execute.progress import reporting
+from tensorsketch._run.plan import axis_of
+from tensorsketch._sketch.linear import LinearSketch
+from tensorsketch._sketch.sketch import Sketch
 
 from . import _options as options
 from ._app import app
@@ -41,8 +41,8 @@ def _called(function: Any, owner: str, **given: Any) -> Any:
     return function(**given)
 
 
-def _take(sketch: Any, data: Source, axis: int, offsets: list[int]) -> None:
-    if isinstance(data, EntrySource) and isinstance(sketch, LinearSketch):
+def _take(sketch: Any, data: Field, axis: int, offsets: list[int]) -> None:
+    if isinstance(data, EntryField) and isinstance(sketch, LinearSketch):
         for indices, values in data.entries():
             sketch.add_entries(indices + offsets, values)
         return

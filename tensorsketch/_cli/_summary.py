@@ -5,8 +5,8 @@ import math
 from typing import Any
 
 from tensorsketch._base.errors import format_bytes
-from tensorsketch._base.model import Model
-from tensorsketch._base.sketch import Sketch
+from tensorsketch._model.model import Model
+from tensorsketch._sketch.sketch import Sketch
 
 Summary = dict[str, Any]
 

@@ -17,19 +17,19 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import spans
-from tensorsketch._base.inputs import dask_array
-from tensorsketch._base.labels import Labels
-from tensorsketch._base.linear import LinearSketch
 from tensorsketch._base.optional import require
-from tensorsketch._base.sketch import Sketch
-from tensorsketch._base.sources import Source
 from tensorsketch._base.stored import Stored
-from tensorsketch._job.job import Job
-from tensorsketch._job.plan import Plan, shares
+from tensorsketch._data.field import Field
+from tensorsketch._data.labels import Labels
+from tensorsketch._data.objects import dask_array
+from tensorsketch._run.job import Job
+from tensorsketch._run.plan import Plan, shares
+from tensorsketch._sketch.linear import LinearSketch
+from tensorsketch._sketch.sketch import Sketch
 from tensorsketch_backends import Array, Device
 
 S = TypeVar("S", bound=Sketch[Any])
-Opener = Callable[[], Source]
+Opener = Callable[[], Field]
 
 
 def check_known(array: Any) -> None:
@@ -170,7 +170,7 @@ def compress_array(plan: Plan, device: Device, array: Any, labels: Labels | None
     return _model(plan, device, labels, _take_chunk, _project_chunk, chunks)
 
 
-def compress_file(plan: Plan, device: Device, data: Source, opener: Opener) -> Any:
+def compress_file(plan: Plan, device: Device, data: Field, opener: Opener) -> Any:
     """Compress a file that every worker can open, each reading its own shares."""
     parts = [(opener, share) for share in shares(data, plan.axis, _lanes())]
     return _model(plan, device, data.labels, _take_share, _project_share, parts)

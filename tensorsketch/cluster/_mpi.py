@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorsketch._base.optional import require
-from tensorsketch._base.sketch import Sketch
+from tensorsketch._sketch.sketch import Sketch
 from tensorsketch_backends import Device, get_backend
 
 S = TypeVar("S", bound=Sketch[Any])

@@ -9,8 +9,8 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, as_array, count_bytes, tiles, working_dtype
 from tensorsketch._base.errors import format_bytes
-from tensorsketch._base.indexing import Indexable
 from tensorsketch._base.stored import Arrays, Fields, Stored, expect
+from tensorsketch._model.indexing import Indexable
 from tensorsketch_backends import Array, Backend
 
 from ._hashing import Index, Scheme

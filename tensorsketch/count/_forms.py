@@ -15,7 +15,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import operands
 from tensorsketch._base.errors import check_fits
-from tensorsketch._base.multilinear import mode_products, row_products
+from tensorsketch._linalg.multilinear import mode_products, row_products
 from tensorsketch_backends import Array, Backend
 
 from ._estimate import CountEstimate

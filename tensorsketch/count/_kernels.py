@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.multilinear import mode_products
+from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch_backends import Array, Backend
 
 from ._hashing import Hashes

@@ -9,8 +9,8 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, inverse, memory_order, permute, spans
-from tensorsketch._base.linear import LinearSketch, Update, in_lanes, lane_tiles
-from tensorsketch._base.sketch import Admitted, Spec
+from tensorsketch._sketch.linear import LinearSketch, Update, in_lanes, lane_tiles
+from tensorsketch._sketch.sketch import Admitted, Spec
 from tensorsketch_backends import Array, Backend, Device
 
 from ._estimate import CountEstimate

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from tensorsketch._base import checks
-from tensorsketch._base.scaling import normalise
+from tensorsketch._linalg.scaling import normalise
 
 from ._hashing import MAX_SIZE
 from ._kernels import median

@@ -11,10 +11,10 @@ import numpy as np
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.stored import KINDS, Arrays, Stored, from_host
+from tensorsketch.io._readers.npy import read_header, read_into
 from tensorsketch_backends import Array, Device, get_backend
 
 from ._atomic import as_path, replacing
-from ._npy import read_header, read_into
 
 FORMAT, VERSION = "tensorsketch", 1
 _HEADER = "header"

@@ -13,9 +13,9 @@ import numpy as np
 
 from tensorsketch._base.arrays import tiles
 from tensorsketch._base.errors import format_bytes
-from tensorsketch._base.indexing import Indexable
-from tensorsketch._base.labels import VALID_RANGE, Labels
 from tensorsketch._base.optional import require
+from tensorsketch._data.labels import VALID_RANGE, Labels
+from tensorsketch._model.indexing import Indexable
 from tensorsketch_backends import Array
 
 from ._atomic import replacing

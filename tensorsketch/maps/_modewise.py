@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tensorsketch._base.arrays import DType, spans
-from tensorsketch._base.multilinear import row_products
-from tensorsketch._base.scaling import energy, relative
+from tensorsketch._linalg.multilinear import row_products
+from tensorsketch._linalg.scaling import energy, relative
 from tensorsketch_backends import Array, Backend
 
 from ._maps import RandomMap

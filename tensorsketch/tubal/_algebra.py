@@ -16,8 +16,8 @@ from tensorsketch._base.arrays import (
     working_dtype,
 )
 from tensorsketch._base.errors import warn_missed
-from tensorsketch._base.scaling import normalise
-from tensorsketch._base.spectra import pseudo_inverse
+from tensorsketch._linalg.scaling import normalise
+from tensorsketch._linalg.spectra import pseudo_inverse
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
 from ._model import TSVD, Factored, svd_of

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.indexing import Indexable
-from tensorsketch._base.scaling import energy, normalise, peak
+from tensorsketch._linalg.scaling import energy, normalise, peak
+from tensorsketch._model.indexing import Indexable
 from tensorsketch_backends import Array
 
 from ._algebra import largest, operands, singular_values, transform_for

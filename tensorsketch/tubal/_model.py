@@ -8,10 +8,10 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, as_array, inverse, permute, spans, working_dtype
-from tensorsketch._base.model import Model
-from tensorsketch._base.scaling import relative, restore
-from tensorsketch._base.spectra import tails
 from tensorsketch._base.stored import Arrays, Fields
+from tensorsketch._linalg.scaling import relative, restore
+from tensorsketch._linalg.spectra import tails
+from tensorsketch._model.model import Model
 from tensorsketch_backends import Array, Backend
 
 from ._transform import Slices, Transform, check_transform

@@ -9,7 +9,7 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, as_array, real_dtype
-from tensorsketch._base.scaling import normalise
+from tensorsketch._linalg.scaling import normalise
 from tensorsketch_backends import Array, Backend
 
 Slices: TypeAlias = list[Array]

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import as_array, cut_axis, epsilon, spans, working_dtype
 from tensorsketch._base.errors import warn_missed
-from tensorsketch._base.multilinear import fibres, mode_products
-from tensorsketch._base.scaling import energy, normalise, relative, restore
-from tensorsketch._base.spectra import principal, tails
+from tensorsketch._linalg.multilinear import fibres, mode_products
+from tensorsketch._linalg.scaling import energy, normalise, relative, restore
+from tensorsketch._linalg.spectra import principal, tails
 from tensorsketch_backends import Array, Backend
 
 from ._model import Tucker

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from tensorsketch._base.arrays import DType, as_array, permute, working_dtype
-from tensorsketch._base.model import Model
-from tensorsketch._base.multilinear import mode_products
 from tensorsketch._base.stored import Arrays, Fields
+from tensorsketch._linalg.multilinear import mode_products
+from tensorsketch._model.model import Model
 from tensorsketch_backends import Array
 
 

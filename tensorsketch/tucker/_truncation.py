@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsketch._base.arrays import cut_axis, epsilon
-from tensorsketch._base.multilinear import fibres, mode_product, mode_products, pad
-from tensorsketch._base.spectra import complete, principal_within, tails
+from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products, pad
+from tensorsketch._linalg.spectra import complete, principal_within, tails
 from tensorsketch_backends import Array, Backend
 
 _SETTLED = 1e-4  # a sweep that lowers the loss by less than this share is the last

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorsketch as ts
-from tensorsketch._base.inputs import open_source
+from tensorsketch._data.objects import open_field
 from tests.support import peak_bytes
 
 TEXT = "1 1 2 2.5\n3 2 1 -4\n1 1 2 1e-1\n2 4 2 7\n"
@@ -31,7 +31,7 @@ VARIANTS = {
 
 def dense(content, **options):
     Path("data.tns").write_bytes(content)
-    with open_source("data.tns", **options) as source:
+    with open_field("data.tns", **options) as source:
         return source.read(0, slice(None))
 
 
@@ -93,7 +93,7 @@ def test_damage_gives_an_error_or_what_the_text_now_says(place, cut, put):
     text = TEXT[:place] + put + TEXT[place + cut :]
     Path("data.tns").write_text(text)
     try:
-        source = open_source("data.tns")
+        source = open_field("data.tns")
     except ValueError as error:
         assert "data.tns" in str(error)  # noqa: PT017 (either outcome is right)
         return

@@ -16,7 +16,7 @@ import zarr
 from PIL import Image
 
 import tensorsketch as ts
-from tensorsketch._base.inputs import open_source
+from tensorsketch._data.objects import open_field
 from tests.support import error, low_rank
 
 DATA = (128 + 20 * low_rank((12, 48, 64), 2)).clip(0, 255).astype("u1")
@@ -70,7 +70,7 @@ ALL_WRITERS = WRITERS | {
 
 
 def read(path, axis=0, **options):
-    with open_source(path, **options) as source:
+    with open_field(path, **options) as source:
         return np.concatenate(list(source.blocks(axis)), axis)
 
 
@@ -125,7 +125,7 @@ def test_raw_binary_from_a_file_and_a_pipe(run, monkeypatch, small_blocks, first
 def test_chunks_choose_the_axis_and_the_blocks(small_blocks):
     with h5py.File("a.h5", "w") as file:
         dataset = file.create_dataset("x", data=np.tile(DATA, (9, 1, 1)), chunks=(108, 48, 5))
-        with open_source(dataset) as source:
+        with open_field(dataset) as source:
             assert [block.shape[2] for block in source.blocks(source.axis)] == [5] * 12 + [4]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tensorsketch as ts
-from tensorsketch._base.inputs import open_source
+from tensorsketch._data.objects import open_field
 from tests.support import error, low_rank, normal, shared
 
 
@@ -12,7 +12,7 @@ from tests.support import error, low_rank, normal, shared
 def test_blocks_along_any_axis(small_blocks, dtype, order, axis):
     data = np.asarray(abs(normal((50, 70, 60))) * 20, dtype, order)
     np.save("data.npy", data)
-    with open_source("data.npy") as source:
+    with open_field("data.npy") as source:
         assert source.axis == (2 if order == "F" else 0)
         blocks = list(source.blocks(axis))
     assert len(blocks) > 1

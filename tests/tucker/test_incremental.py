@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorsketch as ts
-from tensorsketch.tucker import _updates
+from tensorsketch.tucker._incremental import updates
 from tests.support import assert_orthonormal, chunks, error, feed, low_rank, normal
 
 
@@ -163,7 +163,7 @@ def test_a_tolerance_below_the_precision_warns_with_a_true_bound():
 
 @pytest.mark.parametrize("record_bytes", [0, 32 << 20])
 def test_a_thousand_merges_keep_the_tolerance(monkeypatch, record_bytes):
-    monkeypatch.setattr(_updates, "_RECORD_BYTES", record_bytes)
+    monkeypatch.setattr(updates, "_RECORD_BYTES", record_bytes)
     data = low_rank((2000, 16, 14), 12, noise=0.01, decay=0.7)
     leaves = [ts.IncrementalTucker((None, 16, 14), tol=0.05).append(b) for b in chunks(data, 2)]
     model = in_a_tree(leaves).recover()

@@ -1,0 +1,133 @@
+"""Which cells of a tensor are missing, stored compactly."""
+
+import dataclasses
+import math
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU, cut_axis, spans
+from tensorsketch._base.errors import check_fits
+from tensorsketch._base.stored import HOST, Arrays, expect
+from tensorsketch_backends import Array
+
+_PAGE_CELLS = 1 << 18
+
+
+class Page(NamedTuple):
+    """A box of cells. Its pattern is deflated bits, and repeats along any axis of length 1."""
+
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
+    pattern_shape: tuple[int, ...]
+    pattern: bytes
+
+    def cells(self) -> Array:
+        """Return which cells of the box are missing."""
+        count = math.prod(self.pattern_shape)
+        check_fits(CPU, count, "the mask", "it may be damaged")
+        try:
+            bits = zlib.decompressobj().decompress(self.pattern, count // 8 + 2)
+        except zlib.error:
+            bits = b""
+        if len(bits) != -(-count // 8):
+            raise ValueError("the mask of missing cells is damaged")
+        cells = np.unpackbits(np.frombuffer(bits, np.uint8), count=count).view(bool)
+        return np.broadcast_to(cells.reshape(self.pattern_shape), self.shape)
+
+
+@dataclasses.dataclass
+class Mask:
+    """Pages that do not overlap. A mask that stays the same along an axis is one page."""
+
+    pages: list[Page] = dataclasses.field(default_factory=list)
+
+    def add(self, missing: Array, at: Sequence[int], axis: int) -> None:
+        """Enter a block of a stream along `axis`, whose first cell is at `at`."""
+        count = missing.shape[axis]
+        for run in spans(count, _PAGE_CELLS * count // missing.size):
+            cells = cut_axis(missing, axis, run)
+            first = cut_axis(cells, axis, slice(1))
+            pattern = first if (cells == first).all() else cells
+            if pattern.any():
+                start = tuple(a + run.start * (mode == axis) for mode, a in enumerate(at))
+                packed = zlib.compress(np.packbits(pattern).tobytes(), 4)
+                self.extend([Page(start, cells.shape, pattern.shape, packed)], axis)
+
+    def extend(self, pages: Sequence[Page], axis: int) -> None:
+        """Enter pages, joining each to the last if it only continues it."""
+        for page in pages:
+            if self.pages and page.pattern_shape[axis] == 1 and page[2:] == self.pages[-1][2:]:
+                last, step = self.pages[-1], np.eye(len(page.start), dtype=int)[axis]
+                if (last.start + step * last.shape[axis] == page.start).all():
+                    shape = last.shape + step * page.shape[axis]
+                    self.pages[-1] = last._replace(shape=tuple(shape.tolist()))
+                    continue
+            self.pages.append(page)
+
+    def count(self) -> int:
+        """Return the number of missing cells."""
+        return sum(
+            int(page._replace(shape=page.pattern_shape).cells().sum())
+            * (math.prod(page.shape) // math.prod(page.pattern_shape))
+            for page in self.pages
+        )
+
+    def _touching(self, indices: Sequence[Array]) -> list[Page]:
+        ranges = [(int(index.min()), int(index.max())) for index in indices]
+        return [
+            page
+            for page in self.pages
+            if all(
+                start <= high and low < start + n
+                for start, n, (low, high) in zip(page.start, page.shape, ranges, strict=True)
+            )
+        ]
+
+    def box(self, rows: Sequence[Array]) -> Array:
+        """Say which are missing, of every combination of indices for each axis."""
+        missing = np.zeros([len(row) for row in rows], bool)
+        for page in self._touching(rows):
+            within = [row - start for row, start in zip(rows, page.start, strict=True)]
+            inside = [(row >= 0) & (row < n) for row, n in zip(within, page.shape, strict=True)]
+            picks = [row[chosen] for row, chosen in zip(within, inside, strict=True)]
+            missing[np.ix_(*inside)] = page.cells()[np.ix_(*picks)]
+        return missing
+
+    def points(self, columns: Sequence[Array]) -> Array:
+        """Say which of the cells at `zip(*columns)` are missing."""
+        missing, where = np.zeros(len(columns[0]), bool), np.stack(columns, axis=1)
+        for page in self._touching(columns):
+            within = where - page.start
+            inside = ((within >= 0) & (within < page.shape)).all(axis=1)
+            if inside.any():
+                missing[inside] = page.cells()[tuple(within[inside].T)]
+        return missing
+
+    def pack(self) -> Arrays:
+        """Return a table of pages, and the distinct patterns end to end."""
+        places, size = {}, 0
+        for page in self.pages:
+            if page.pattern not in places:
+                places[page.pattern] = (size, size := size + len(page.pattern))
+        table = [(*p.start, *p.shape, *p.pattern_shape, *places[p.pattern]) for p in self.pages]
+        bits = np.frombuffer(b"".join(places), np.uint8)
+        return {f"{HOST}mask": np.array(table, np.int64), f"{HOST}mask_bits": bits} if table else {}
+
+    @classmethod
+    def unpack(cls, arrays: Arrays, order: int) -> Self:
+        """Check and rebuild the mask of a tensor of this order."""
+        if f"{HOST}mask" not in arrays:
+            return cls()
+        table = expect(CPU, arrays, f"{HOST}mask", (None, 3 * order + 2), np.dtype("int64"))
+        bits = expect(CPU, arrays, f"{HOST}mask_bits", (None,), np.dtype("uint8"))
+        shapes, patterns = table[:, order : 2 * order], table[:, 2 * order : -2]
+        if (table < 0).any() or ((patterns != 1) & (patterns != shapes)).any():
+            raise ValueError("the mask's pages do not fit their patterns")
+        pages = []
+        for *numbers, low, high in table.tolist():
+            start, shape, pattern = (tuple(numbers[i * order : (i + 1) * order]) for i in range(3))
+            pages.append(Page(start, shape, pattern, bits[low:high].tobytes()))
+        return cls(pages)

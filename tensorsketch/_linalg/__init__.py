@@ -1,0 +1,1 @@
+"""Mode products, spectra, scaling, and the target that an error is held to."""

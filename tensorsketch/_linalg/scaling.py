@@ -1,0 +1,84 @@
+"""Keep squares within the floating-point range, by exact powers of two."""
+
+import math
+
+import numpy as np
+
+from tensorsketch._base.arrays import (
+    DType,
+    all_finite,
+    memory_order,
+    permute,
+    refuse_values,
+    tiles,
+    working_dtype,
+)
+from tensorsketch._base.errors import NotFinite
+from tensorsketch_backends import Array, Backend
+
+
+def energy(backend: Backend, array: Array) -> float:
+    """Return the squared Frobenius norm."""
+    return float(backend.energy(array)) if math.prod(array.shape) else 0.0
+
+
+def in_range(total: float, dtype: DType) -> bool:
+    """Say whether data of this energy, and its rounding errors, can be squared safely."""
+    limit = np.finfo(dtype).maxexp
+    return 2.0 ** (-0.3 * limit) <= total <= 2.0 ** (0.6 * limit)
+
+
+def peak(backend: Backend, array: Array) -> float:
+    """Return the largest magnitude, which must be finite."""
+    largest = float(backend.xp.max(backend.xp.abs(array)))
+    if not math.isfinite(largest) or not all_finite(backend, [array]):
+        raise NotFinite
+    return largest
+
+
+def unit_for(magnitude: float, dtype: DType) -> float:
+    """Return a power of two near `magnitude` whose inverse `dtype` can hold too."""
+    limit = np.finfo(dtype).maxexp - 3
+    return 2.0 ** max(-limit, min(limit, math.frexp(magnitude)[1]))
+
+
+def normalise(backend: Backend, array: Array, name: str = "tensor") -> tuple[Array, float, float]:
+    """Return `array / unit`, the unit and the energy of the former. The unit is 1 if it can be."""
+    dtype, total = backend.dtype_of(array), energy(backend, array)
+    if in_range(total, dtype):
+        return array, 1.0, total
+    try:
+        unit = unit_for(peak(backend, array), dtype)
+    except NotFinite:
+        refuse_values(array, name, dtype)
+    array = array * (1 / unit)
+    return array, unit, energy(backend, array)
+
+
+def restore(backend: Backend, array: Array, unit: float) -> Array:
+    """Return `array * unit`, which must not overflow."""
+    if unit == 1:
+        return array
+    array = array * unit
+    if not all_finite(backend, [array]):
+        raise ValueError(
+            f"the model has values too large for {backend.dtype_of(array).name}: "
+            "scale the data down, or use dtype='float64'"
+        )
+    return array
+
+
+def relative(lost: float, total: float) -> float:
+    """Return the relative error from two energies. All zeros have none."""
+    return math.sqrt(max(lost, 0.0) / total) if total > 0 else 0.0
+
+
+def norm(backend: Backend, array: Array) -> float:
+    """Return the Frobenius norm of an array of any size, type and scale."""
+    dtype, total = working_dtype(backend.dtype_of(array), backend), 0.0
+    array = permute(array, memory_order(array))
+    with backend.scope():
+        for tile in tiles(array.shape, backend.block_bytes // 8) if 0 not in array.shape else ():
+            _, unit, squares = normalise(backend, backend.load(array[tile], dtype))
+            total = math.hypot(total, unit * math.sqrt(squares))
+    return total

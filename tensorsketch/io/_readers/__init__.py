@@ -1,0 +1,1 @@
+"""One file for each format. `formats` has the table of them."""

@@ -1,0 +1,5 @@
+"""Tensor Frequent Directions."""
+
+from .sketch import FrequentDirections
+
+__all__ = ["FrequentDirections"]

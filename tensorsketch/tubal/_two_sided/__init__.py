@@ -1,0 +1,5 @@
+"""The two-sided transformed sketch."""
+
+from .sketch import TwoSidedSketch
+
+__all__ = ["TwoSidedSketch"]

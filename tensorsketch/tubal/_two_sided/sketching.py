@@ -1,0 +1,181 @@
+"""The design of a two-sided sketch, and the kernels that take data into it.
+
+The maps are the same real matrix in every slice, so they commute with the transform. The
+raw data is sketched, and only the small sketches are ever transformed.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import DType, cut_axis, memory_order, permute, spans
+from tensorsketch._linalg.multilinear import mode_product
+from tensorsketch._sketch.linear import Update, in_lanes, lane_tiles
+from tensorsketch._sketch.sketch import Admitted, Spec
+from tensorsketch.maps._maps import RandomMap
+from tensorsketch.maps._modewise import ModeMaps
+from tensorsketch_backends import Array, Backend
+
+_CHECK_SIZE = 12
+
+# Each sketch: the maps on its rows and on its columns. None leaves that side as it is.
+SKETCHES = {
+    "range": (None, "range"),
+    "corange": ("range", None),
+    "core": ("core", "core"),
+    "check": ("check", "check"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Design(Spec):
+    """What a two-sided sketch was made with."""
+
+    rank: int | None
+    range_size: int
+    core_size: int
+    maps: str
+    transform: Any
+    seed: int
+
+    def random_maps(self, side: int) -> dict[str, RandomMap | None]:
+        """Return the maps on the rows (0) or the columns (1). None is the identity."""
+        sizes = {"range": self.range_size, "core": self.core_size, "check": _CHECK_SIZE}
+        return {
+            name: RandomMap(
+                "rademacher" if name == "check" else self.maps, size, self.seed, f"{name}/{side}"
+            )
+            if size < (self.shape[side] or math.inf)
+            else None
+            for name, size in sizes.items()
+        }
+
+    def mode_maps(self, backend: Backend, dtype: DType) -> list[ModeMaps]:
+        """Return both sides' maps on a device."""
+        return backend.map(
+            lambda side: ModeMaps(backend, dtype, self.shape[side], self.random_maps(side)), (0, 1)
+        )
+
+    def kept(self, name: str) -> list[int]:
+        """Return the axes that a sketch does not shrink, the growing one first."""
+        axes = [a for a in range(len(self.shape)) if a > 1 or SKETCHES[name][a] is None]
+        return sorted(axes, key=lambda axis: self.shape[axis] is not None)
+
+    def stored(self, name: str) -> list[int]:
+        """Return the order in which a sketch's axes are stored."""
+        return self.kept(name) + [side for side in (0, 1) if SKETCHES[name][side]]
+
+    @functools.cached_property
+    def layout(self) -> dict[str, checks.Shape]:
+        """The shape of each array of the state."""
+        layout = {}
+        for name, roles in SKETCHES.items():
+            shape = list(self.shape)
+            for side, role in enumerate(roles):
+                if role and (random := self.random_maps(side)[role]):
+                    shape[side] = random.size
+            layout[name] = tuple(shape[axis] for axis in self.stored(name))
+        return layout
+
+
+def of_block(
+    design: Design, maps: Sequence[ModeMaps], given: Admitted, offsets: Sequence[int]
+) -> list[Update]:
+    """Return the sketch of a block. Its axes are taken in the order that they have in memory."""
+    backend, order = given.backend, memory_order(given.array)
+    block = permute(given.array, order)
+
+    def sketch(tile: tuple[slice, ...]) -> Iterator[Update]:
+        data, places = given.load(block[tile]), [tile[order.index(a)] for a in range(len(order))]
+        runs = [slice(offsets[s] + places[s].start, offsets[s] + places[s].stop) for s in (0, 1)]
+        stacked = [maps[side].stacked(runs[side]) for side in (0, 1)]
+
+        def applied(tensor: Array, side: int, role: str) -> Array:
+            matrix = maps[side].applying(role, runs[side], stacked[side])
+            if matrix is None:
+                return backend.xp.asarray(tensor, copy=True)
+            return mode_product(backend, tensor, matrix, order.index(side))
+
+        # One product applies all the maps of the longer side.
+        long = int(data.shape[order.index(1)] >= data.shape[order.index(0)])
+        columns, axis = maps[long].columns, order.index(long)
+        together = mode_product(backend, data, stacked[long].T, axis) if columns else None
+        for name, roles in SKETCHES.items():
+            values, role = data, roles[long]
+            if role in columns:
+                values = cut_axis(together, axis, columns[role])
+            elif role:
+                values = applied(data, long, role)
+            if role := roles[1 - long]:
+                values = applied(values, 1 - long, role)
+            at = tuple(places[a].start for a in design.kept(name))
+            yield Update(name, at, permute(values, [order.index(a) for a in design.stored(name)]))
+
+    shapes: dict[str, Any] = {}
+    for name, layout in design.layout.items():
+        kept = design.kept(name)
+        shapes[name] = (*(given.array.shape[axis] for axis in kept), *layout[len(kept) :])
+    parts = lane_tiles(backend, block.shape, backend.block_bytes // (2 * given.dtype.itemsize))
+    totals = in_lanes(backend, parts, sketch, shapes, given.dtype)
+    return [
+        Update(name, tuple(offsets[a] for a in design.kept(name)), totals[name]) for name in totals
+    ]
+
+
+def of_entries(
+    design: Design, maps: Sequence[ModeMaps], given: Admitted, indices: Array
+) -> list[Update]:
+    """Return the sketch of single entries, taken in the order of their frontal slices."""
+    backend, touched, places = given.backend, {}, {}
+    for name in SKETCHES:
+        flat = np.zeros(len(indices), np.int64)
+        for axis in design.kept(name):
+            flat = flat * (design.shape[axis] or 1) + indices[:, axis].astype(np.int64)
+        touched[name], places[name] = np.unique(flat, return_inverse=True)
+    by_slice = np.argsort(places["core"], kind="stable")
+    values = backend.take(given.load(given.array), by_slice, 0)
+
+    def sketch(run: slice) -> Iterator[Update]:
+        chosen = by_slice[run]
+        columns = [indices[chosen, side] for side in (0, 1)]
+        stacked = [maps[side].stacked(columns[side]) for side in (0, 1)]
+        for name, roles in SKETCHES.items():
+            first, *second = (
+                maps[s].pick(r, columns[s], stacked[s]) for s, r in enumerate(roles) if r
+            )
+            weighted, where = first * values[run][:, None], places[name][chosen]
+            if not second:
+                yield Update(name, where, weighted)
+                continue
+            picks, present = _in_batches(where)
+            left, right = (
+                backend.xp.reshape(backend.take(rows, picks.ravel(), 0), (*picks.shape, -1))
+                for rows in (weighted, second[0])
+            )
+            right = right * backend.from_host(present[..., None], given.dtype)
+            yield Update(name, where[picks[:, 0]], backend.xp.matrix_transpose(left) @ right)
+
+    shapes: dict[str, Any] = {
+        name: (len(touched[name]), *layout[len(design.kept(name)) :])
+        for name, layout in design.layout.items()
+    }
+    each = 64 * (design.range_size + design.core_size + _CHECK_SIZE)
+    totals = in_lanes(
+        backend, spans(len(indices), backend.block_bytes // each), sketch, shapes, given.dtype
+    )
+    return [Update(name, touched[name], totals[name]) for name in totals]
+
+
+def _in_batches(slices: Array) -> tuple[Array, Array]:
+    """Deal sorted entries into equal batches, each of one slice. Also say which are no padding."""
+    _, starts, counts = np.unique(slices, return_index=True, return_counts=True)
+    width = -(-len(slices) // len(counts))
+    firsts = np.flatnonzero((np.arange(len(slices)) - np.repeat(starts, counts)) % width == 0)
+    picks = firsts[:, None] + np.arange(width)
+    present = picks < np.append(firsts[1:], len(slices))[:, None]
+    return np.where(present, picks, firsts[:, None]), present

@@ -1,0 +1,228 @@
+"""Project the fibres of a block on a basis, and grow the basis until little enough is left."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from tensorsketch._base.arrays import epsilon
+from tensorsketch._linalg.multilinear import fibres, mode_product
+from tensorsketch._linalg.scaling import energy
+from tensorsketch._linalg.spectra import (
+    complete,
+    new_directions,
+    principal,
+    principal_within,
+    tails,
+)
+from tensorsketch.maps import RandomMap
+from tensorsketch_backends import Array, Backend
+
+_SAMPLE = 1024  # the fewest fibres that new directions are sought in
+_OVERSAMPLING = 8
+_WHITE_PRICE = 16
+
+
+def _is_white(energies: Array, lost: Array, length: int, count: int) -> Array:
+    """Say which directions are no stronger than white noise would make them.
+
+    `lost` is the energy in each direction and all after it, for `count` vectors in `length`
+    dimensions. The strongest direction of noise lies at the Marchenko-Pastur edge.
+    """
+    left = np.maximum(length - np.arange(len(energies)), 1)
+    return energies <= 1.2 * (1 + np.sqrt(left / count)) ** 2 * lost / left
+
+
+class Goal(NamedTuple):
+    """How much energy a truncation may lose.
+
+    `hard` must be met. Past that, directions are kept until `soft` is met, but only while
+    they are worth their place: at position j, one of energy e is if (j + 8) e >= `price`.
+    White noise has a higher price, since it takes most of a mode to remove.
+    """
+
+    soft: float
+    hard: float
+    price: float
+    limit: int  # the most directions in all
+    discount: float = 1.0  # on the price; white noise gets only its square root
+
+    def above(self, noise: float) -> "Goal":
+        """Return the goal with at least this much loss allowed."""
+        return self._replace(soft=max(self.soft, noise), hard=max(self.hard, noise))
+
+    def keep(self, energies: Array, lost: Array, white: Array, held: int = 0) -> int:
+        """Return how many of the directions to keep, besides `held` others."""
+        price = self.price * np.where(white, _WHITE_PRICE * self.discount**0.5, self.discount)
+        worthwhile = (held + 9 + np.arange(len(energies))) * energies >= price
+        wanted = (lost > self.hard) | ((lost > self.soft) & worthwhile)
+        return max(0, min(int(np.argmin(np.append(wanted, False))), self.limit - held))
+
+
+def truncate(backend: Backend, core: Array, mode: int, goal: Goal) -> tuple[Array, Array, float]:
+    """Return a core cut along one mode, the directions kept and the energy lost."""
+    rows = fibres(backend, core, mode)
+    directions, energies, doubt = principal_within(backend, rows, goal.soft)
+    lost = tails(energies, doubt)
+    white = _is_white(energies, lost[:-1], min(rows.shape), max(rows.shape))
+    goal = goal.above(epsilon(backend.dtype_of(core)) ** 2 * lost[0])
+    keep = max(1, goal.keep(energies, lost[:-1], white))
+    kept = directions[:, :keep]
+    return mode_product(backend, core, backend.adjoint(kept), mode), kept, float(lost[keep])
+
+
+@dataclasses.dataclass
+class Projection:
+    """Fibres (count, length) on an orthonormal basis, and the energy that this leaves out."""
+
+    backend: Backend
+    fibres: Array
+    basis: Array
+    coefficients: Array = dataclasses.field(init=False)  # (width, count)
+    total: float = dataclasses.field(init=False)
+    lost: float = dataclasses.field(init=False)  # never less than the truth
+
+    def __post_init__(self) -> None:
+        self.coefficients, total = self.backend.project(self.fibres, self.basis)
+        self.total = self.lost = float(total)
+        self._left: Array | None = None  # what each fibre loses, if that had to be found
+        self._eps = epsilon(self.backend.dtype_of(self.fibres))
+
+    @property
+    def noise(self) -> float:
+        """The energy of the rounding errors, which is not worth a direction."""
+        return (4 * self._eps) ** 2 * self.total
+
+    @functools.cached_property
+    def _energies(self) -> Array:
+        return self.backend.energies(self.fibres)
+
+    def measure(self, matters: float) -> None:
+        """Find what is lost, well enough for decisions about energies of `matters`."""
+        backend, xp = self.backend, self.backend.xp
+        (count, length), width = self.fibres.shape, self.basis.shape[1]
+        self._left, self.lost = None, self.total
+        if width == length:
+            self.lost = 0.0
+        elif width:
+            difference = self.total - energy(backend, self.coefficients)
+            doubt = self._eps * (40 + length / 64) * self.total
+            self.lost = max(0.0, difference) + doubt
+            if 50 * doubt > max(matters, difference):  # the difference cancelled
+                parts = backend.split(count, length * backend.dtype_of(self.fibres).itemsize)
+                self._left = xp.concat(backend.map(self._left_in, parts))
+                self.lost = float(xp.sum(self._left))
+
+    def _left_in(self, part: slice) -> Array:
+        residual = self.coefficients[:, part].T @ self.basis.T
+        residual -= self.fibres[part, :]
+        return self.backend.energies(residual)
+
+    def grow(self, goal: Goal, matters: float, seed: int, first: int, enough: int) -> bool:
+        """Add directions, `first` at a time and then more. Say whether any stood out from noise.
+
+        With `enough` directions, noise ends the search even if the goal is not met.
+        """
+        backend, xp = self.backend, self.backend.xp
+        count, length = self.fibres.shape
+        goal, fruitful, step = goal.above(self.noise), False, first
+        while self.lost > goal.soft and (held := self.basis.shape[1]) < min(goal.limit, length):
+            candidates = self._candidates(min(step, length - held, goal.limit - held), seed)
+            if not candidates.shape[1]:
+                break
+            found = backend.matmul(backend.adjoint(candidates), self.fibres.T)
+            rotation, energies = principal(backend, found.T)
+            energies = energies[energies > self.noise / length]
+            lost = tails(energies, max(0.0, self.lost - energies.sum()))[:-1]
+            white = _is_white(energies, lost, length - held, count)
+            keep = goal.keep(energies, lost, white, held)
+            if not keep or (white[0] and held >= enough):
+                break
+            fruitful |= not white[0]
+            rotation = rotation[:, :keep]
+            self.basis = xp.concat([self.basis, backend.matmul(candidates, rotation)], axis=1)
+            found = backend.matmul(backend.adjoint(rotation), found)
+            self.coefficients = xp.concat([self.coefficients, found]) if held else found
+            self.measure(matters)
+            if keep < len(energies) and self.lost <= goal.hard:
+                break
+            step *= 2
+        return fruitful
+
+    def ensure_direction(self) -> None:
+        """Give an empty basis one direction, so that the core is never empty."""
+        if not self.basis.shape[1]:
+            self.basis = complete(self.backend, self.basis, 1)
+            self.coefficients = self.backend.adjoint(self.basis) @ self.fibres.T
+            self.measure(0.0)
+
+    def _candidates(self, width: int, seed: int) -> Array:
+        """Return up to `width` strong directions of what is left, orthogonal to the basis."""
+        backend = self.backend
+        sample = self._sample(max(_SAMPLE, 24 * width))
+        probes = width + _OVERSAMPLING
+        if min(sample.shape) <= 3 * probes:
+            directions = principal(backend, sample)[0]
+        else:  # a randomised range finder, with one power step
+            dtype = backend.dtype_of(sample)
+            start = backend.from_host(_probes(sample.shape[0], probes, seed), dtype)
+            span = backend.qr(backend.matmul(sample.T, start))[0]
+            weights = backend.matmul(backend.conj(sample), span)
+            span = backend.qr(backend.matmul(sample.T, weights))[0]
+            rotation = principal(backend, backend.matmul(sample, backend.conj(span)))[0]
+            directions = backend.matmul(span, rotation)
+        return new_directions(backend, directions[:, : min(width, directions.shape[1])], self.basis)
+
+    def _sample(self, size: int) -> Array:
+        """Return what some fibres lose, weighted so that their Gram matrix stands for all.
+
+        Fibres are drawn in proportion to their loss, so a lone spike cannot be missed.
+        """
+        backend, count = self.backend, self.fibres.shape[0]
+        sample, coefficients, weights = self.fibres, self.coefficients, None
+        if count > 1.5 * size:
+            left = self._left
+            if left is None:
+                left = self._energies - backend.energies(coefficients.T)
+            rows, chances = _draw(np.maximum(backend.to_host(left), 0.0, dtype=float), size)
+            weights = chances[:, None] ** -0.5
+            sample, coefficients = (
+                backend.take(sample, rows, 0),
+                backend.take(coefficients, rows, 1),
+            )
+        if self.basis.shape[1]:
+            explained = backend.matmul(coefficients.T, self.basis.T)
+            explained -= sample
+            sample = explained
+        if weights is not None:  # the sample is a copy by now
+            sample *= backend.from_host(weights, backend.dtype_of(sample))
+        return sample
+
+
+def _draw(losses: Array, size: int) -> tuple[Array, Array]:
+    """Draw about `size` distinct rows, in proportion to their losses, and give their chances."""
+    chances = np.ones(len(losses))
+    for _ in range(8):  # rows that are certain to be drawn leave the other draws to the rest
+        open_rows = slice(None) if chances.min() == 1 else chances < 1
+        rest = losses[open_rows]
+        rest = rest + (rest.mean() / 8 or 1.0)  # rounding can hide a strong fibre's loss
+        shares = rest * ((size - (len(losses) - len(rest))) / rest.sum())
+        chances[open_rows] = np.minimum(shares, 1.0)
+        if np.maximum(shares - 1, 0).sum() < size / 8:
+            break
+    ends = np.cumsum(chances)
+    marks = np.arange(int(ends[-1]))
+    marks = marks + marks * 0.6180339887498949 % 1  # the jitter avoids any period in the data
+    drawn = np.minimum(np.searchsorted(ends, marks), len(ends) - 1)
+    rows = np.union1d(drawn, np.flatnonzero(chances == 1))
+    return rows, chances[rows]
+
+
+def _probes(count: int, width: int, seed: int) -> Array:
+    return _probe_table(1 << (count - 1).bit_length(), width, seed)[:count]
+
+
+@functools.lru_cache(maxsize=8)
+def _probe_table(count: int, width: int, seed: int) -> Array:
+    return RandomMap("rademacher", width, seed, "probes").rows(np.arange(count)).astype(np.int8)

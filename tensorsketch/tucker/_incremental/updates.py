@@ -1,0 +1,175 @@
+"""Take a block, or another stream, into an incremental Tucker decomposition."""
+
+import math
+from dataclasses import replace
+
+from tensorsketch._base.arrays import count_bytes
+from tensorsketch._linalg.multilinear import fibres, mode_products
+from tensorsketch._linalg.scaling import in_range, peak, unit_for
+from tensorsketch_backends import Array, Backend
+
+from . import growing
+from .budget import Budget
+from .growth import Goal, Projection, truncate
+from .ledger import Ledger, Loss
+from .stream import Quiet, Stream
+
+_RECORD_BYTES = 32 << 20  # old bases are kept up to this, or the size of the core
+
+
+def absorb(backend: Backend, stream: Stream, block: Array, budget: Budget, seed: int) -> Stream:
+    """Return the stream with a block (slices, ...) after it.
+
+    Each product contracts the last axis and puts the new one first, so that the next
+    mode's fibres are rows too, and nothing is ever transposed.
+    """
+    xp, count = backend.xp, block.shape[0]
+    stream, current = _first_projection(backend, stream, xp.reshape(block, (-1, block.shape[-1])))
+    energy, length = current.total, stream.length + count
+    ledger = replace(stream.ledger, total=stream.ledger.total + energy)
+    bases, quiet = list(stream.bases), list(stream.quiet)
+    matters = budget.matters(energy)
+    for mode in reversed(range(len(bases))):
+        goal = budget.for_block(ledger, mode, energy)
+        current.measure(matters)
+        level = current.lost / max(1, math.prod(current.fibres.shape) - _size(current))
+        if _must_search(current.lost, level, goal, quiet[mode], length, budget):
+            step = budget.step(mode, bases[mode].shape[1])
+            fruitful = current.grow(goal, matters, seed, step, budget.widths[mode])
+            quiet[mode] = None if fruitful else Quiet(level, length)
+        current.ensure_direction()
+        bases[mode] = current.basis
+        loss = Loss(stream.length, length, current.basis.shape[1], current.lost)
+        ledger = ledger.with_block_loss(mode, loss)
+        if mode:
+            rows = xp.reshape(current.coefficients, (-1, bases[mode - 1].shape[0]))
+            current = Projection(backend, rows, bases[mode - 1])
+    stream = replace(stream, bases=tuple(bases), ledger=ledger, quiet=tuple(quiet), length=length)
+    layer, slices = xp.reshape(current.coefficients, (*stream.widths, count)), None
+    if min(count, math.prod(stream.widths)) > 2 * stream.folded + 96:
+        stream, layer, slices = _reduce_slices(backend, stream, layer, budget, matters, seed)
+    stream = replace(stream, layers=(*stream.layers, layer))
+    too_wide = [mode for mode, width in enumerate(stream.widths) if width > budget.widths[mode]]
+    if too_wide or slices is not None or stream.pending >= _patience(stream):
+        stream = fold(backend, stream, budget.for_growing(stream.ledger), slices)
+    for mode in too_wide:
+        stream = _cut_basis(backend, stream, mode, Goal(0.0, 0.0, 0.0, budget.widths[mode]))
+    return stream
+
+
+def _patience(stream: Stream) -> int:
+    """Return how many slices wait for a fold: more, if folding has saved little so far."""
+    absorbed = stream.length - stream.pending
+    return max(32, stream.folded * (3 if 2 * stream.folded > absorbed else 1))
+
+
+def _size(projection: Projection) -> int:
+    return math.prod(projection.coefficients.shape)
+
+
+def _first_projection(backend: Backend, stream: Stream, rows: Array) -> tuple[Stream, Projection]:
+    """Project a block's last mode. Its energy shows NaN, and any need for another unit."""
+    dtype = backend.dtype_of(rows)
+
+    def project(stream: Stream) -> Projection:
+        scaled = rows if stream.unit == 1 else rows * (1 / stream.unit)
+        return Projection(backend, scaled, stream.bases[-1])
+
+    projection = project(stream)
+    if not in_range(stream.ledger.total + projection.total, dtype):
+        magnitude = max(peak(backend, rows), math.sqrt(stream.ledger.total) * stream.unit)
+        if magnitude:
+            stream = stream.in_unit(unit_for(magnitude, dtype))
+            projection = project(stream)
+    return stream, projection
+
+
+def _must_search(
+    lost: float, level: float, goal: Goal, quiet: Quiet | None, length: int, budget: Budget
+) -> bool:
+    """After a search found only noise, skip others while the level of that noise stays."""
+    if quiet is None or length >= 8 * quiet.length or (budget.tol and lost > goal.hard):
+        return True
+    return abs(level - quiet.level) > 0.03 * quiet.level
+
+
+def _reduce_slices(
+    backend: Backend, stream: Stream, layer: Array, budget: Budget, matters: float, seed: int
+) -> tuple[Stream, Array, Array]:
+    """Shrink a block of very many slices along its own growing mode, before it meets the core."""
+    rows = fibres(backend, layer, layer.ndim - 1)
+    start = backend.zeros((rows.shape[1], 0), backend.dtype_of(rows))
+    if stream.folded:  # the weights with which the core's slices occur in the block
+        core = fibres(backend, stream.core(backend), layer.ndim - 1)[:, : stream.folded]
+        start = backend.qr(backend.matmul(rows.T, backend.conj(core)))[0]
+    projection, mode = Projection(backend, rows, start), layer.ndim - 1
+    projection.measure(matters)
+    goal = budget.for_growing(stream.ledger, 0.5)
+    goal = goal._replace(price=goal.price * matters / (budget.matters(stream.ledger.total) or 1))
+    goal = goal._replace(limit=goal.limit + budget.step(mode, goal.limit))
+    projection.grow(goal, matters, seed, budget.step(mode, start.shape[1]), budget.widths[mode])
+    projection.ensure_direction()
+    stream = replace(stream, ledger=stream.ledger.with_growing_loss(projection.lost))
+    layer = backend.xp.reshape(projection.coefficients.T, (*stream.widths, -1))
+    return stream, layer, projection.basis
+
+
+def fold(backend: Backend, stream: Stream, goal: Goal, last: Array | None = None) -> Stream:
+    """Join the layers and truncate the growing mode. `last` is the last layer's own factor."""
+    core, kept, lost = truncate(backend, stream.core(backend), len(stream.bases), goal)
+    rotation, rows = kept[: stream.folded, :], kept[stream.folded :, :]
+    if last is not None:
+        plain = rows.shape[0] - last.shape[1]
+        rows = backend.xp.concat([rows[:plain, :], backend.matmul(last, rows[plain:, :])])
+    history = growing.extend(backend, stream.history, rotation, rows)
+    ledger = stream.ledger.with_growing_loss(lost)
+    return replace(stream, layers=(core,), history=history, ledger=ledger)
+
+
+def fold_whole(backend: Backend, stream: Stream) -> Stream:
+    """Return the stream as one core and one factor, losing nothing."""
+    if not stream.pending:
+        return stream
+    return fold(backend, stream, Goal(0.0, 0.0, 0.0, stream.length))
+
+
+def _cut_basis(backend: Backend, stream: Stream, mode: int, goal: Goal) -> Stream:
+    """Rotate a fixed mode's basis to the strongest directions, and drop the others."""
+    core, kept, lost = truncate(backend, stream.core(backend), mode, goal)
+    before = stream.bases[mode]
+    bases = (*stream.bases[:mode], backend.matmul(before, kept), *stream.bases[mode + 1 :])
+    loss = Loss(0, stream.length, kept.shape[1], lost)
+    ledger = _bounded(backend, stream.ledger.with_basis_cut(mode, loss, before), core)
+    return replace(stream, bases=bases, layers=(core,), ledger=ledger)
+
+
+def _bounded(backend: Backend, ledger: Ledger, core: Array) -> Ledger:
+    """Drop the records if they outgrow the model. The plain bound holds without them."""
+    bases = [record.basis for record in ledger.records or () if record.basis is not None]
+    if count_bytes(backend, bases) > max(_RECORD_BYTES, count_bytes(backend, [core])):
+        return replace(ledger, records=None)
+    return ledger
+
+
+def join(backend: Backend, first: Stream, second: Stream, budget: Budget) -> Stream:
+    """Return the stream of the first's slices followed by the second's."""
+    unit = max((s.unit for s in (first, second) if s.ledger.total), default=1.0)
+    first, second = (fold_whole(backend, s.in_unit(unit)) for s in (first, second))
+    bases, cores = [], [s.core(backend) for s in (first, second)]
+    into: list[list[Array]] = [[], []]
+    for own, other in zip(first.bases, second.bases, strict=True):
+        union, parts = backend.qr(backend.xp.concat([own, other], axis=1))
+        bases.append(union)
+        into[0].append(parts[:, : own.shape[1]])
+        into[1].append(parts[:, own.shape[1] :])
+    layers = tuple(mode_products(backend, c, [*m, None]) for c, m in zip(cores, into, strict=True))
+    ledger, later = (s.ledger.pinned(dict(enumerate(s.bases))) for s in (first, second))
+    room = math.hypot(budget.allowed(ledger), budget.allowed(later)) if budget.tol else math.inf
+    ledger = ledger.joined(later.mapped(offset=first.length), room)
+    length = first.length + second.length
+    stream = Stream(tuple(bases), layers, first.history, ledger, (None,) * len(bases), length, unit)
+    goal = budget.for_merge(ledger, len(bases))
+    stream = fold(backend, stream, goal, growing.factor(backend, second.history))
+    for mode in range(len(bases)):
+        stream = _cut_basis(backend, stream, mode, budget.for_merge(stream.ledger, mode))
+    return stream

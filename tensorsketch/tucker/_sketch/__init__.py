@@ -1,0 +1,5 @@
+"""The linear Tucker sketch."""
+
+from .sketch import TuckerSketch
+
+__all__ = ["TuckerSketch"]

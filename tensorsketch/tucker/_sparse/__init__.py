@@ -1,0 +1,1 @@
+"""The Tucker decomposition of a sparse tensor whose entries are in memory."""

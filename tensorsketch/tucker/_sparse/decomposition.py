@@ -1,0 +1,103 @@
+"""The Tucker decomposition of a sparse tensor whose entries are in memory, on the host."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU, epsilon, spans
+from tensorsketch._base.errors import check_fits, warn_missed
+from tensorsketch._linalg.scaling import energy, normalise, relative, restore
+from tensorsketch._linalg.spectra import tails
+from tensorsketch.maps import RandomMap
+from tensorsketch.maps._modewise import sketch_entries
+from tensorsketch.tucker._model import Tucker
+from tensorsketch.tucker._truncation import ladder_to, to_rank
+from tensorsketch_backends import Array
+
+# With a tolerance alone, ranks stop at this many cells of the core, or products in making it.
+_MOST_CELLS, _MOST_WORK = 1 << 22, 1 << 36
+
+
+def distinct_rows(indices: Array) -> tuple[Array, Array]:
+    """Return one occurrence of each distinct row of indices, and which of those each row is."""
+    order = np.lexsort(indices.T)
+    fresh = np.append(True, np.diff(indices[order], axis=0).any(axis=1))
+    which = np.empty(len(order), np.int64)
+    which[order] = np.cumsum(fresh) - 1
+    return order[fresh], which
+
+
+def summed(indices: Array, values: Array) -> tuple[Array, Array]:
+    """Return the entries with repeats added up."""
+    firsts, which = distinct_rows(indices)
+    return indices[firsts], CPU.scatter_add(np.zeros(len(firsts), values.dtype), which, values)
+
+
+def _basis(rows: Array, others: Array, values: Array, most: int, loss: float, seed: int) -> Array:
+    """Return the leading directions of an unfolding: `most`, or enough to lose only `loss`."""
+    from scipy.sparse import csc_array
+
+    unfolding = csc_array((values, (rows, distinct_rows(others)[1])))
+    length, total = unfolding.shape[0], energy(CPU, values)
+    width = min(most, 16) if loss else most
+    while True:
+        probes = min(length, width + 8)
+        runs = spans(unfolding.shape[1], CPU.block_bytes // (8 * probes))
+        parts = [unfolding[:, run] for run in runs]
+        image = RandomMap("gaussian", probes, seed, "sparse").rows(np.arange(length))
+        for _ in range(5):  # subspace iteration
+            basis = CPU.qr(image)[0]
+            image = sum(part @ (part.conj().T @ basis) for part in parts)
+        energies, rotation = CPU.eigh(CPU.adjoint(basis) @ image)
+        enough = int(np.count_nonzero(tails(energies[::-1], total - energies.sum()) > loss))
+        if enough <= width or width >= min(most, length):
+            return basis @ rotation[:, ::-1][:, : max(1, min(enough, width)) if loss else width]
+        width = min(2 * width, most)
+
+
+def decompose(
+    indices: Array,
+    values: Array,
+    shape: Sequence[int],
+    ranks: Sequence[int] | None,
+    tol: float | None,
+    seed: int,
+) -> Tucker:
+    """Return a model with an exact error: a generous HOSVD, whose core is then cut."""
+    dtype, order = values.dtype, len(shape)
+    cells = min(_MOST_CELLS, _MOST_WORK // len(values))
+    most = [2 * rank + 1 for rank in ranks] if ranks else [int(cells ** (1 / order))] * order
+    check_fits(CPU, sum(shape) * max(ranks or [1]) * dtype.itemsize, "the model", "check the shape")
+    indices, values = summed(indices, values.astype(CPU.widest(dtype)))
+    values, unit, total = normalise(CPU, values)
+    allowed = max(0.0, (0.9995 * (tol or 0)) ** 2 - 1e-13 - (16 * epsilon(dtype)) ** 2) * total
+    used, places = zip(
+        *(np.unique(column, return_inverse=True) for column in indices.T), strict=True
+    )
+    bases = [
+        _basis(places[m], np.delete(indices, m, 1), values, most[m], allowed / order / 2, seed)
+        for m in range(order)
+    ]
+    each = 16 * math.prod(basis.shape[1] for basis in bases[order // 2 :])
+    core = sum(
+        sketch_entries(
+            CPU, values[run], [b[p[run]].conj() for b, p in zip(bases, places, strict=True)]
+        )
+        for run in spans(len(values), CPU.block_bytes // each)
+    )
+    lost = max(0.0, total - energy(CPU, core))
+    if tol is None or lost >= allowed:
+        cut = to_rank(CPU, core, ranks or most, lost)
+    else:
+        ladder = ladder_to(CPU, core, shape, ranks or most, allowed - lost)
+        cut = ladder.model(ladder.step_for(allowed - lost))
+    factors = []
+    for length, rows, factor in zip(shape, used, cut.within(CPU, bases).factors, strict=True):
+        check_fits(CPU, length * factor[0].nbytes, "a factor", "give a lower rank")
+        factors.append(np.zeros((length, factor.shape[1]), dtype))
+        factors[-1][rows] = factor
+    error = relative(lost + cut.lost, total)
+    if tol is not None and error > tol:
+        warn_missed(tol, error, "of the cap on rank" if ranks else "the ranks would be too high")
+    return Tucker(restore(CPU, cut.core, unit).astype(dtype), factors, error, "exact")
