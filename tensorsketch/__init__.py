@@ -1,10 +1,11 @@
 """One-pass low-rank compression of tensors too large to hold."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from . import backends, count, maps, tubal, tucker
-from ._base.errors import ToleranceWarning
+from ._base.errors import ToleranceWarning, VariationWarning
+from ._base.stored import _rebuild  # noqa: F401 (pickles name it)
 from ._plot import plot
 from ._run.compress import compress
 from .count import CountSketch
@@ -23,6 +24,7 @@ __all__ = [
     "Tucker",
     "TuckerSketch",
     "TwoSidedSketch",
+    "VariationWarning",
     "backends",
     "compress",
     "count",
@@ -35,7 +37,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     """Load on demand the modules that need an optional package."""
     if name in ("cluster", "nn", "sklearn"):
         return importlib.import_module(f"{__name__}.{name}")

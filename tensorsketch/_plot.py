@@ -2,33 +2,41 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, on_host
 from tensorsketch._base.optional import require
 from tensorsketch._data.field import Field
-from tensorsketch._data.objects import open_field
 from tensorsketch._linalg.multilinear import fibres
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch._linalg.spectra import tails
-from tensorsketch.io._writers import Part
+from tensorsketch._model.model import Model, origin_of
+from tensorsketch._model.part import Part
+from tensorsketch.io._opening import Source, open_field
+from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch.tucker._truncation import Ladder, sequential
 from tensorsketch_backends import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+Named = list[tuple[str, Array]]
 
 _PIXELS = 800  # a longer side of the slice is thinned
 
 
 def plot(
     model: Tucker | TSVD,
-    source: Any = None,
+    source: Source | None = None,
     *,
     select: Sequence[int | slice] | None = None,
     **reading: Any,
-) -> Any:
+) -> "Figure":
     """Return a Matplotlib figure of a model's spectra, size against error, factors and a slice.
 
     It needs the extra `plot`. Complex values are shown by their real parts.
@@ -60,7 +68,8 @@ def plot(
     shape = [len(pick) for pick in picks if isinstance(pick, range)]
     images = {"model": model[np.ix_(*rows)].real.reshape(shape)}
     if source is not None:
-        with open_field(source, **reading) as data:
+        axis = reading.pop("axis", None) or 0
+        with open_field(source, ReadOptions(**reading), axis) as data:
             given = _read(data, model.shape, rows).real.reshape(shape)
         images = {"data": given, **images, "data - model": given - images["model"]}
 
@@ -114,7 +123,7 @@ def _read(data: Field, shape: tuple[int, ...], rows: list[Array]) -> Array:
     return out
 
 
-def _profile(model: Any) -> tuple[list[Any], list[Any], Array, Array]:
+def _profile(model: Tucker | TSVD) -> tuple[Named, Named, Array, Array]:
     """Return named spectra and factors, and the sizes and lost shares of ever smaller models."""
     if isinstance(model, TSVD):
         tubes, _, total = normalise(CPU, model.singular_tubes)
@@ -139,7 +148,9 @@ def _profile(model: Any) -> tuple[list[Any], list[Any], Array, Array]:
     return named[0], named[1], numbers * model.dtype.itemsize, np.array(ladder.losses) / total
 
 
-def _draw_curves(axes: Any, model: Any, spectra: list[Any], sizes: Array, losses: Array) -> None:
+def _draw_curves(
+    axes: Sequence["Axes"], model: Model, spectra: Named, sizes: Array, losses: Array
+) -> None:
     tiny = np.finfo(model.dtype).eps
     lines = [
         axes[0].semilogy(np.arange(len(energies)) + 1, np.maximum(np.sqrt(energies), tiny), ".-")[0]
@@ -154,7 +165,9 @@ def _draw_curves(axes: Any, model: Any, spectra: list[Any], sizes: Array, losses
     )
 
 
-def _draw_slices(figure: Any, model: Any, picks: list[Any], images: dict[str, Array]) -> None:
+def _draw_slices(
+    figure: "SubFigure", model: Model, picks: list[int | range], images: dict[str, Array]
+) -> None:
     named = list(zip(model.dims, picks, strict=True))
     (down, rows), (across, columns) = ((d, p) for d, p in named if isinstance(p, range))
     where = "".join(f", {dim} {pick}" for dim, pick in named if isinstance(pick, int))
@@ -170,6 +183,6 @@ def _draw_slices(figure: Any, model: Any, picks: list[Any], images: dict[str, Ar
         figure.colorbar(drawn, label=_text(model.attrs.get("units", "")))
         ax.set(title=_text(title + where), facecolor="0.8")
         ax.set(xlabel=_text(f"{across} index"), ylabel=_text(f"{down} index"))
-        coordinate = model._labels.coords.get(down) if model._labels else None
+        coordinate = labels.coords.get(down) if (labels := origin_of(model).labels) else None
         if coordinate and "lat" in down.lower() and np.all(np.diff(coordinate.values) > 0):
             ax.invert_yaxis()  # north is up

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -114,25 +114,31 @@ class SketchedTensorRegression(TensorRegression):
     def _regress(self, backend: Backend, batch: "torch.Tensor") -> "torch.Tensor":
         modes, sides = enumerate(zip(self.shape, self.size, strict=True)), self._sides()
         found = [hashes(self.seed, mode, 0, np.arange(n), size) for mode, (n, size) in modes]
-        if self.method == "cts":
-            *inner, last = self.factors
-            sketch = hash_axis(backend, batch.flatten(1), 1, combined(found, sides[0]), sides[0])
-            return sketch @ convolved_tucker(backend, self.core, inner) @ last.T
-        for mode, size in enumerate(self.size):
-            batch = (
-                batch if size is None else hash_axis(backend, batch, mode + 1, found[mode], size)
-            )
-        return super()._regress(backend, batch)
+        given, exact = batch.dtype, torch.promote_types(batch.dtype, torch.float32)
+        # Sums over buckets and FFTs have no form in half precision.
+        with torch.autocast(batch.device.type, enabled=False):
+            if self.method == "cts":
+                *inner, last = self.factors
+                whole = combined(found, sides[0])
+                sketch = hash_axis(backend, batch.flatten(1).to(exact), 1, whole, sides[0])
+                core, *inner = (part.to(exact) for part in (self.core, *inner))
+                return (sketch @ convolved_tucker(backend, core, inner) @ last.T.to(exact)).to(
+                    given
+                )
+            for mode, size in enumerate(self.size):
+                if size is not None:
+                    batch = hash_axis(backend, batch.to(exact), mode + 1, found[mode], size)
+        return super()._regress(backend, batch.to(given))
 
-    def get_extra_state(self) -> Any:
+    def get_extra_state(self) -> dict[str, int]:
         return {"seed": self.seed}
 
-    def set_extra_state(self, state: Any) -> None:
+    def set_extra_state(self, state: dict[str, int]) -> None:
         self.seed = checks.seed(state["seed"])
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, size={self.size}, method={self.method!r}"
 
 
-def _fixed(shape: Any) -> tuple[int, ...]:
+def _fixed(shape: Sequence[int]) -> tuple[int, ...]:
     return checks.per_mode("shape", shape, len(checks.shape(shape, min_order=1)))

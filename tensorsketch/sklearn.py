@@ -2,42 +2,55 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU, spans
+from tensorsketch._base.arrays import CPU, DType, spans
 from tensorsketch._base.optional import require
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.scaling import norm
+from tensorsketch._sketch.sketch import AnySketch, state_of
 from tensorsketch.tubal import FrequentDirections, tprod, ttranspose
+from tensorsketch.tubal._transform import Transform, TransformLike, check_transform
 from tensorsketch.tucker import IncrementalTucker
-from tensorsketch.tucker._truncation import to_rank
+from tensorsketch.tucker._truncation import Cut, to_rank
 from tensorsketch_backends import Array
 
 if not TYPE_CHECKING:
     require("sklearn")
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["MultilinearPCA", "TubalPCA"]
 
+SketchT = TypeVar("SketchT", bound=AnySketch)
+Components: TypeAlias = Array | list[Array]
+
 _TYPES = [np.float64, np.float32]
 
 
-class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
+class _StreamingPCA(
+    ClassNamePrefixFeaturesOutMixin,  # type: ignore[misc]
+    TransformerMixin,  # type: ignore[misc]
+    BaseEstimator,  # type: ignore[misc]
+    ABC,
+    Generic[SketchT],
+):
     """Centring as samples stream, and what follows from a sketch of their scatter."""
 
-    shape: Any
+    shape: Sequence[int] | None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Array, y: object = None) -> Self:
         """Learn from samples along axis 0, in one pass, forgetting any earlier ones."""
         for name in [name for name in vars(self) if name.endswith("_") or name == "_sketch"]:
             delattr(self, name)
         return self.partial_fit(X)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: Array, y: object = None) -> Self:
         """Learn from more samples, even one. A refused batch changes nothing."""
         first = not hasattr(self, "_sketch")
         samples = self._samples(X, first)
@@ -57,11 +70,15 @@ class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             self._scatter = math.hypot(self._scatter, norm(CPU, contrasts))
             self.n_samples_seen_ += len(sums)
             self.mean_ = self.mean_ + sums[-1] / self.n_samples_seen_
-        self._found: dict[str, Any] = {}  # filled on first use, so that a small batch costs little
+        self._found: dict[
+            str, Array
+        ] = {}  # filled on first use, so that a small batch costs little
         return self
 
-    def _samples(self, X: Any, first: bool) -> Array:
+    def _samples(self, X: Array, first: bool) -> Array:
         # scikit-learn counts the features of a matrix, so a tensor is checked as one.
+        if isinstance(X, list | tuple) and any(np.ma.is_masked(sample) for sample in X):
+            X = np.ma.stack(X)
         given = X if hasattr(X, "shape") else np.asarray(X)
         inner = tuple(given.shape[1:]) if len(given.shape) > 2 else None
         flat = (
@@ -82,7 +99,7 @@ class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             self._flat = inner is None
         return flat.reshape(-1, *shape)
 
-    def _solved(self, name: str) -> Any:
+    def _solved(self, name: str) -> Array:
         check_is_fitted(self, "mean_")
         if not self._found:
             components, rows = self._solve()
@@ -91,7 +108,7 @@ class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         return self._found[name]
 
     @property
-    def components_(self) -> Any:
+    def components_(self) -> Components:
         """The directions that samples are projected on."""
         return self._solved("components")
 
@@ -109,13 +126,13 @@ class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def _n_features_out(self) -> int:
         return len(self._solved("shares"))
 
-    def _features(self, X: Any) -> Array:
+    def _features(self, X: Array) -> Array:
         components, samples = self.components_, self._samples(X, False)
         with CPU.scope():
             features = self._reduce(samples - self.mean_.astype(samples.dtype), components)
         return features.reshape(len(samples), -1).astype(samples.dtype, copy=False)
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: Array) -> Array:
         """Rebuild samples from their features, in the form that the first were given in."""
         shape, features = self._solved("shape"), check_array(X, dtype=_TYPES)
         if features.shape[1] != math.prod(shape):
@@ -126,30 +143,30 @@ class _StreamingPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             samples = self._expand(features.reshape(-1, *shape), self.components_) + self.mean_
         return (samples.reshape(len(samples), -1) if self._flat else samples).astype(features.dtype)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     @abstractmethod
-    def _new_sketch(self, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _new_sketch(self, shape: tuple[int, ...], dtype: DType) -> SketchT:
         """Return an empty sketch for samples of this shape."""
 
     @abstractmethod
-    def _solve(self) -> tuple[Any, Array]:
+    def _solve(self) -> tuple[Components, Array]:
         """Return the components, and features of a few rows that have the samples' scatter."""
 
     @abstractmethod
-    def _reduce(self, centred: Array, components: Any) -> Array:
+    def _reduce(self, centred: Array, components: Components) -> Array:
         """Return each sample's coefficients."""
 
     @abstractmethod
-    def _expand(self, coefficients: Array, components: Any) -> Array:
+    def _expand(self, coefficients: Array, components: Components) -> Array:
         """Return the centred samples that coefficients stand for."""
 
 
-class MultilinearPCA(_StreamingPCA):
+class MultilinearPCA(_StreamingPCA[IncrementalTucker]):
     """Project each axis of the samples on its own principal directions, by `IncrementalTucker`.
 
     `components_` is a list of orthonormal (length, rank) matrices, one for each axis. The sketch
@@ -170,39 +187,42 @@ class MultilinearPCA(_StreamingPCA):
     (50, 9)
     """
 
-    def __init__(self, rank: checks.PerMode = 2, *, shape: Any = None, seed: int = 0) -> None:
+    def __init__(
+        self, rank: checks.PerMode = 2, *, shape: Sequence[int] | None = None, seed: int = 0
+    ) -> None:
         self.rank, self.shape, self.seed = rank, shape, seed
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Array) -> Array:
         """Return a matrix with a row of features for each sample."""
         return self._features(X)
 
-    def _new_sketch(self, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _new_sketch(self, shape: tuple[int, ...], dtype: DType) -> IncrementalTucker:
         ranks = checks.cut(checks.per_mode("rank", self.rank, len(shape)), shape)
         along = max(
             math.prod(ranks), min(math.prod(shape), 32)
         )  # room for every feature's variance
         return IncrementalTucker((None, *shape), (along, *ranks), seed=self.seed, dtype=dtype)
 
-    def _solve(self) -> tuple[Any, Array]:
+    def _solve(self) -> tuple[Components, Array]:
+        stream = state_of(self._sketch)
+        assert stream.spec.rank is not None
+        ranks = stream.spec.rank[1:]
         with CPU.scope():
-            core, bases = self._sketch._scatter()
-            cut = to_rank(CPU, core, [len(core), *self._sketch._spec.rank[1:]])
-            rows = mode_products(CPU, core, [None, *(factor.T for factor in cut.factors[1:])])
-            cut = cut._replace(core=rows, factors=[np.eye(len(rows)), *cut.factors[1:]])
-            cut = cut.within(CPU, [None, *bases]).padded(
-                CPU, [len(rows), *self._sketch._spec.rank[1:]]
-            )
+            core, bases = stream.scatter()
+            factors = to_rank(CPU, core, [len(core), *ranks]).factors[1:]
+            rows = mode_products(CPU, core, [None, *(factor.T for factor in factors)])
+            cut = Cut(rows, [np.eye(len(rows)), *factors], 0.0)
+            cut = cut.within(CPU, [None, *bases]).padded(CPU, [len(rows), *ranks])
         return cut.factors[1:], cut.core
 
-    def _reduce(self, centred: Array, components: Any) -> Array:
+    def _reduce(self, centred: Array, components: Components) -> Array:
         return mode_products(CPU, centred, [None, *(factor.T for factor in components)])
 
-    def _expand(self, coefficients: Array, components: Any) -> Array:
+    def _expand(self, coefficients: Array, components: Components) -> Array:
         return mode_products(CPU, coefficients, [None, *components])
 
 
-class TubalPCA(_StreamingPCA):
+class TubalPCA(_StreamingPCA[FrequentDirections]):
     """Project samples (columns, *tubes) on tubal principal directions, by `FrequentDirections`.
 
     `components_` is (columns, rank, *tubes), orthonormal under the t-product. Memory does not
@@ -228,31 +248,41 @@ class TubalPCA(_StreamingPCA):
     """
 
     def __init__(
-        self, rank: int = 2, *, size: int | None = None, domain: Any = "dft", shape: Any = None
+        self,
+        rank: int = 2,
+        *,
+        size: int | None = None,
+        domain: TransformLike = "dft",
+        shape: Sequence[int] | None = None,
     ) -> None:
         self.rank, self.size, self.domain, self.shape = rank, size, domain, shape
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Array) -> Array:
         """Return a matrix with a row of features for each sample."""
         return self._features(X)
 
-    def _new_sketch(self, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _new_sketch(self, shape: tuple[int, ...], dtype: DType) -> FrequentDirections:
         rank = checks.integer("rank", self.rank)
         size = checks.integer("size", 4 * rank if self.size is None else self.size, rank)
-        options: dict[str, Any] = {"transform": self.domain, "alpha": 0.25, "dtype": dtype}
         if isinstance(self.domain, str):
             checks.choice("domain", self.domain, ("dft", "dct"))
-        return FrequentDirections((None, *shape), min(size, shape[0]), **options)
+        elif not Transform(CPU, check_transform(self.domain, shape[1:]), shape[1:], dtype).unitary:
+            raise ValueError(
+                "domain must be an orthogonal matrix, or the features' variances do not add up"
+            )
+        return FrequentDirections(
+            (None, *shape), min(size, shape[0]), transform=self.domain, alpha=0.25, dtype=dtype
+        )
 
-    def _solve(self) -> tuple[Any, Array]:
+    def _solve(self) -> tuple[Components, Array]:
         basis = self._sketch.basis(self.rank)
         rows = self._reduce(self._sketch.directions(), basis)
         # Only each tube's sum is known: the sketch is blind to shifts along the tubes.
         even = np.sqrt(np.mean(rows**2, axis=tuple(range(2, rows.ndim)), keepdims=True))
         return basis, np.broadcast_to(even, rows.shape)
 
-    def _reduce(self, centred: Array, components: Any) -> Array:
+    def _reduce(self, centred: Array, components: Components) -> Array:
         return tprod(centred, components, self.domain)
 
-    def _expand(self, coefficients: Array, components: Any) -> Array:
+    def _expand(self, coefficients: Array, components: Components) -> Array:
         return tprod(coefficients, ttranspose(components, self.domain), self.domain)

@@ -10,6 +10,7 @@ import pytest
 
 import tensorsketch as ts
 from examples import sample_data
+from tensorsketch._base.stored import packed
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 
@@ -84,8 +85,15 @@ def feed(sketch, blocks):
 
 def snapshot(item):
     """Everything that a sketch or a result holds, in a form that compares exactly."""
-    fields, arrays = item._pack_on(ts.backends.get_backend("cpu"))
+    _, fields, arrays = packed(item)
     return repr(fields), {name: (a.shape, a.tobytes()) for name, a in arrays.items()}
+
+
+def assert_same_sums(sketch, other, atol=1e-9):
+    ours, theirs = (packed(linear).arrays for linear in (sketch, other))
+    assert ours.keys() == theirs.keys()
+    for name, values in theirs.items():
+        np.testing.assert_allclose(ours[name], values, atol=atol)
 
 
 def peak_bytes(work):

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorsketch as ts
+from tensorsketch._model.model import origin_of
 from tests.support import chunks, error, host, low_rank, snapshot
 
 DATA = 5 + low_rank((60, 24, 20), 3, noise=0.01)
@@ -51,7 +52,7 @@ def test_a_fixed_mask_is_stored_once_and_adds_no_rank_along_the_stream(small_blo
     data = 280 + np.sin(t / 9 + y / 11) * np.cos(x / 13)
     model = ts.compress(np.where((y - 9) ** 2 + (x - 20) ** 2 < 150, np.nan, data), tol=1e-6)
     assert model.rank[0] == 3
-    assert sum(array.nbytes for array in model._mask.pack().values()) < 300
+    assert sum(array.nbytes for array in origin_of(model).mask.pack().values()) < 300
 
 
 @settings(max_examples=30)

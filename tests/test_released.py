@@ -36,7 +36,7 @@ def public(module):
         item, path = getattr(found, name), f"ts{module}.{name}"
         if inspect.ismodule(item) or (module and name in ts.__all__ and inspect.isclass(item)):
             continue
-        made_by_us = name in ("ToleranceWarning", "CountEstimate")
+        made_by_us = name in ("ToleranceWarning", "VariationWarning", "CountEstimate")
         yield path + ("" if made_by_us else signature(item))
         ours = [k for k in getattr(item, "__mro__", ()) if k.__module__.startswith("tensorsketch")]
         for key in sorted({key for kind in ours for key in vars(kind) if key[0] != "_"}):

@@ -1,20 +1,44 @@
 """The CuPy back end. It has not run on a GPU: docs/gpu.md says how it was verified."""
 
+import contextlib
 import math
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
 
 from . import _batched
+from ._held import Held
 from ._numpy import NumpyBackend
 from ._portable import Array, Backend, Result, add_in_place
 from ._staging import Stager, Upload
 
 _MOST_MATRICES = 1 << 16  # the batched eigensolver's workspace size has 32 bits
 _HALVINGS = 8  # of the working block, when memory runs out
+
+
+@Held
+@contextlib.contextmanager
+def _full_precision() -> Iterator[None]:
+    """Stop products of float32 from being done in TF32, which CUPY_TF32=1 asks for.
+
+    CuPy reads that variable once, and its switch for it is not public.
+    """
+    linalg = sys.modules.get("cupy._core._routines_linalg")
+    if linalg is None or not hasattr(linalg, "set_compute_type"):
+        if os.environ.get("CUPY_TF32", "0") not in ("", "0"):
+            raise ValueError("CUPY_TF32 lowers the precision, so errors would be wrong: unset it")
+        yield
+        return
+    before = linalg.get_compute_type(np.float32)
+    linalg.set_compute_type(np.float32, linalg.COMPUTE_TYPE_DEFAULT)
+    try:
+        yield
+    finally:
+        linalg.set_compute_type(np.float32, before)
 
 
 class CupyBackend(Backend):
@@ -62,10 +86,12 @@ class CupyBackend(Backend):
 
     # Running
 
-    def scope(self) -> AbstractContextManager[object]:
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
         import cupy
 
-        return cupy.cuda.Device(self.device.id)
+        with cupy.cuda.Device(self.device.id), _full_precision():
+            yield
 
     def wait(self) -> None:
         self.device.synchronize()

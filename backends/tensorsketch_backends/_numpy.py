@@ -62,6 +62,9 @@ class NumpyBackend(Backend):
     def supports(self, dtype: np.dtype[Any]) -> bool:
         return True
 
+    def smallest(self, dtype: np.dtype[Any]) -> float:
+        return float(np.finfo(dtype).smallest_subnormal)
+
     def dtype_of(self, array: Array) -> np.dtype[Any]:
         return array.dtype
 

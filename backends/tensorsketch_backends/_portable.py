@@ -85,7 +85,7 @@ class Backend:
     # Running
 
     def scope(self) -> AbstractContextManager[object]:
-        """Return the context that every computation on this back end runs in."""
+        """Return the context that every computation runs in, at its types' full precision."""
         return contextlib.nullcontext()
 
     def light_scope(self) -> AbstractContextManager[object]:
@@ -136,6 +136,10 @@ class Backend:
     def supports(self, dtype: np.dtype[Any]) -> bool:
         """Say whether the device can hold `dtype`."""
         return dtype.name in self._supported
+
+    def smallest(self, dtype: np.dtype[Any]) -> float:
+        """Return the least positive number of a type. Many devices flush subnormal ones to 0."""
+        return float(np.finfo(dtype).smallest_normal)
 
     def dtype_of(self, array: Array) -> np.dtype[Any]:
         """Return the NumPy name of an array's type. Other short floats count as float16."""

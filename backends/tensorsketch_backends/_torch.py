@@ -1,11 +1,38 @@
 """The PyTorch back end."""
 
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
+from ._held import Held
 from ._portable import Array, Backend, add_in_place
+
+
+@Held
+@contextlib.contextmanager
+def _full_precision() -> Iterator[None]:
+    """Stop products of float32 from being done in TF32 or bfloat16."""
+    import torch
+
+    with contextlib.ExitStack() as undo:
+        if hasattr(torch.backends, "fp32_precision"):  # from 2.9, each library has a switch
+            for switch in (getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn")):
+                if (before := switch.fp32_precision) not in ("ieee", "none"):
+                    undo.callback(_restore, switch, before)
+                    switch.fp32_precision = "ieee"
+        else:
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def _restore(switch: Any, precision: str) -> None:
+    """A switch that inherited its value reads the same as one that was set, so try that first."""
+    switch.fp32_precision = "none"
+    if switch.fp32_precision != precision:
+        switch.fp32_precision = precision
 
 
 class TorchBackend(Backend):
@@ -20,10 +47,17 @@ class TorchBackend(Backend):
         except (RuntimeError, AssertionError) as error:
             raise ValueError(f"torch cannot use device {device!r}: {error}") from error
 
-    def scope(self) -> AbstractContextManager[object]:
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
         import torch
 
-        return torch.no_grad()  # or a stream would keep a graph of every block
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))  # or the state could not be added to
+            stack.enter_context(torch.no_grad())  # or a stream would keep a graph of every block
+            stack.enter_context(_full_precision())
+            if torch.amp.is_autocast_available(self.device.type):
+                stack.enter_context(torch.autocast(self.device.type, enabled=False))
+            yield
 
     def wait(self) -> None:
         import torch
@@ -39,6 +73,15 @@ class TorchBackend(Backend):
         if self.device.type == "cuda":
             return torch.cuda.get_device_properties(self.device).total_memory
         return super().memory()
+
+    def smallest(self, dtype: np.dtype[Any]) -> float:
+        if self.device.type in ("cpu", "cuda"):
+            return float(np.finfo(dtype).smallest_subnormal)
+        return super().smallest(dtype)
+
+    def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        same = dtype == "float16" and self.dtype_of(array) == dtype  # bfloat16 goes by that name
+        return array if same else super().cast(array, dtype)
 
     def to_host(self, array: Array) -> Array:
         if self.dtype_of(array) == "float16":

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias
 
@@ -10,20 +11,42 @@ import numpy as np
 from tensorsketch_backends import Array, Backend, backend_of, get_backend
 
 DType: TypeAlias = np.dtype[Any]
+DTypeLike: TypeAlias = object  # a name, or the type as any array library has it
 
 CPU = get_backend("cpu")
 _WORKING = ("float32", "float64", "complex64", "complex128")
 
 
-def as_array(value: Any, name: str) -> tuple[Backend, Array]:
+def is_from(value: object, library: str) -> bool:
+    """Say whether a value's class is a library's, without importing that."""
+    return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
+
+
+def is_sparse(value: object) -> bool:
+    """Say whether a value is a sparse array of SciPy, pydata's `sparse`, PyTorch or pyttb."""
+    if is_from(value, "torch"):
+        return "sparse" in str(getattr(value, "layout", ""))
+    if is_from(value, "pyttb"):
+        return hasattr(value, "subs")  # its dense tensors count their nonzeros too
+    return hasattr(value, "nnz")
+
+
+def unwrapped(value: Array) -> Array:
+    """Return the NumPy array in a dense tensor of pyttb, and anything else as it is."""
+    return value.data if is_from(value, "pyttb") and hasattr(value, "data") else value
+
+
+def as_array(value: Array, name: str) -> tuple[Backend, Array]:
     """Return `value` as a numeric array, with its back end. Masked cells are refused."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         index = tuple(int(i) for i in np.unravel_index(np.argmax(value.mask), value.shape))
         raise ValueError(f"{name} has a masked cell at index {index}: fill the masked cells first")
+    if type(value) is not np.ndarray:
+        if is_sparse(value):
+            raise TypeError(f"{name} is sparse: add it to a linear sketch, or compress it whole")
+        value = unwrapped(value)
     backend = backend_of(value)
     if backend is None or backend is CPU:
-        if hasattr(value, "nnz"):
-            raise TypeError(f"{name} is sparse: add it to a linear sketch, or compress it whole")
         if isinstance(value, list | tuple) and any(np.ma.is_masked(part) for part in value):
             return as_array(np.ma.stack(value), name)
         backend, given, value = CPU, value, np.asarray(value)
@@ -35,7 +58,7 @@ def as_array(value: Any, name: str) -> tuple[Backend, Array]:
 
 
 @contextlib.contextmanager
-def operands(**given: Any) -> Iterator[tuple[Backend, list[Array]]]:
+def operands(**given: Array) -> Iterator[tuple[Backend, list[Array]]]:
     """Check arrays that go together, and yield them in one type, in their back end's scope."""
     if not given:
         raise ValueError("no arrays were given")
@@ -63,12 +86,12 @@ def working_dtype(dtype: DType, backend: Backend = CPU) -> DType:
     return single if np.can_cast(dtype, single) or not backend.supports(double) else double
 
 
-def check_dtype(value: Any) -> DType | None:
+def check_dtype(value: DTypeLike) -> DType | None:
     """Return a `dtype=` argument, which any array library may have named."""
     if value is None:
         return None
     try:
-        name = np.dtype(value).name
+        name = np.dtype(value).name  # type: ignore[call-overload]
     except TypeError:
         name = str(value).rpartition(".")[2]  # as in torch.float32
     if name not in _WORKING:
@@ -117,13 +140,17 @@ def refuse_values(block: Array, name: str, dtype: DType) -> NoReturn:
 class BadValue(ValueError):
     """NaN or infinity at a known index."""
 
-    def __init__(self, name: str, value: Any, index: tuple[int, ...]) -> None:
+    def __init__(self, name: str, value: complex, index: tuple[int, ...]) -> None:
         super().__init__(name, value, index)
         self.name, self.value, self.index = name, value, index
 
     def __str__(self) -> str:
         value = "NaN" if np.isnan(self.value) else "infinity"
         return f"{self.name} has {value} at index {self.index}: replace or remove it"
+
+    def within(self, name: str, at: Sequence[int]) -> "BadValue":
+        """Return the same error for a whole, in which the array starts at an offset."""
+        return BadValue(name, self.value, tuple(map(operator.add, at, self.index)))
 
 
 def transfer(array: Array, source: Backend, target: Backend) -> Array:

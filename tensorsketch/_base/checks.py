@@ -3,7 +3,7 @@
 import numbers
 import operator
 from collections.abc import Collection, Sequence
-from typing import Any, TypeAlias
+from typing import SupportsIndex, TypeAlias, TypeGuard, cast
 
 import numpy as np
 
@@ -13,12 +13,12 @@ PerMode: TypeAlias = int | Sequence[int]
 MAX_LENGTH = 1 << 62
 
 
-def integer(name: str, value: Any, minimum: int | None = 1) -> int:
+def integer(name: str, value: object, minimum: int | None = 1) -> int:
     """Return `value` as an int that is at least `minimum`."""
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError
-        number = operator.index(value)
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         raise TypeError(f"{name} must be an integer, not {value!r}") from None
     if minimum is not None and number < minimum:
@@ -26,14 +26,14 @@ def integer(name: str, value: Any, minimum: int | None = 1) -> int:
     return number
 
 
-def is_sequence(value: object) -> bool:
+def is_sequence(value: object) -> TypeGuard[Sequence[object]]:
     """Say whether `value` lists several things."""
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
-def shape(value: Any, min_order: int = 2) -> Shape:
+def shape(value: object, min_order: int = 2) -> Shape:
     """Return a sketch's shape: lengths, with None for at most one axis that grows."""
     if not is_sequence(value):
         raise TypeError(f"shape must be a tuple of lengths, such as (None, 64, 64), not {value!r}")
@@ -47,7 +47,7 @@ def shape(value: Any, min_order: int = 2) -> Shape:
     return lengths
 
 
-def per_mode(name: str, value: Any, order: int, minimum: int = 1) -> tuple[int, ...]:
+def per_mode(name: str, value: object, order: int, minimum: int = 1) -> tuple[int, ...]:
     """Return one integer for each mode, from one for all or a sequence."""
     if not is_sequence(value):
         return (integer(name, value, minimum),) * order
@@ -64,34 +64,19 @@ def cut(sizes: Sequence[int], lengths: Sequence[int | None]) -> tuple[int, ...]:
     return tuple(min(size, n or size) for size, n in zip(sizes, lengths, strict=True))
 
 
-def ranks(value: Any, lengths: Sequence[int | None]) -> tuple[int, ...] | None:
+def ranks(value: object, lengths: Sequence[int | None]) -> tuple[int, ...] | None:
     """Return a rank for each mode, cut to the mode's length."""
     return None if value is None else cut(per_mode("rank", value, len(lengths)), lengths)
 
 
-def real(name: str, value: Any) -> float:
+def real(name: str, value: object) -> float:
     """Return `value` as a float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     return float(value)
 
 
-def tolerance(value: Any) -> float | None:
-    """Return a relative error."""
-    if value is not None and not 0 < real("tol", value) < 1:
-        raise ValueError(
-            f"tol is a relative error and must lie between 0 and 1 (0.01 is 1%), not {value}"
-        )
-    return None if value is None else float(value)
-
-
-def rank_or_tol(rank: object, tol: object) -> None:
-    """Insist on a target."""
-    if rank is None and tol is None:
-        raise ValueError("give tol (a relative error, such as 0.01), rank, or both")
-
-
-def seed(value: Any) -> int:
+def seed(value: object) -> int:
     """Return a seed of at most 64 bits."""
     number = integer("seed", value, 0)
     if number >> 64:
@@ -99,7 +84,7 @@ def seed(value: Any) -> int:
     return number
 
 
-def axis(value: Any, order: int) -> int:
+def axis(value: object, order: int) -> int:
     """Return an axis counted from the front."""
     number = integer("axis", value, None)
     if not -order <= number < order:
@@ -107,7 +92,7 @@ def axis(value: Any, order: int) -> int:
     return number % order
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """Return one of a fixed set of words."""
     if not isinstance(value, str) or value not in options:
         error = ValueError if isinstance(value, str) else TypeError

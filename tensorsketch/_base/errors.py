@@ -1,9 +1,8 @@
 """Warnings and the wording that several errors share."""
 
 import contextlib
-import contextvars
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 
@@ -11,26 +10,29 @@ from tensorsketch_backends import Backend
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
-OBSERVED = contextvars.ContextVar("observed", default=1.0)
-"""The share of the data's norm that is not filled in. Warnings give errors relative to that."""
-
 
 class ToleranceWarning(UserWarning):
-    """The tolerance asked for was not reached. The message gives the error that was."""
+    """The error asked for was not reached. The message gives the error that was."""
+
+    __module__ = "tensorsketch"
+
+
+class VariationWarning(UserWarning):
+    """The error asked for was reached, but it is large beside how much the data varies."""
+
+    __module__ = "tensorsketch"
 
 
 class NotFinite(ValueError):
     """A kernel met NaN, infinity or overflow. Its caller finds the place and says so."""
 
 
-def warn_missed(tol: float, error: float, cause: str) -> None:
-    """Warn, at the user's line, that `tol` was missed."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    tol, error = tol / OBSERVED.get(), error / OBSERVED.get()
-    message = f"tol={tol:g} is not assured: the error reached is {error:.3g}, because {cause}"
-    warnings.warn(message, ToleranceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def format_bytes(count: float) -> str:

@@ -2,17 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from tensorsketch_backends import Array, Backend, get_backend
 
 from .arrays import CPU, DType, transfer
 
-Fields: TypeAlias = dict[str, Any]
+Fields: TypeAlias = dict[str, Any]  # what JSON can hold
 Arrays: TypeAlias = dict[str, Array]
 
+VERSION = 2  # of the fields and arrays, in archives and pickles alike
 HOST = "host_"  # arrays named so stay on the host, in their own type
 KINDS: dict[str, type["Stored"]] = {}
+
+
+class Packed(NamedTuple):
+    """An object as its kind, its fields and NumPy arrays."""
+
+    kind: str
+    fields: Fields
+    arrays: Arrays
 
 
 class Stored(ABC):
@@ -34,12 +43,12 @@ class Stored(ABC):
     @classmethod
     @abstractmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
-        """Rebuild an object, checking that the parts fit: they may come from a damaged file."""
+        """Rebuild an object of any version, checking that the parts fit: they may be damaged."""
 
     def _pack_on(self, backend: Backend) -> tuple[Fields, Arrays]:
         with self._backend.scope():
             fields, arrays = self._pack()
-            return fields, _moved(arrays, self._backend, backend)
+            return fields, moved(arrays, self._backend, backend)
 
     @property
     def device(self) -> str:
@@ -49,26 +58,59 @@ class Stored(ABC):
     def to(self, device: str | Backend) -> Self:
         """Return a copy on another device, such as "cpu", "cuda:1" or "torch:cpu"."""
         backend = get_backend(device)
+        fields, arrays = self._pack_on(backend)
         with backend.scope():
-            return self._unpack(*self._pack_on(backend), backend)
+            if backend in (self._backend, CPU):  # otherwise moving has copied them
+                for name, array in arrays.items():
+                    xp = CPU.xp if name.startswith(HOST) else backend.xp
+                    arrays[name] = xp.asarray(array, copy=True)
+            return self._unpack(fields, arrays, backend)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (type(self), *self._pack_on(CPU), self._backend.library, self.device)
+    def __reduce__(self) -> tuple[object, ...]:
+        kind = self._kind if KINDS[self._kind] is type(self) else type(self)  # a user's subclass
+        place = (self._backend.library, self.device)
+        return _rebuild, (VERSION, kind, *self._pack_on(CPU), *place)
 
 
-def _moved(arrays: Arrays, source: Backend, target: Backend) -> Arrays:
+def home(item: Stored) -> Backend:
+    """Return the back end that holds an item's arrays."""
+    return item._backend
+
+
+def packed(item: Stored) -> Packed:
+    """Return an item in the form that is stored."""
+    return Packed(item._kind, *item._pack_on(CPU))
+
+
+def moved(arrays: Arrays, source: Backend, target: Backend) -> Arrays:
+    """Return stored arrays on another back end. They may share memory with the first."""
     return {k: a if k.startswith(HOST) else transfer(a, source, target) for k, a in arrays.items()}
 
 
-def from_host(kind: type[Stored], fields: Fields, arrays: Arrays, backend: Backend) -> Any:
+def from_host(kind: type[Stored], fields: Fields, arrays: Arrays, backend: Backend) -> Stored:
     """Rebuild an object on a back end from NumPy arrays."""
     with backend.scope():
-        return kind._unpack(fields, _moved(arrays, CPU, backend), backend)
+        return kind._unpack(fields, moved(arrays, CPU, backend), backend)
 
 
-def _unpickle(kind: type[Stored], fields: Fields, arrays: Arrays, library: str, device: str) -> Any:
+def _unpickle(
+    kind: type[Stored], fields: Fields, arrays: Arrays, library: str, device: str
+) -> Stored:
+    """Pickles of version 1 call this, by its place here."""
     __import__(library)
     return from_host(kind, fields, arrays, get_backend(device))
+
+
+def _rebuild(
+    version: int, kind: str | type[Stored], fields: Fields, arrays: Arrays, *place: str
+) -> Stored:
+    """Later pickles call this, as `tensorsketch._rebuild`, and name no other module of ours."""
+    if version > VERSION or (isinstance(kind, str) and kind not in KINDS):
+        raise ValueError(f"this pickle is from a newer tensorsketch (version {version}): upgrade")
+    return _unpickle(KINDS[kind] if isinstance(kind, str) else kind, fields, arrays, *place)
+
+
+_rebuild.__module__ = "tensorsketch"
 
 
 def expect(

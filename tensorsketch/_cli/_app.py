@@ -1,6 +1,7 @@
 """The application: what every command does about errors, warnings and signals."""
 
 import logging
+import re
 import signal
 import sys
 import threading
@@ -48,16 +49,26 @@ def _root(
 
 
 def complain(error: BaseException) -> None:
-    """Print an error as one line, with remedies as the command has them."""
+    """Print an error as one line."""
     text = str(error)
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
     elif isinstance(error, MemoryError):
         text = f"out of memory: {error}".removesuffix(": ")
+    print(f"error: {plain(_with_flags(text))}", file=sys.stderr, flush=True)
+
+
+def _with_flags(text: str) -> str:
+    """Word a message's remedies as the command has them.
+
+    >>> _with_flags("ask for rmse=0.1 with relative_to='std'")
+    'ask for --rmse 0.1 with --relative-to std'
+    """
     text = text.replace("add(block, at=...)", "--at").replace(
         "pass source=", "use recover --source"
     )
-    print(f"error: {plain(text)}", file=sys.stderr, flush=True)
+    text = re.sub(r"\b(give|for|as) rmse=", r"\1 --rmse ", text)
+    return re.sub(r"with relative_to='(\w+)'", r"with --relative-to \1", text)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -66,9 +77,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files go
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its logs become our errors
     with warnings.catch_warnings():
-        warnings.simplefilter("always", tensorsketch.ToleranceWarning)
+        for category in (tensorsketch.ToleranceWarning, tensorsketch.VariationWarning):
+            warnings.simplefilter("always", category)
         warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {plain(str(message))}", file=sys.stderr
+            f"warning: {plain(_with_flags(str(message)))}", file=sys.stderr
         )
         try:
             app(args=arguments, prog_name="tensorsketch")

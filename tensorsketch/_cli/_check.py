@@ -2,14 +2,17 @@
 
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 import tensorsketch as ts
-from tensorsketch._base.arrays import CPU, working_dtype
+from tensorsketch._base.arrays import CPU, DType, working_dtype
+from tensorsketch._run.methods import CHOICES
 from tensorsketch_backends import Array, Backend
 
+from ._summary import Summary
+
+Algorithm = Callable[[Array, Backend], Array]
 SHAPE = (96, 64, 168)  # tubes this long take the FFT
 
 
@@ -19,16 +22,14 @@ def _entries(data: Array, device: Backend) -> Array:
     return sketch.add_entries(where, np.ones(len(where), "f4")).recover()[:8]
 
 
-def _compressing(**options: Any) -> Callable[[Array, Backend], Any]:
-    return lambda data, device: ts.compress(data, device=device, **options)
+def _compressing(method: str, rank: int | None = 4, tol: float | None = None) -> Algorithm:
+    return lambda data, device: ts.compress(data, method=method, rank=rank, tol=tol, device=device)
 
 
-ALGORITHMS: dict[str, Callable[[Array, Backend], Any]] = {
-    "incremental": _compressing(rank=4),
-    "incremental, by tol": _compressing(tol=0.01),
-    "tucker-sketch": _compressing(rank=4, method="tucker-sketch"),
-    "two-sided": _compressing(rank=4, method="two-sided"),
-    "frequent-directions": _compressing(rank=4, method="frequent-directions"),
+_COMPRESSING = {method: _compressing(method) for method in CHOICES}
+_COMPRESSING["incremental, by tol"] = _compressing("incremental", None, 0.01)
+ALGORITHMS: dict[str, Algorithm] = {
+    **_COMPRESSING,
     "count sketch": _entries,
     "count product": lambda data, _: ts.count.kron(data[0, :8, :], data[1, :8, :8], 16),
     "hooi": lambda data, _: ts.tucker.hooi(data, 4),
@@ -36,7 +37,7 @@ ALGORITHMS: dict[str, Callable[[Array, Backend], Any]] = {
 }
 
 
-def _sample(dtype: np.dtype[Any]) -> Array:
+def _sample(dtype: DType) -> Array:
     rng = np.random.default_rng(0)
     factors = [rng.standard_normal((n, 4)) for n in SHAPE]
     if dtype.kind == "c":
@@ -45,17 +46,17 @@ def _sample(dtype: np.dtype[Any]) -> Array:
     return (signal + 1e-4 * rng.standard_normal(SHAPE)).astype(dtype)
 
 
-def check(backend: Backend) -> Iterator[dict[str, Any]]:
+def check(backend: Backend) -> Iterator[Summary]:
     """Yield each algorithm's difference from NumPy and its speed, or the error that it gave."""
     for dtype in (np.dtype("float32"), working_dtype(np.dtype("complex128"), backend)):
         data = _sample(dtype)
         for name, run in ALGORITHMS.items():
-            row: dict[str, Any] = {"device": backend.name, "algorithm": name, "dtype": dtype.name}
+            row: Summary = {"device": backend.name, "algorithm": name, "dtype": dtype.name}
             expected = np.asarray(run(data, CPU))
             try:
                 # The first run loads libraries and, for `compress`, comes from the host.
                 placed = backend.from_host(data)
-                first = run(data if name.startswith("incremental") else placed, backend)
+                first = run(data if name in _COMPRESSING else placed, backend)
                 backend.wait()
                 start = time.perf_counter()
                 second = run(placed, backend)

@@ -5,12 +5,18 @@ import functools
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import tensorsketch as ts
-from tensorsketch._run.compress import prepared, team_of
+from tensorsketch._execute.choice import executor_for
+from tensorsketch._execute.executor import Executor
+from tensorsketch._linalg.target import Target
+from tensorsketch._model.model import Model
+from tensorsketch._run.compress import compressing
+from tensorsketch._run.methods import CHOICES
+from tensorsketch._run.request import Request
 from tensorsketch._run.verify import true_error
 from tensorsketch.io._atomic import remove_leftovers
 
@@ -24,10 +30,10 @@ def compress(
     source: options.Data,
     output: options.Output,
     tol: options.Tol = None,
+    rmse: options.Rmse = None,
+    relative_to: options.RelativeTo = None,
     rank: options.Rank = None,
-    method: Annotated[
-        str, typer.Option(help="incremental, tucker-sketch, two-sided or frequent-directions.")
-    ] = "incremental",
+    method: Annotated[str, typer.Option(help=f"{', '.join(CHOICES)}.")] = "incremental",
     axis: options.Axis = None,
     variable: options.Variable = None,
     gray: options.Gray = False,
@@ -57,75 +63,68 @@ def compress(
 
     \b
     Examples:
-      tensorsketch compress run.nc --variable tas -o run.npz --tol 0.01 --verify
+      tensorsketch compress run.nc --variable tas -o run.npz --rmse 0.1 --verify
+      tensorsketch compress run.npy -o run.npz --rmse 0.05 --relative-to std
       tensorsketch compress clip.mp4 --gray -o clip.npz --rank 20,40,40
       tensorsketch compress 'frames/*.png' -o frames.npz --tol 0.05
       camera | tensorsketch compress - --shape -1,480,640 --dtype uint8 -o live.npz --rank 30
       mpiexec -n 4 tensorsketch compress run.h5 -o run.npz --tol 0.01 --mpi
     """
     start = time.perf_counter()
-    with team_of(mpi) as team, _quiet_unless_first(team):
-        once = team.on_first if team else lambda work: work()
-        run = prepared(
-            source,
-            tol=tol,
-            rank=options.integers("--rank", rank),
+    with (
+        executor_for(source, scheduler, workers, mpi, checkpoint is not None) as executor,
+        _complaining_once(executor),
+    ):
+        request = Request(
+            source=source,
+            reading=options.reading(variable, gray, shape, index_base=index_base),
+            target=Target.checked(tol, rmse, relative_to),
+            rank=options.rank(rank),
             method=method,
             axis=options.axis(axis),
-            variable=variable,
-            gray=gray,
-            shape=options.integers("--shape", shape),
-            index_base=index_base,
-            device=device,
-            dtype=dtype,
             seed=seed,
+            dtype=dtype,
+            device=device,
             progress=True,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
-            workers=workers,
-            scheduler=scheduler,
         )
         # A run that was killed at its very end has written its output already.
-        resuming = checkpoint is not None and Path(f"{checkpoint}{'.0' * mpi}").exists()
+        resuming = checkpoint is not None and executor.own(checkpoint).exists()
 
         def check() -> None:
             options.check_output(output, force or resuming, source)
-            if checkpoint is not None and checkpoint.resolve() in (
-                output.resolve(),
-                source.resolve(),
-            ):
+            if checkpoint and checkpoint.resolve() in (output.resolve(), source.resolve()):
                 raise ValueError("the checkpoint needs a file of its own, apart from IN and OUT")
             if verify and (str(source) == "-" or source.is_fifo()):
                 raise ValueError("--verify reads the data again, which a pipe does not allow")
 
-        once(check)
-        with run.outcome(team) as (model, itemsize, notes):
+        executor.once(check)
+        with compressing(request, executor) as (model, used, data):
             seconds = time.perf_counter() - start
-            once(lambda: _save(output, model, force, resuming))
-        summary = with_ratio(describe(model), itemsize) | notes
+            executor.once(lambda: _save(output, model, force, resuming))
+        summary = with_ratio(describe(model), data.dtype.itemsize)
+        summary |= {"method": used, **data.notes}
         summary |= {"seconds": seconds, "bytes_per_second": summary["data_nbytes"] / seconds}
-
-        def verified() -> float:
-            with run.open() as data:
-                return true_error(model, data)
-
-        summary |= {"true_error": once(verified)} if verify else {}
-        once(lambda: show(summary | {"device": model.device, "output": str(output)}, as_json))
+        if verify:
+            with executor.each(request.open) as again:
+                truth = true_error(model, again, executor)
+            summary |= {"true_error": truth.error, "true_rmse": truth.rmse}
+        summary |= {"device": model.device, "output": str(output)}
+        executor.once(lambda: show(summary, as_json))
 
 
 @contextlib.contextmanager
-def _quiet_unless_first(team: Any) -> Iterator[None]:
-    """All ranks have the same error, so only rank 0 prints it."""
+def _complaining_once(executor: Executor) -> Iterator[None]:
+    """All ranks have the same error, so only the first prints it."""
     try:
         yield
     except BAD_INPUT as error:
-        if team is None:
-            raise
-        team.on_first(functools.partial(complain, error))
+        executor.once(functools.partial(complain, error))
         raise typer.Exit(2) from None
 
 
-def _save(output: Path, model: Any, force: bool, resuming: bool) -> None:
+def _save(output: Path, model: Model, force: bool, resuming: bool) -> None:
     if resuming:
         remove_leftovers(output)
     if force or not output.exists():

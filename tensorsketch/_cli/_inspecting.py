@@ -1,17 +1,22 @@
 """The commands that look at what there is: `expand`, `info`, `plot` and `devices`."""
 
+import itertools
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import tensorsketch as ts
+from tensorsketch._execute.executor import feed
 from tensorsketch._execute.progress import reporting
+from tensorsketch._model.indexing import Indexable
+from tensorsketch._model.part import Part
 from tensorsketch._run.job import Job
 from tensorsketch._sketch.sketch import Sketch
 from tensorsketch.io._atomic import replacing
-from tensorsketch.io._writers import Part, write
+from tensorsketch.io._writers.formats import writing
+from tensorsketch.io._writers.output import Output
 
 from . import _check
 from . import _options as options
@@ -21,11 +26,11 @@ from ._summary import check_line, describe, plain, show, with_ratio
 Archive = Annotated[Path, typer.Argument(metavar="IN", help="A tensorsketch archive.")]
 
 
-def _model_in(path: Path, device: str | None = None) -> Any:
+def _model_in(path: Path, device: str | None = None) -> Indexable:
     item = ts.load(path, device=device)
     if isinstance(item, Job):
         raise ValueError(f"{path} is a checkpoint: run the same compress command again to finish")
-    return item.recover() if isinstance(item, Sketch) else item  # type: ignore[attr-defined]
+    return item.recover() if isinstance(item, Sketch) else item
 
 
 @app.command()
@@ -48,9 +53,12 @@ def expand(
     options.check_output(output, force, source)
     model = _model_in(source, device)
     part = Part(model, options.selection(select, getattr(model, "dims", [""] * model.ndim)))
-    with reporting(True, "expanding") as progress:
-        write(output, part, progress)
-    summary = {"shape": part.shape, "dtype": model.dtype.name, "nbytes": part.nbytes}
+    places, done = part.places(), itertools.count(1)
+    chunks = tuple(run.stop - run.start for run in places[0])
+    array = Output(part.shape, model.dtype, chunks, part.labels)
+    with reporting(True, "expanding") as report, writing(output, array) as put:
+        feed(put, part.blocks(), [lambda _: report(next(done), len(places))])
+    summary = {"shape": part.shape, "dtype": model.dtype.name, "nbytes": array.nbytes}
     show(summary | {"output": str(output)}, as_json)
 
 
@@ -63,11 +71,10 @@ def info(source: Archive, as_json: options.Json = False) -> None:
       tensorsketch info run.npz --json
     """
     item = ts.load(source)
-    if isinstance(item, Job):
-        show(describe(item.sketch) | {"kind": "Checkpoint", "slices_done": item.done}, as_json)
-    else:
-        summary = describe(item)
-        show(summary if item.dtype is None else with_ratio(summary, item.dtype.itemsize), as_json)
+    summary = describe(item)
+    if not isinstance(item, Job) and item.dtype is not None:
+        summary = with_ratio(summary, item.dtype.itemsize)
+    show(summary, as_json)
 
 
 @app.command()
@@ -92,8 +99,8 @@ def plot(
     options.check_output(output, force, archive, source)
     model = _model_in(archive)
     key = options.selection(select, getattr(model, "dims", ())) or None
-    with options.opened(source, variable, gray, shape, dtype) as data:
-        figure = ts.plot(model, data, select=key)
+    with options.opened(source, options.reading(variable, gray, shape, dtype)) as data:
+        figure = ts.plot(model, data, select=key)  # type: ignore[arg-type]
     with replacing(output) as temporary:
         figure.savefig(temporary, format=output.suffix[1:].lower() or "png")
     show({"output": str(output)}, as_json)

@@ -2,17 +2,20 @@
 
 import contextlib
 import glob
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, cast
 
 import numpy as np
 import typer
 
-from tensorsketch._base.arrays import CPU
-from tensorsketch._data.objects import open_field
+from tensorsketch._base import checks
+from tensorsketch._base.stored import Stored, packed
+from tensorsketch._data.field import Field
 from tensorsketch.io import load
 from tensorsketch.io._atomic import check_target
+from tensorsketch.io._opening import open_field
+from tensorsketch.io._readers.request import ReadOptions
 
 Data = Annotated[
     Path, typer.Argument(metavar="IN", help="A file, a folder, a quoted glob, or - for a pipe.")
@@ -33,9 +36,18 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The
 Force = Annotated[bool, typer.Option("--force", help="Replace OUT if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
 Tol = Annotated[float | None, typer.Option(help="The relative error to stay within: 0.01 is 1%.")]
+Rmse = Annotated[
+    float | None,
+    typer.Option(help="The root mean square error to stay within, in the data's units."),
+]
+RelativeTo = Annotated[
+    str | None, typer.Option(metavar="std|range", help="Make --rmse a share of this.")
+]
 Rank = Annotated[
     str | None,
-    typer.Option(metavar="R[,R...]", help="For all modes or for each. With --tol, a cap."),
+    typer.Option(
+        metavar="R[,R...]", help="For all modes or for each. With --tol or --rmse, a cap."
+    ),
 ]
 Device = Annotated[str | None, typer.Option(help="cpu (the default), cuda, cuda:N or auto.")]
 DType = Annotated[
@@ -44,7 +56,7 @@ DType = Annotated[
 Seed = Annotated[int, typer.Option(help="The seed of the random maps.")]
 
 
-def integers(flag: str, text: str | None) -> Any:
+def integers(flag: str, text: str | None) -> int | tuple[int | None, ...] | None:
     """Parse one integer, or several with commas or x between them.
 
     >>> integers("--rank", "10"), integers("--shape", "4x5")
@@ -58,6 +70,25 @@ def integers(flag: str, text: str | None) -> Any:
     except ValueError:
         raise ValueError(f"{flag} takes integers, such as 10 or 10,10,5, not {text!r}") from None
     return numbers[0] if len(numbers) == 1 else numbers
+
+
+def rank(text: str | None) -> checks.PerMode | None:
+    """Parse --rank. The library refuses a None in it."""
+    return cast(checks.PerMode | None, integers("--rank", text))
+
+
+def reading(
+    variable: str | None,
+    gray: bool,
+    shape: str | None,
+    dtype: str | None = None,
+    index_base: int | None = None,
+) -> ReadOptions:
+    """Parse the flags that say how to read a file."""
+    lengths = cast(checks.Shape | None, integers("--shape", shape))
+    return ReadOptions(
+        variable=variable, gray=gray, shape=lengths, dtype=dtype, index_base=index_base
+    )
 
 
 def axis(text: str | None) -> int | str | None:
@@ -109,10 +140,10 @@ def check_output(output: Path, force: bool, *inputs: Path | None) -> None:
         raise ValueError(f"{output} exists: choose another name, or pass --force to replace it")
 
 
-def holds(path: Path, item: Any) -> bool:
+def holds(path: Path, item: Stored) -> bool:
     """Say whether a file is an archive of this item, to rounding."""
     try:
-        ours, theirs = item._pack_on(CPU)[1], load(path)._pack()[1]
+        ours, theirs = packed(item).arrays, packed(load(path)).arrays
     except ValueError:
         return False
     return ours.keys() == theirs.keys() and all(
@@ -122,19 +153,8 @@ def holds(path: Path, item: Any) -> bool:
     )
 
 
-@contextlib.contextmanager
 def opened(
-    path: Path | None,
-    variable: str | None,
-    gray: bool,
-    shape: str | None,
-    dtype: str | None,
-    index_base: int | None = None,
-) -> Iterator[Any]:
-    """Yield the source that the flags for reading describe, or None for no path."""
-    if path is None:
-        yield None
-        return
-    raw = {"shape": integers("--shape", shape), "dtype": dtype}
-    with open_field(path, variable=variable, gray=gray, index_base=index_base, **raw) as data:
-        yield data
+    path: Path | None, options: ReadOptions
+) -> contextlib.AbstractContextManager[Field | None]:
+    """Open a source, if a path was given."""
+    return contextlib.nullcontext() if path is None else open_field(path, options)

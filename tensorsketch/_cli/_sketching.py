@@ -1,34 +1,32 @@
 """The commands `sketch`, `merge` and `recover`."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 import typer
 
 import tensorsketch as ts
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import BadValue
-from tensorsketch._data.field import EntryField, Field
-from tensorsketch._execute.progress import reporting
-from tensorsketch._run.plan import axis_of
-from tensorsketch._sketch.linear import LinearSketch
-from tensorsketch._sketch.sketch import Sketch
+from tensorsketch._data.field import Field
+from tensorsketch._execute.executor import Executor, Work
+from tensorsketch._run.methods import SKETCHES
+from tensorsketch._sketch.accumulator import AnyAccumulator
+from tensorsketch._sketch.feeding import Feeding
+from tensorsketch._sketch.ordered import OrderedAccumulator
+from tensorsketch._sketch.sketch import AnySketch, Sketch, state_of
+from tensorsketch.io._opening import open_field
 
 from . import _options as options
 from ._app import app
 from ._summary import describe, show
 
-CLASSES: dict[str, Any] = {
-    "tucker-sketch": ts.TuckerSketch,
-    "incremental": ts.IncrementalTucker,
-    "two-sided": ts.TwoSidedSketch,
-    "frequent-directions": ts.FrequentDirections,
-    "count": ts.CountSketch,
-}
+Result = TypeVar("Result")
 
 
-def _called(function: Any, owner: str, **given: Any) -> Any:
+def _called(function: Callable[..., Result], owner: str, **given: object) -> Result:
     """Call a function with the flags that were given, all of which it must take."""
     given = {name: value for name, value in given.items() if value is not None}
     parameters = inspect.signature(function).parameters
@@ -41,38 +39,24 @@ def _called(function: Any, owner: str, **given: Any) -> Any:
     return function(**given)
 
 
-def _take(sketch: Any, data: Field, axis: int, offsets: list[int]) -> None:
-    if isinstance(data, EntryField) and isinstance(sketch, LinearSketch):
-        for indices, values in data.entries():
-            sketch.add_entries(indices + offsets, values)
-        return
-    at, linear = list(offsets), isinstance(sketch, LinearSketch)
-    with reporting(True, "sketching") as report:
-        for block in data.blocks(axis):
-            try:
-                sketch.add(block, at) if linear else sketch.append(block)
-            except BadValue as error:
-                index = [i + a - o for i, a, o in zip(error.index, at, offsets, strict=True)]
-                raise ValueError(
-                    f"{BadValue(str(data.name), error.value, tuple(index))}, or use compress, "
-                    "which takes missing values"
-                ) from None
-            at[axis] += block.shape[axis]
-            report(at[axis] - offsets[axis], data.shape[axis] or data.expected)
-    others = [mode for mode in range(len(at)) if mode != axis]
-    if (
-        linear
-        and axis == sketch._spec.axis
-        and all(data.shape[m] == sketch.shape[m] for m in others)
-    ):
-        sketch._appended = [(offsets[axis], at[axis])]  # so that a part cannot be merged twice
+def _fill(state: AnyAccumulator, data: Field, axis: int, offsets: list[int]) -> None:
+    feeding = Feeding(state, offsets, str(data.name))
+    work = Work(lambda *_: feeding, axis, entries=state.any_order, progress=True, label="sketching")
+    try:
+        Executor().fold(data, work)
+    except BadValue as error:
+        raise ValueError(f"{error}, or use compress, which takes missing values") from None
+    others = [mode for mode in range(len(offsets)) if mode != axis]
+    whole_slices = axis == state.spec.axis and all(data.shape[m] == state.shape[m] for m in others)
+    if whole_slices and feeding.end:
+        feeding.mark_appended()
 
 
 @app.command()
 def sketch(
     source: options.Data,
     output: options.Output,
-    method: Annotated[str, typer.Option(help=f"{', '.join(CLASSES)}.")] = "tucker-sketch",
+    method: Annotated[str, typer.Option(help=f"{', '.join(SKETCHES)}.")] = "tucker-sketch",
     at: Annotated[
         str | None,
         typer.Option("--at", "--offset", metavar="I[,J...]", help="Where IN starts in the whole."),
@@ -83,6 +67,8 @@ def sketch(
     ] = None,
     rank: options.Rank = None,
     tol: options.Tol = None,
+    rmse: options.Rmse = None,
+    relative_to: options.RelativeTo = None,
     size: Annotated[
         str | None, typer.Option(help="For frequent-directions and count; none is unhashed.")
     ] = None,
@@ -111,15 +97,16 @@ def sketch(
       tensorsketch sketch tile.npy -o c.npz --rank 10 --at 0,64,0 --whole 59,128,128
     """
     options.check_output(output, force, source)
-    kind = CLASSES[checks.choice("--method", method, CLASSES)]
-    with options.opened(source, variable, gray, shape, dtype, index_base) as data:
+    kind = SKETCHES[checks.choice("--method", method, SKETCHES)]
+    with open_field(source, options.reading(variable, gray, shape, dtype, index_base)) as data:
         order = len(checks.shape(data.shape, min_order=1))
-        along = axis_of(data, options.axis(axis) or 0)
+        along = data.axis_of(options.axis(axis) or 0)
         lengths = options.integers("--whole", whole) or [
             None if mode == along else n for mode, n in enumerate(data.shape)
         ]
         start = options.integers("--at", at) or 0
-        start = [start * (m == along) for m in range(order)] if isinstance(start, int) else start
+        if isinstance(start, int):
+            start = tuple(start * (mode == along) for mode in range(order))
         offsets = list(checks.per_mode("--at", start, order, minimum=0))
         sizes = {"rank": rank, "size": size, "range_size": range_size, "core_size": core_size}
         made = _called(
@@ -127,26 +114,38 @@ def sketch(
             f"--method {method}",
             shape=lengths,
             **{name: options.integers(f"--{name}", text) for name, text in sizes.items()},
-            **{"tol": tol, "maps": maps, "transform": transform, "repeats": repeats, "seed": seed},
+            tol=tol,
+            rmse=rmse,
+            relative_to=relative_to,
+            maps=maps,
+            transform=transform,
+            repeats=repeats,
+            seed=seed,
             device=device,
-            dtype=None if data.notes["format"] == "raw binary" else dtype,
+            dtype=None if data.raw else dtype,
         )
-        if not isinstance(made, LinearSketch):
-            if along != made._spec.axis or sum(offsets) != offsets[along]:
+        state = state_of(made)
+        if isinstance(state, OrderedAccumulator):
+            if along != state.spec.axis or sum(offsets) != offsets[along]:
                 raise ValueError(
-                    f"--method {method} takes whole slices along axis {made._spec.axis}"
+                    f"--method {method} takes whole slices along axis {state.spec.axis}"
                 )
-            made._start = None if at is None else offsets[along]
-        _take(made, data, along, offsets)
+            state.start = None if at is None else offsets[along]
+        _fill(state, data, along, offsets)
     ts.save(output, made)
     show(describe(made) | data.notes | {"output": str(output)}, as_json)
 
 
-def _sketch_in(path: Path, device: str | None) -> Any:
+def _sketch_in(path: Path, device: str | None) -> AnySketch:
     item = ts.load(path, device=device)
     if not isinstance(item, Sketch):
         raise ValueError(f"{path} holds a {type(item).__name__}, not a sketch")
     return item
+
+
+def _start_of(sketch: AnySketch) -> int | None:
+    state = state_of(sketch)
+    return state.start if isinstance(state, OrderedAccumulator) else None
 
 
 @app.command()
@@ -168,12 +167,12 @@ def merge(
     options.check_output(output, force, *sources)
     if len({path.resolve() for path in sources}) < len(sources):
         raise ValueError("a file is named twice, and would be counted twice")
-    starts = {path: getattr(_sketch_in(path, None), "_start", None) for path in sources}
+    starts = {path: _start_of(_sketch_in(path, None)) for path in sources}
     placed = any(start is not None for start in starts.values())
     first, *others = sorted(sources, key=lambda path: starts[path] or 0)
     whole = _sketch_in(first, device)
     for path in others:
-        end = (starts[first] or 0) + whole._length
+        end = (starts[first] or 0) + state_of(whole).length
         if placed and starts[path] != end:
             raise ValueError(
                 f"{path} starts at {starts[path] or 0}, but the parts before it end at {end}"
@@ -192,6 +191,8 @@ def recover(
     output: options.Output,
     rank: options.Rank = None,
     tol: options.Tol = None,
+    rmse: options.Rmse = None,
+    relative_to: options.RelativeTo = None,
     source: options.Again = None,
     power_iterations: Annotated[
         int | None, typer.Option(help="For two-sided, with --source.")
@@ -213,9 +214,16 @@ def recover(
     """
     options.check_output(output, force, sketch, source)
     item = _sketch_in(sketch, device)
-    with options.opened(source, variable, gray, shape, dtype) as data:
-        given = {"rank": options.integers("--rank", rank), "tol": tol, "source": data}
-        owner = f"recovering a {type(item).__name__}"
-        model = _called(item.recover, owner, **given, power_iterations=power_iterations)
+    with options.opened(source, options.reading(variable, gray, shape, dtype)) as data:
+        model = _called(
+            item.recover,
+            f"recovering a {type(item).__name__}",
+            rank=options.rank(rank),
+            tol=tol,
+            rmse=rmse,
+            relative_to=relative_to,
+            source=data,
+            power_iterations=power_iterations,
+        )
     ts.save(output, model)
     show(describe(model) | {"output": str(output)}, as_json)

@@ -2,13 +2,18 @@
 
 import json
 import math
-from typing import Any
 
 from tensorsketch._base.errors import format_bytes
-from tensorsketch._model.model import Model
-from tensorsketch._sketch.sketch import Sketch
+from tensorsketch._base.stored import Fields
+from tensorsketch._model.indexing import Indexable
+from tensorsketch._model.model import Model, origin_of
+from tensorsketch._model.variation import std_of
+from tensorsketch._run.job import Job
+from tensorsketch._sketch.accumulator import AnyAccumulator
+from tensorsketch._sketch.sketch import AnySketch, Sketch, state_of
+from tensorsketch.count import CountEstimate
 
-Summary = dict[str, Any]
+Summary = Fields
 
 
 def plain(text: str) -> str:
@@ -20,22 +25,30 @@ def plain(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def describe(item: Any) -> Summary:
-    """Return the facts about a result or a sketch."""
-    summary = {
-        "kind": type(item).__name__,
-        "shape": item.shape,
-        "dtype": None if item.dtype is None else item.dtype.name,
-    }
-    if isinstance(item, Model):
-        summary |= {"rank": item.rank, "error": item.error, "error_kind": item.error_kind}
-        summary |= {"dims": item.dims} if item._labels else {}
-        summary |= {"missing_cells": item._mask.count()} if item._mask else {}
-    elif not isinstance(item, Sketch):
-        summary |= {"tables": tuple(item.tables.shape)}
-    else:
-        summary |= {k: v for k, v in item._settings().items() if k != "shape" and v is not None}
+def describe(item: Indexable | AnySketch | Job) -> Summary:
+    """Return the facts about a result, a sketch or a checkpoint."""
+    if isinstance(item, Job):
+        return {"kind": "Checkpoint"} | _of_state(item.state) | {"slices_done": item.done}
+    summary: Summary = {"kind": type(item).__name__}
+    if isinstance(item, Sketch):
+        return summary | _of_state(state_of(item))
+    summary |= {"shape": item.shape, "dtype": item.dtype.name}
+    if isinstance(item, CountEstimate):
+        return summary | {"tables": tuple(item.tables.shape), "nbytes": item.nbytes}
+    assert isinstance(item, Model)
+    origin, std = origin_of(item), None if item.rmse is None else std_of(item)
+    summary |= {"rank": item.rank, "error": item.error, "error_kind": item.error_kind}
+    summary |= {"rmse": item.rmse, "rmse_over_std": (item.rmse or 0.0) / std if std else None}
+    summary |= {"units": item.attrs["units"]} if "units" in item.attrs else {}
+    summary |= {"dims": item.dims} if origin.labels else {}
+    summary |= {"missing_cells": origin.mask.count()} if origin.mask else {}
     return summary | {"nbytes": item.nbytes}
+
+
+def _of_state(state: AnyAccumulator) -> Summary:
+    settings = {k: v for k, v in state.settings().items() if k != "shape" and v is not None}
+    dtype = None if state.dtype is None else state.dtype.name
+    return {"shape": state.shape, "dtype": dtype, **settings, "nbytes": state.nbytes}
 
 
 def with_ratio(summary: Summary, itemsize: int) -> Summary:
@@ -60,11 +73,15 @@ def show(summary: Summary, as_json: bool) -> None:
         print(f"{label:<{width}}  {plain(text)}")
 
 
-def _line(name: str, value: Any, rest: Summary) -> tuple[str, str]:
+def _line(name: str, value: object, rest: Summary) -> tuple[str, str]:
     """Word one fact, with those of the rest that belong on its line."""
     if name == "error":
         return name, f"{value:.4g} ({rest.pop('error_kind')})"
-    if name == "nbytes":
+    if name == "rmse" and "rmse_over_std" in rest:
+        share, units = rest.pop("rmse_over_std"), rest.pop("units", "")
+        text = "not recorded" if value is None else f"{value:.4g} {units}".strip()
+        return name, text + (f", {100 * share:.3g}% of the standard deviation" if share else "")
+    if name == "nbytes" and isinstance(value, int):
         text = format_bytes(value)
         if "ratio" in rest:
             dense, ratio = format_bytes(rest.pop("data_nbytes")), rest.pop("ratio")

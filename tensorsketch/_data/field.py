@@ -1,12 +1,13 @@
-"""What is read block by block, and the kinds of reading that formats have in common."""
+"""One array of a source, and the kinds of reading that formats have in common."""
 
 import contextlib
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -15,10 +16,28 @@ from tensorsketch._base.arrays import CPU, DType, cut_axis, spans
 from tensorsketch._base.errors import check_fits, reading
 from tensorsketch_backends import Array
 
+from .encoding import Encoding
 from .labels import Labels
 
 WHOLE = slice(0, None)
 _SLAB_BLOCKS = 6  # a layer of chunks is read at once if it is within this many working blocks
+
+
+class Block(NamedTuple):
+    """A dense box of a tensor, and the index of its first element."""
+
+    at: tuple[int, ...]
+    values: Array
+
+
+class Entries(NamedTuple):
+    """Single entries of a tensor, on the host. Indices count from 0, and repeats add up."""
+
+    indices: Array
+    values: Array
+
+
+Piece: TypeAlias = Block | Entries
 
 
 class Field(ABC):
@@ -41,7 +60,17 @@ class Field(ABC):
         The likely length, where the shape has None.
     name, files
         What errors call it, and the files that it reads. Data in memory has neither.
+    chunks : sequence of int or None
+        The shape of the pieces that it is stored in.
+    encoding : Encoding
+        What is left to decode of the blocks as they are stored.
     labels : Labels or None
+    lazy : Dask array or None
+        The stored values, if a scheduler can work on their chunks where they are.
+    reopen : callable or None
+        Opens it again, in any process that sees the same files.
+    raw : bool
+        Whether it is raw binary, whose type the caller's `dtype` named.
     notes : dict
         What was decided in opening it, for the command's summary.
     """
@@ -55,10 +84,15 @@ class Field(ABC):
     expected: int | None = None
     name: str | None = None
     files: Sequence[Path] = ()
+    chunks: Sequence[int] | None = None
+    encoding: Encoding = Encoding()
     labels: Labels | None = None
+    lazy: Array | None = None
+    reopen: Callable[[], "Field"] | None = None
+    raw: bool = False
 
     def __init__(self) -> None:
-        self.notes: dict[str, Any] = {}
+        self.notes: dict[str, str | int] = {}
         self.resources = contextlib.ExitStack()
 
     def blocks(self, axis: int, share: slice = WHOLE, skip: int = 0) -> Iterator[Array]:
@@ -86,6 +120,33 @@ class Field(ABC):
     @abstractmethod
     def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
         """Do `blocks`, on one thread."""
+
+    def axis_of(self, axis: int | str) -> int:
+        """Return the axis, given by number or name, that it is to be read along."""
+        if isinstance(axis, str):
+            dims = self.labels.dims if self.labels else ()
+            if axis not in dims:
+                known = f"its axes are {', '.join(dims)}" if dims else "its axes have no names"
+                raise ValueError(f"the source has no axis {axis!r}: {known}")
+            axis = dims.index(axis)
+        axis = checks.axis(axis, len(self.shape))
+        if None in self.shape and axis != self.axis:
+            raise ValueError(f"this source can be read only along axis {self.axis}, not {axis}")
+        return axis
+
+    def shares(self, axis: int, count: int) -> list[slice]:
+        """Cut the slices into equal shares, at the chunks' edges if there are enough."""
+        length, chunks = self.shape[axis] or self.expected, self.chunks
+        if length is None or not self.repeatable:
+            raise ValueError("a pipe or an iterable cannot be shared out: give a file or an array")
+        grain = chunks[axis] if chunks and length >= 4 * count * chunks[axis] else 1
+        edges = [-(-length * part // count) // grain * grain for part in range(count)]
+        return list(itertools.starmap(slice, itertools.pairwise([*edges, self.shape[axis]])))
+
+    @property
+    def scattered(self) -> bool:
+        """Whether it is sparse, and too large to give dense blocks."""
+        return False
 
     def step(self, axis: int) -> int:
         """Return how many slices to read at once."""
@@ -129,7 +190,6 @@ class SlicedField(Field):
     """A source of known shape, any run of whose slices can be read."""
 
     shape: tuple[int, ...]
-    chunks: Sequence[int] | None = None
 
     @abstractmethod
     def read(self, axis: int, run: slice) -> Array:
@@ -157,7 +217,7 @@ class SlicedField(Field):
         if math.prod(self.shape) * self.dtype.itemsize > CPU.block_bytes:
             self.axis, self.fortran = len(self.shape) - 1, True
 
-    def _follow_chunks(self, chunks: Any) -> None:
+    def _follow_chunks(self, chunks: Sequence[int] | None) -> None:
         """Note a file's chunking, and leave the axis only if its layer of chunks is too large."""
         if chunks and all(isinstance(n, int) for n in chunks) and 0 not in self.shape:
             self.chunks = tuple(chunks)
@@ -172,27 +232,42 @@ class EntryField(SlicedField):
 
     count: int
 
-    def all_entries(self) -> tuple[Array, Array]:
-        """Return all the indices and values at once."""
-        indices, values = zip(*self.entries(), strict=True)
-        return np.concatenate(indices), np.concatenate(values)
+    def all_entries(self) -> Entries:
+        """Return all the entries at once."""
+        return joined_entries(list(self.entries()))
+
+    def entries_of(self, axis: int, share: slice) -> Iterator[Entries]:
+        """Yield the entries in a share of the slices."""
+        for indices, values in self.entries():
+            along = indices[:, axis]
+            own = (along >= share.start) & (share.stop is None or along < share.stop)
+            yield Entries(indices[own], values[own])
 
     @abstractmethod
-    def entries(self) -> Iterator[tuple[Array, Array]]:
-        """Yield batches of indices, counted from 0, and values."""
+    def entries(self) -> Iterator[Entries]:
+        """Yield all the entries, in batches."""
 
     @property
-    def small(self) -> bool:
-        """Whether it is within one working block when dense."""
-        return math.prod(self.shape) * self.dtype.itemsize <= CPU.block_bytes
+    def scattered(self) -> bool:
+        return math.prod(self.shape) * self.dtype.itemsize > CPU.block_bytes
 
-    def read(self, axis: int, run: slice) -> Array:
-        if not self.small:
+    def check_dense(self) -> None:
+        """Refuse to go on if it has no dense blocks."""
+        if self.scattered:
             raise ValueError(
                 f"this needs dense blocks, but the source is sparse, of shape {self.shape}: "
                 "use 'tucker-sketch' or 'two-sided', in one pass"
             )
+
+    def read(self, axis: int, run: slice) -> Array:
+        self.check_dense()
         dense = np.zeros(self.shape, self.dtype)
         for indices, values in self.entries():
             np.add.at(dense, tuple(indices.T), values)
         return cut_axis(dense, axis, run)
+
+
+def joined_entries(batches: Sequence[Entries]) -> Entries:
+    """Return batches of entries as one."""
+    indices, values = zip(*batches, strict=True)
+    return Entries(np.concatenate(indices), np.concatenate(values))

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
@@ -11,23 +11,29 @@ from tensorsketch._base.optional import require
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch_backends import Array
 
+if TYPE_CHECKING:
+    import xarray
+
+Attributes: TypeAlias = dict[str, Any]  # of JSON's types
+
 VALID_RANGE = ("valid_range", "valid_min", "valid_max")
 _ABOUT_STORAGE = {"_FillValue", "missing_value"}
 
 
-class Coordinate(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Coordinate:
     """Numbers or text along some dimensions. Times are numbers, as the CF conventions have them."""
 
     dims: tuple[str, ...]
     values: Array
-    attrs: dict[str, Any]
+    attrs: Attributes
     is_time: bool = False
 
 
-def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+def plain_attributes(attributes: Mapping[Any, object]) -> Attributes:
     """Return attributes as JSON's types. What has none becomes its text."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist() if value.dtype.kind in "biufSU" else str(value)
         if isinstance(value, list | tuple):
@@ -43,7 +49,7 @@ def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
-def distinct(names: Iterable[Any]) -> tuple[str, ...]:
+def distinct(names: Iterable[object]) -> tuple[str, ...]:
     """Return names as text, with repeats made to differ.
 
     >>> distinct(["t", "n", "n"])
@@ -57,7 +63,7 @@ def distinct(names: Iterable[Any]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _coordinate(given: Any) -> Coordinate:
+def _coordinate(given: "xarray.DataArray") -> Coordinate:
     variable = given.variable.to_base_variable().compute()
     if getattr(variable.dtype, "tz", None):
         variable = variable.copy(data=given.to_index().tz_convert(None).to_numpy())
@@ -91,7 +97,7 @@ class Labels:
 
     dims: tuple[str, ...]
     coords: dict[str, Coordinate] = dataclasses.field(default_factory=dict)
-    attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
+    attrs: Attributes = dataclasses.field(default_factory=dict)
     name: str | None = None
 
     @classmethod
@@ -100,7 +106,7 @@ class Labels:
         return cls(tuple(f"dim_{axis}" for axis in range(order)))
 
     @classmethod
-    def of(cls, array: Any) -> Self:
+    def of(cls, array: "xarray.DataArray") -> Self:
         """Return those of an xarray object."""
         coords = {str(key): _coordinate(c) for key, c in getattr(array, "coords", {}).items()}
         attrs, name = plain_attributes(array.attrs), getattr(array, "name", None)
@@ -120,7 +126,7 @@ class Labels:
             values = coordinate.values
             for axis, dim in reversed(list(enumerate(coordinate.dims))):
                 values = np.asarray(np.take(values, on[dim], axis))
-            coords[key] = coordinate._replace(dims=kept(coordinate.dims), values=values)
+            coords[key] = dataclasses.replace(coordinate, dims=kept(coordinate.dims), values=values)
         return type(self)(kept(self.dims), coords, self.attrs, self.name)
 
     def renamed(self, change: Callable[[str], str]) -> Self:
@@ -128,17 +134,19 @@ class Labels:
         old = list(dict.fromkeys([*self.dims, *self.coords]))
         new = dict(zip(old, distinct(map(change, old)), strict=True))
 
-        def attributes(attrs: dict[str, Any]) -> dict[str, Any]:
+        def attributes(attrs: Attributes) -> Attributes:
             return dict(zip(distinct(map(change, attrs)), attrs.values(), strict=True))
 
         coords = {
-            new[key]: c._replace(dims=tuple(new[d] for d in c.dims), attrs=attributes(c.attrs))
+            new[key]: dataclasses.replace(
+                c, dims=tuple(new[d] for d in c.dims), attrs=attributes(c.attrs)
+            )
             for key, c in self.coords.items()
         }
         dims, name = tuple(new[dim] for dim in self.dims), self.name and change(self.name)
         return type(self)(dims, coords, attributes(self.attrs), name)
 
-    def dataset(self, decode: bool) -> Any:
+    def dataset(self, decode: bool) -> "xarray.Dataset":
         """Return the coordinates as an xarray Dataset, with times as dates if `decode`."""
         xr = require("xarray")
         variables = {
@@ -153,13 +161,13 @@ class Labels:
     def pack(self) -> tuple[Fields, Arrays]:
         """Return fields, and arrays for the numeric coordinates."""
         coords, arrays = [], {}
-        for number, (key, (dims, values, attrs, is_time)) in enumerate(self.coords.items()):
-            text = values.tolist() if values.dtype.kind == "U" else None
+        for number, (key, c) in enumerate(self.coords.items()):
+            text = c.values.tolist() if c.values.dtype.kind == "U" else None
             coords.append(
-                {"name": key, "dims": dims, "attrs": attrs, "time": is_time, "text": text}
+                {"name": key, "dims": c.dims, "attrs": c.attrs, "time": c.is_time, "text": text}
             )
             if text is None:
-                arrays[f"{HOST}coord_{number}"] = values
+                arrays[f"{HOST}coord_{number}"] = c.values
         return {"dims": self.dims, "coords": coords, "attrs": self.attrs, "name": self.name}, arrays
 
     @classmethod

@@ -63,14 +63,14 @@ class Mask:
                 last, step = self.pages[-1], np.eye(len(page.start), dtype=int)[axis]
                 if (last.start + step * last.shape[axis] == page.start).all():
                     shape = last.shape + step * page.shape[axis]
-                    self.pages[-1] = last._replace(shape=tuple(shape.tolist()))
+                    self.pages[-1] = Page(last.start, tuple(shape.tolist()), *last[2:])
                     continue
             self.pages.append(page)
 
     def count(self) -> int:
         """Return the number of missing cells."""
         return sum(
-            int(page._replace(shape=page.pattern_shape).cells().sum())
+            int(Page(page.start, page.pattern_shape, *page[2:]).cells().sum())
             * (math.prod(page.shape) // math.prod(page.pattern_shape))
             for page in self.pages
         )

@@ -1,32 +1,41 @@
-"""Take what a user passes as a source: arrays, things that slice like them, and iterables."""
+"""Fields of objects in the process: arrays, things that slice like them, and iterables."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU, BadValue, as_array, cut_axis, spans, working_dtype
+from tensorsketch._base.arrays import (
+    CPU,
+    BadValue,
+    as_array,
+    cut_axis,
+    is_from,
+    is_sparse,
+    on_host,
+    spans,
+    unwrapped,
+    working_dtype,
+)
 from tensorsketch_backends import Array, backend_of
 
-from .field import EntryField, Field, SlicedField, StreamField
+from .encoding import Encoding
+from .field import Entries, EntryField, Field, SlicedField, StreamField
 from .labels import Labels
 
-HOOKS: dict[str, Callable[..., Any]] = {}
-"""What higher layers lend to this one, which must not import them: "open_path" and "fill"."""
 
-
-def is_from(value: Any, library: str) -> bool:
-    """Say whether a value's class is a library's, without importing that."""
-    return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
-
-
-def dask_array(value: Any) -> Any:
+def dask_array(value: Array) -> Array | None:
     """Return a Dask array, or the one behind an xarray object, or else None."""
+    if type(value) is np.ndarray:
+        return None
     if is_from(value, "xarray") and hasattr(value, "dtype") and value.chunks is not None:
         value = value.data
-    return value if is_from(value, "dask") and hasattr(value, "to_delayed") else None
+    if not is_from(value, "dask") or not hasattr(value, "to_delayed"):
+        return None
+    if any(math.isnan(n) for n in value.shape):
+        raise ValueError("the Dask array's chunk sizes are unknown: call compute_chunk_sizes()")
+    return value
 
 
 def choose(found: dict[str, tuple[int, ...]], variable: str | None, name: str) -> str:
@@ -50,23 +59,17 @@ def choose(found: dict[str, tuple[int, ...]], variable: str | None, name: str) -
 
 
 class ArrayField(SlicedField):
-    """An array of any library, or an object that gives arrays when sliced.
+    """An array of any library, or an object that gives arrays when sliced."""
 
-    Cells that equal one of `fills`, or a file's `_FillValue` or `missing_value`, become NaN.
-    """
-
-    def __init__(self, array: Any, fills: Iterable[Any] = ()) -> None:
+    def __init__(self, array: Array) -> None:
         super().__init__()
-        chunks, self._fills = getattr(array, "chunks", None), list(fills)
+        self.lazy, chunks = dask_array(array), getattr(array, "chunks", None)
         if is_from(array, "xarray"):
             self.labels, chunks = Labels.of(array), array.encoding.get("chunksizes")
             chunks = chunks or array.encoding.get("chunks")
             chunks = chunks if chunks and len(chunks) == array.ndim else None
             array = array.variable
-        attributes = getattr(array, "attrs", {})
-        for key in ("_FillValue", "missing_value"):
-            if key in attributes and np.asarray(attributes[key]).dtype.kind in "iuf":
-                self._fills += np.ravel(attributes[key]).tolist()
+        self.encoding = Encoding.of(getattr(array, "attrs", {}))
         backend = backend_of(array)
         self._array = np.asarray(array) if isinstance(array, np.matrix) else array
         self.shape = tuple(int(n) for n in array.shape)
@@ -79,50 +82,62 @@ class ArrayField(SlicedField):
             if len(strides) > 1 and strides[-1] == max(strides) > strides[0]:
                 self._prefer_last_axis()
         self._follow_chunks(chunks)
+        if self.lazy is not None and self.shape:  # the least joining of chunks gives whole slices
+            self.axis = int(np.argmax(self.lazy.numblocks))
 
     def read(self, axis: int, run: slice) -> Array:
         block = cut_axis(self._array, axis, run)
         block = block.data if is_from(block, "xarray") else block
         if backend_of(block) is None:
             block = np.asanyarray(block.compute() if is_from(block, "dask") else block)
-        if self._fills and isinstance(block, np.ndarray):
-            fills = np.array(self._fills, block.dtype if block.dtype.kind == "f" else None)
-            hidden = np.isin(block, fills)
-            return np.ma.masked_array(block, hidden) if hidden.any() else block
-        return block
+        return self.encoding.decode(block)
 
 
 class SparseField(EntryField):
-    """A sparse array of SciPy or of pydata's `sparse`."""
+    """A sparse array of SciPy, pydata's `sparse`, PyTorch or pyttb."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Array) -> None:
         super().__init__()
-        self._array = array.tocoo() if hasattr(array, "tocoo") else array.asformat("coo")
-        if array.dtype == bool and is_from(array, "scipy"):  # there, True and True make True
-            self._array = self._array.copy()
-            self._array.sum_duplicates()
-        if getattr(self._array, "fill_value", 0) != 0:
-            raise ValueError(f"a sparse array's fill_value must be 0, not {array.fill_value}")
         self.shape = tuple(int(n) for n in array.shape)
-        self.dtype, self.count = working_dtype(array.dtype), len(self._array.data)
+        self._rows, self._values = _coordinates(array)
+        self.dtype, self.count = working_dtype(self._values.dtype), len(self._values)
 
-    def entries(self) -> Iterator[tuple[Array, Array]]:
+    def entries(self) -> Iterator[Entries]:
         for run in spans(self.count, CPU.block_bytes // 32):
-            indices = np.stack([row[run] for row in self._array.coords], axis=1).astype(np.int64)
-            values = self._array.data[run].astype(self.dtype)
+            indices = np.stack([row[run] for row in self._rows], axis=1).astype(np.int64)
+            values = self._values[run].astype(self.dtype)
             for bad in np.flatnonzero(~np.isfinite(values))[:1]:
                 raise BadValue("the sparse array", values[bad], tuple(indices[bad].tolist()))
-            yield indices, values
-        yield np.subtract([self.shape], 1), np.zeros(1, self.dtype)  # so that every axis is reached
+            yield Entries(indices, values)
+        last = np.subtract([self.shape], 1)  # so that every axis is reached
+        yield Entries(last, np.zeros(1, self.dtype))
+
+
+def _coordinates(array: Array) -> tuple[Array, Array]:
+    """Return a sparse array's indices, with a row for each axis, and its values, on the host."""
+    if is_from(array, "pyttb"):
+        return array.subs.reshape(-1, len(array.shape)).T, array.vals.ravel()
+    if is_from(array, "torch"):
+        listed = array.detach().to_sparse().coalesce()
+        if listed.dense_dim():
+            raise TypeError("this sparse tensor has dense axes: pass what to_dense() gives")
+        return on_host(listed.indices()), on_host(listed.values())
+    listed = array.tocoo() if hasattr(array, "tocoo") else array.asformat("coo")
+    if array.dtype == bool and is_from(array, "scipy"):  # there, True and True make True
+        listed = listed.copy()
+        listed.sum_duplicates()
+    if getattr(listed, "fill_value", 0) != 0:
+        raise ValueError(f"a sparse array's fill_value must be 0, not {array.fill_value}")
+    return listed.coords, listed.data
 
 
 class IterableField(StreamField):
     """Blocks that follow one another along an axis. The first is read at once, for its shape."""
 
-    def __init__(self, blocks: Iterable[Any], axis: int) -> None:
+    def __init__(self, blocks: Iterable[Array], axis: int) -> None:
         super().__init__()
         self._given = blocks
-        self._started: Iterator[Any] | None = iter(blocks)
+        self._started: Iterator[Array] | None = iter(blocks)
         self.repeatable = self._started is not blocks
         try:
             self._first = [_block(next(self._started))]
@@ -151,37 +166,33 @@ class IterableField(StreamField):
             yield block
 
 
-def _block(value: Any) -> Array:
+def _block(value: Array) -> Array:
     return as_array(value, "block")[1] if backend_of(value) is None else value
 
 
-def open_field(source: Any, axis: Any = None, **options: Any) -> Field:
-    """Return a path, an array or an iterable of blocks along `axis` as a `Field`."""
-    if isinstance(source, Field):
-        return source
-    if isinstance(source, str | os.PathLike):
-        return HOOKS["open_path"](source, **options)
-    if is_from(source, "xarray") and hasattr(source, "data_vars"):
-        shapes = {
-            str(key): a.shape for key, a in source.data_vars.items() if a.dtype.kind in "biufc"
-        }
-        source = source[choose(shapes, options.pop("variable", None), "the dataset")]
-    if is_from(source, "pyttb") and hasattr(source, "data"):
-        source = source.data
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ValueError(f"{name}={value!r} applies to files, not to a {type(source).__name__}")
-    if is_from(source, "xarray"):
-        if hasattr(getattr(source, "variable", source)._data, "nnz"):
-            sparse = SparseField(source.data)
-            sparse.labels = Labels.of(source)
-            return sparse
-    elif hasattr(source, "nnz"):
+def is_dataset(source: object) -> bool:
+    """Say whether an object holds several named arrays."""
+    return is_from(source, "xarray") and hasattr(source, "data_vars")
+
+
+def field_of(source: Array, axis: int = 0, variable: str | None = None) -> Field:
+    """Return an array, a data set's variable or an iterable of blocks along `axis` as a field."""
+    if is_dataset(source):
+        numeric = {str(k): a.shape for k, a in source.data_vars.items() if a.dtype.kind in "biufc"}
+        source = source[choose(numeric, variable, "the dataset")]
+    source = unwrapped(source)
+    # Asking an xarray object for its `data` would read a whole file.
+    variable_of: Array = getattr(source, "variable", source)
+    if is_from(source, "xarray") and is_sparse(variable_of._data):
+        sparse = SparseField(source.data)
+        sparse.labels = Labels.of(source)
+        return sparse
+    if not is_from(source, "xarray") and is_sparse(source):
         return SparseField(source)
     if hasattr(source, "shape") and hasattr(source, "dtype"):
         return ArrayField(source)
     if isinstance(source, Iterable) and not isinstance(source, bytes | dict):
-        return IterableField(source, axis or 0)
+        return IterableField(source, axis)
     raise TypeError(
         f"the source must be an array, a path or an iterable of blocks, not {type(source).__name__}"
     )

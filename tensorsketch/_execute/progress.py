@@ -2,14 +2,14 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
-from tensorsketch.io._writers import Progress
+Progress: TypeAlias = Callable[[int, int | None], object]
 
 
 @contextlib.contextmanager
-def reporting(progress: Any, label: str = "compressing") -> Iterator[Progress]:
+def reporting(progress: Progress | bool | None, label: str) -> Iterator[Progress]:
     """Yield a function of (done, total). True is a bar on standard error, if that is a terminal."""
     if callable(progress):
         yield progress

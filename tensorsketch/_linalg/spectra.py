@@ -36,7 +36,9 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
     return directions, energies
 
 
-def principal_within(backend: Backend, rows: Array, loss: float) -> tuple[Array, Array, float]:
+def principal_within(
+    backend: Backend, rows: Array, loss: float, noise: float | None = None
+) -> tuple[Array, Array, float]:
     """Do `principal` for a truncation that may lose `loss`, and return its doubt about energies.
 
     A large job in single precision stays in it, at a third of the cost, if the doubt is slight.
@@ -47,7 +49,7 @@ def principal_within(backend: Backend, rows: Array, loss: float) -> tuple[Array,
         doubt = 32 * epsilon(dtype) * energy(backend, rows)
         if 30 * doubt < loss:
             return *_descending(backend, backend.gram(rows, coarse=True), dtype), doubt
-    return *principal(backend, rows), 0.0
+    return *principal(backend, rows, noise), 0.0
 
 
 def _descending(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array]:

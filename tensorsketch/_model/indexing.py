@@ -1,23 +1,24 @@
 """NumPy-style indexing of a tensor that is only ever rebuilt in part."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from types import EllipsisType
+from typing import TypeAlias
 
 import numpy as np
 
 from tensorsketch._base.arrays import DType, spans
 from tensorsketch._base.errors import check_fits
+from tensorsketch._base.stored import Stored
 from tensorsketch._data.mask import Mask
-from tensorsketch_backends import Array, Backend, backend_of
+from tensorsketch_backends import Array, backend_of
+
+Item: TypeAlias = range | slice | EllipsisType | Array | None  # one place of an index
 
 
-class Indexable(ABC):
+class Indexable(Stored):
     """A tensor that can rebuild a box of its entries, or a list of them."""
-
-    _backend: Backend
-    _mask: Mask | None = None
 
     @property
     @abstractmethod
@@ -46,23 +47,32 @@ class Indexable(ABC):
     def _point_cost(self) -> int:
         """Return how many numbers `_points` holds for each entry."""
 
-    def _with_gaps(self, rebuild: Any, missing: Any, indices: Sequence[Array]) -> Array:
-        values = rebuild(indices)
-        if self._mask is None:
+    def _gaps(self) -> Mask | None:
+        """Return the cells that are missing, if any."""
+        return None
+
+    def _with_gaps(
+        self,
+        rebuild: Callable[[Sequence[Array]], Array],
+        missing: Callable[[Mask, Sequence[Array]], Array],
+        indices: Sequence[Array],
+    ) -> Array:
+        values, mask = rebuild(indices), self._gaps()
+        if mask is None:
             return values
-        xp, gaps = self._backend.xp, self._backend.from_host(missing(self._mask, indices))
+        xp, gaps = self._backend.xp, self._backend.from_host(missing(mask, indices))
         return xp.where(gaps, xp.full_like(values, math.nan), values)
 
     def to_dense(self) -> Array:
         """Rebuild the whole tensor."""
         return self[...]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DType | None = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise ValueError(f"a {type(self).__name__} cannot be seen as an array without a copy")
         return np.asarray(self._backend.to_host(self.to_dense()), dtype=dtype)
 
-    def __getitem__(self, key: Any) -> Array:
+    def __getitem__(self, key: object) -> Array:
         """Rebuild only the part that a NumPy index selects."""
         items = _spell_out(key, self.shape)
         on_axes = [item for item in items if item is not None and item is not ...]
@@ -113,7 +123,7 @@ class Indexable(ABC):
             return values if shape else values[()]
 
 
-def _spell_out(key: Any, shape: tuple[int, ...]) -> list[Any]:
+def _spell_out(key: object, shape: tuple[int, ...]) -> list[Item]:
     """Return a checked key with a range or an index array for each axis, besides None and `...`."""
     given = [_as_index(item) for item in (key if isinstance(key, tuple) else (key,))]
     used = sum(_axes_used(item) for item in given)
@@ -122,7 +132,7 @@ def _spell_out(key: Any, shape: tuple[int, ...]) -> list[Any]:
     ellipses = sum(item is ... for item in given)
     if ellipses > 1:
         raise IndexError("an index can have only one ellipsis")
-    items: list[Any] = []
+    items: list[Item] = []
     axis = 0
     for item in given if ellipses else [*given, ...]:
         if item is ...:
@@ -148,7 +158,7 @@ def _spell_out(key: Any, shape: tuple[int, ...]) -> list[Any]:
     return items
 
 
-def _as_index(item: Any) -> Any:
+def _as_index(item: object) -> slice | EllipsisType | Array | None:
     if item is None or item is ... or isinstance(item, slice):
         return item
     backend = backend_of(item)
@@ -162,7 +172,7 @@ def _as_index(item: Any) -> Any:
     )
 
 
-def _axes_used(item: Any) -> int:
+def _axes_used(item: object) -> int:
     if item is None or item is ...:
         return 0
     return item.ndim if isinstance(item, np.ndarray) and item.dtype == bool else 1

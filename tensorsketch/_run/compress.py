@@ -1,38 +1,87 @@
-"""`compress`."""
+"""`compress`: an executor feeds a field's blocks to a method, under a target, and gets a model."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypedDict, Unpack, overload
 
 from tensorsketch._base import checks
+from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.stored import home
+from tensorsketch._data.field import EntryField, Field
+from tensorsketch._execute.checkpoint import Checkpoint
+from tensorsketch._execute.choice import Ranks, executor_for
+from tensorsketch._execute.executor import Executor, Work
+from tensorsketch._execute.progress import Progress
+from tensorsketch._linalg.target import RelativeTo, Target
+from tensorsketch._model.model import Model
+from tensorsketch.io._atomic import as_path
+from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.request import ReadOptions
+from tensorsketch.tubal import TSVD
+from tensorsketch.tucker import Tucker
 from tensorsketch_backends import Device
 
-from .checkpoint import Checkpoint
-from .plan import METHODS
-from .run import Run
+from .job import Job
+from .methods import METHODS, TubalName, TuckerName
+from .request import Recipe, Request
 
 
+class _Options(TypedDict, total=False):
+    """The keywords of `compress` that do not decide the type of its result."""
+
+    tol: float | None
+    rmse: float | None
+    relative_to: RelativeTo | None
+    rank: checks.PerMode | None
+    axis: int | str | None
+    variable: str | None
+    device: Device
+    dtype: DTypeLike
+    seed: int
+    progress: Progress | bool | None
+    gray: bool
+    shape: Sequence[int | None] | None
+    index_base: int | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_every: float
+    workers: int | None
+    scheduler: str | None
+    mpi: Ranks
+
+
+@overload
 def compress(
-    source: Any,
+    source: Source, *, method: TuckerName = ..., **options: Unpack[_Options]
+) -> Tucker: ...
+@overload
+def compress(source: Source, *, method: TubalName, **options: Unpack[_Options]) -> TSVD: ...
+@overload
+def compress(source: Source, *, method: str, **options: Unpack[_Options]) -> Tucker | TSVD: ...
+def compress(
+    source: Source,
     *,
     tol: float | None = None,
+    rmse: float | None = None,
+    relative_to: RelativeTo | None = None,
     rank: checks.PerMode | None = None,
     method: str = "incremental",
     axis: int | str | None = None,
     variable: str | None = None,
     device: Device = None,
-    dtype: Any = None,
+    dtype: DTypeLike = None,
     seed: int = 0,
-    progress: bool | Callable[[int, int | None], None] | None = None,
+    progress: Progress | bool | None = None,
     gray: bool = False,
     shape: Sequence[int | None] | None = None,
     index_base: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
     workers: int | None = None,
     scheduler: str | None = None,
-    mpi: Any = False,
-) -> Any:
+    mpi: Ranks = False,
+) -> Model:
     """Compress a tensor to a small low-rank model, reading it once.
 
     NaN and masked cells are missing: they come back as NaN, and the error is over the others.
@@ -43,9 +92,13 @@ def compress(
         An array may be of any array library, sparse, or of h5py, Zarr, xarray or Dask.
         A path may be a file, a folder or a glob: docs/files.md lists the formats.
     tol : float, optional
-        The relative Frobenius error to stay within.
+        The relative Frobenius error to stay within. A large mean makes it loose: see `rmse`.
+    rmse : float, optional
+        In place of `tol`: the root mean square error to stay within, in the data's units.
+    relative_to : {"std", "range"}, optional
+        Makes `rmse` a share of the data's standard deviation or range.
     rank : int or one for each mode, optional
-        With `tol`, it is a cap, and missing `tol` because of it gives a warning.
+        With `tol` or `rmse`, it is a cap, and missing them because of it gives a warning.
     method : {"incremental", "tucker-sketch", "two-sided", "frequent-directions"}
         The first two give a `Tucker`, and the others a `TSVD`. The last takes two passes.
         For a sparse source, the default works on the entries: see docs/files.md.
@@ -80,32 +133,66 @@ def compress(
     >>> compress(np.arange(24_000.0).reshape(20, 30, 40), tol=1e-6).rank
     (2, 2, 2)
     """
-    arguments = dict(locals())
-    with team_of(arguments.pop("mpi")) as team, prepared(**arguments).outcome(team) as outcome:
+    request = Request(
+        source=source,
+        reading=ReadOptions(variable=variable, gray=gray, shape=shape, index_base=index_base),
+        target=Target.checked(tol, rmse, relative_to),
+        rank=rank,
+        method=method,
+        axis=axis,
+        seed=seed,
+        dtype=dtype,
+        device=device,
+        progress=progress,
+        checkpoint=None if checkpoint is None else as_path(checkpoint),
+        checkpoint_every=checkpoint_every,
+    )
+    with (
+        executor_for(source, scheduler, workers, mpi, checkpoint is not None) as executor,
+        compressing(request, executor) as outcome,
+    ):
         return outcome.model
 
 
-def prepared(source: Any, **given: Any) -> Run:
-    """Check what can be checked of `compress`'s arguments before anything is opened."""
-    checks.rank_or_tol(given["rank"], given["tol"])
-    given["tol"] = checks.tolerance(given["tol"])
-    checks.choice("method", given["method"], METHODS)
-    reading = {name: given.pop(name) for name in ("variable", "gray", "shape", "index_base")}
-    planning = {
-        name: given.pop(name) for name in ("method", "axis", "rank", "tol", "seed", "dtype")
-    }
-    path, every = given.pop("checkpoint"), given.pop("checkpoint_every")
-    checkpoint = None if path is None else Checkpoint(path, every)
-    return Run(source, reading, planning, checkpoint=checkpoint, **given)
+class Outcome(NamedTuple):
+    """A model, the method that made it, and its source, which is closed."""
+
+    model: Model
+    method: str
+    data: Field
 
 
 @contextlib.contextmanager
-def team_of(mpi: Any) -> Iterator[Any]:
-    """Yield the ranks that `mpi=` asks for, or None."""
-    if mpi is None or mpi is False:
-        yield None
-        return
-    from tensorsketch.cluster._mpi import Team
+def compressing(request: Request, executor: Executor) -> Iterator[Outcome]:
+    """Yield the outcome of a request. The checkpoint goes once the caller has the model safe."""
+    with contextlib.ExitStack() as stack:
+        data = executor.each(lambda: stack.enter_context(request.open()))
+        recipe = executor.each(lambda: Recipe.of(request, data))
+        checkpoint = executor.each(lambda: _checkpoint(request, data, executor))
+        method = METHODS[recipe.method]
+        work = Work(
+            functools.partial(Job, recipe),
+            recipe.axis,
+            any_order=method.any_order,
+            entries=data.scattered,
+            device=request.device,
+            checkpoint=checkpoint,
+            progress=request.progress,
+            label="compressing",
+        )
+        job, again = executor.fold(data, work), None
+        if method.passes > 1:
+            start = executor.once(job.further_pass)
+            again = executor.fold(data, Work(start, recipe.axis, device=request.device))
+    model = executor.once(lambda: job.model(data.labels, again))
+    yield Outcome(model if home(model) == home(job) else model.to(home(job)), recipe.method, data)
+    if checkpoint is not None:
+        checkpoint.remove()
 
-    with contextlib.closing(Team(mpi)) as team:
-        yield team
+
+def _checkpoint(request: Request, data: Field, executor: Executor) -> Checkpoint | None:
+    if request.checkpoint is None:
+        return None
+    if isinstance(data, EntryField):
+        raise ValueError("checkpoint does not apply to a sparse source")
+    return Checkpoint(executor.own(request.checkpoint), request.checkpoint_every)

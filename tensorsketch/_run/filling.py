@@ -8,30 +8,50 @@ import math
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, epsilon, working_dtype
+from tensorsketch._base.arrays import CPU, epsilon, on_host, working_dtype
 from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products
 from tensorsketch._linalg.scaling import energy, normalise
-from tensorsketch_backends import Array
+from tensorsketch._linalg.target import Target
+from tensorsketch_backends import Array, backend_of
 
 _RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 24, 36, 54)
 _MOST_SWEEPS = 80
 
 
-def filled(block: Array, missing: Array, axis: int, tol: float | None, rank: int | None) -> Array:
+def completed(
+    block: Array, axis: int, target: Target, rank: int | None
+) -> tuple[Array, Array | None]:
+    """Return a block with no NaN or masked cells, and on the host where it had any."""
+    origin, host = backend_of(block) or CPU, on_host(block)
+    values, missing = np.ma.getdata(host), np.ma.getmask(host)
+    if values.dtype.kind in "fc":
+        missing = missing | np.isnan(values)
+    if not missing.any():
+        return block, None
+    with CPU.scope():
+        values = _filled(values, missing, axis, target, rank)
+    return origin.from_host(values, working_dtype(values.dtype, origin)), missing
+
+
+def _filled(block: Array, missing: Array, axis: int, target: Target, rank: int | None) -> Array:
     """Return a copy of a block of a stream along `axis`, with its missing cells filled."""
     values = np.array(block, working_dtype(block.dtype), order="C")
     np.copyto(values, 0, where=missing)
     values, unit, total = normalise(CPU, values, "block")
+    tol = target.tol
+    if target.rmse is not None and total:
+        seen = values[~missing]
+        tol = target.measuring(seen * unit).at(CPU, seen.dtype, seen.shape, total, unit).tol
     slices, gaps = np.moveaxis(values, axis, 0), np.moveaxis(missing, axis, 0)
     present = ~gaps.reshape(len(gaps), -1).all(axis=1)  # the others stay zeros, which cost nothing
     if total and present.all():
-        slices[...] = _completed(np.ascontiguousarray(slices), gaps, tol, rank)
+        slices[...] = _fill_slices(np.ascontiguousarray(slices), gaps, tol, rank)
     elif total and gaps[present].any():
-        slices[present] = _completed(slices[present], gaps[present], tol, rank)
+        slices[present] = _fill_slices(slices[present], gaps[present], tol, rank)
     return values if unit == 1 else values * unit
 
 
-def _completed(slices: Array, gaps: Array, tol: float | None, rank: int | None) -> Array:
+def _fill_slices(slices: Array, gaps: Array, tol: float | None, rank: int | None) -> Array:
     """Fill the zeroed gaps of slices, in place.
 
     On a smooth field, cells that are always missing, such as land, are interpolated. That is

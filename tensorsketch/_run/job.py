@@ -1,202 +1,178 @@
-"""The state of a run: a sketch, and an account of the cells that were missing."""
+"""The tally of a run of `compress`: a method's state, and what was seen of the data."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU, BadValue, as_array, inverse, on_host, working_dtype
-from tensorsketch._base.errors import OBSERVED
-from tensorsketch._base.stored import HOST, KINDS, Arrays, Fields, Stored
-from tensorsketch._data.field import EntryField, Field
+from tensorsketch._base.arrays import BadValue, inverse, permute, refuse_values
+from tensorsketch._base.stored import HOST, Arrays, Fields
+from tensorsketch._data.field import Block, Entries, Piece
 from tensorsketch._data.labels import Labels
 from tensorsketch._data.mask import Mask
-from tensorsketch._linalg.scaling import norm
-from tensorsketch_backends import Array, Backend, Device, backend_of
+from tensorsketch._data.probe import Probe
+from tensorsketch._execute.checkpoint import Resumable
+from tensorsketch._execute.executor import Tally
+from tensorsketch._linalg.measures import Measures
+from tensorsketch._model.model import Model, Origin, permuted, with_origin
+from tensorsketch._model.variation import check_variation
+from tensorsketch_backends import Array, Backend, Device, get_backend
 
-from .filling import filled
-from .plan import Plan
-
-Part = tuple[tuple[int, ...], Array]  # a block, after the index of its first element
+from .filling import completed
+from .request import Recipe
 
 
-class Job(Stored, kind="Checkpoint"):
-    """All or part of a run of `compress`. Parts merge, and a checkpoint is one saved.
+class Job(Resumable, kind="Checkpoint"):
+    """All or part of a run. Parts merge, and a checkpoint is one saved.
 
-    Missing cells are filled before the sketch sees them. Its tolerance is then tightened, so
-    that it is relative to the observed cells alone.
-
-    Attributes
-    ----------
-    done : int
-        The slices taken.
-    identity : str
-        What a checkpoint knows its input by.
-    home : str
-        The device that it was on when it was saved.
+    Missing cells are filled before the method sees them. The measures tell the target how much
+    was filled in, so that the error is over the other cells alone.
     """
 
-    home = "cpu"
+    saved_on = "cpu"
 
-    def __init__(self, plan: Plan, device: Device) -> None:
-        self.plan, self.sketch, self.done, self.identity = plan, plan.new_sketch(device), 0, ""
-        self.sketch._thrift = plan.thrift
-        self._mask = Mask()
-        self._frame: list[Array] = []
-        self._filling = self._observed = 0.0  # norms, over the blocks with missing cells
-        self._total = 0.0  # the norm of all that was sketched, unless the sketch knows it
+    def __init__(self, recipe: Recipe, parts: int, device: Device) -> None:
+        self.recipe, self._method = dataclasses.replace(recipe, parts=parts), recipe.new_method()
+        self.state = self._method.start(device)
+        self.state.parts = parts
+        norm = None if self._method.knows_norm else 0.0
+        self.measures = Measures(norm=norm, spread=recipe.target.empty_spread())
+        self.mask, self.probe = Mask(), Probe.empty(recipe.shape, recipe.axis)
 
     @property
     def _backend(self) -> Backend:  # type: ignore[override]
-        return self.sketch._backend
+        return self.state.backend
 
-    def placed(self, blocks: Iterable[Array], start: int) -> Iterable[Part]:
-        """Yield consecutive blocks with their offsets, uploading ahead if that helps."""
-        for block in self._backend.ahead(blocks):
-            yield tuple(start * (m == self.plan.axis) for m in range(len(self.plan.shape))), block
-            start += block.shape[self.plan.axis]
-
-    def read(self, data: Field, share: slice, report: Callable[[int], Any] = int) -> Self:
-        """Take a share of a source, and report the slices done after each block."""
-        if isinstance(data, EntryField) and not data.small:
-            for indices, values in data.entries():
-                along = indices[:, self.plan.axis]
-                own = (along >= share.start) & (share.stop is None or along < share.stop)
-                self.sketch.add_entries(indices[own], values[own])
-            return self
-        for at, block in self.placed(data.blocks(self.plan.axis, share), share.start):
-            report(self.take(at, block).done)
-        return self
-
-    def take(self, at: tuple[int, ...], block: Array) -> Self:
-        """Sketch a block. Until a cell is missing, the sketch's own check is the only one."""
+    def take(self, piece: Piece) -> None:
+        """Take in a piece. Until a cell is missing, the method's own check is the only one."""
+        if isinstance(piece, Entries):  # they may repeat, so they cannot be measured as they come
+            self.measures = Measures()
+            self._method.take(self.state, piece, self.measures)
+            return
+        at, block = piece
         if 0 in block.shape:
-            return self
+            return
         try:
-            if self._mask.pages or np.ma.is_masked(block):
-                self._take_with_gaps(at, block)
-            else:
-                try:
-                    self._feed(at, block)
-                except BadValue:
-                    self._take_with_gaps(at, block)
+            if self.mask.pages or np.ma.is_masked(block) or not self._took(at, block, None):
+                block, gaps = _completed(self.recipe, block)
+                if not self._took(at, block, gaps):
+                    refuse_values(block, "block", self.state.admit(block).dtype)
         except BadValue as error:
-            index = tuple(a + i for a, i in zip(at, error.index, strict=True))
-            raise BadValue("the source", error.value, index) from None
-        self.done += block.shape[self.plan.axis]
-        return self
+            raise error.within("the source", at) from None
+        self.done += block.shape[self.recipe.axis]
 
-    def _feed(self, at: tuple[int, ...], block: Array) -> None:
+    def _took(self, at: tuple[int, ...], block: Array, gaps: Array | None) -> bool:
+        """Give the method a block, and say whether it was finite. If not, nothing changes."""
+        recipe = self.recipe
         try:
-            self.plan.feed(self.sketch, block, at)
-        except BadValue as error:
-            index = tuple(error.index[mode] for mode in inverse(self.plan.order))
-            raise BadValue(error.name, error.value, index) from None
-        if self.plan.method != "incremental":
-            self._total = math.hypot(self._total, norm(*as_array(block, "block")))
+            measures = self.measures.after(block, gaps)
+            turned = Block(recipe.turned(at), permute(block, recipe.order))
+            self._method.take(self.state, turned, measures)
+        except BadValue:
+            return False
+        self.measures = measures
+        if recipe.target.bounded:
+            self.probe = self.probe.after(at, block, gaps)
+        if gaps is not None:
+            self.mask.add(gaps, at, recipe.axis)
+        return True
 
-    def _completed(self, block: Array) -> tuple[Array, Array | None, Array]:
-        """Return a block with no gaps, where it was, and on the host its gaps and its values."""
-        origin = backend_of(block) or CPU
-        host = on_host(block)
-        values, missing = np.ma.getdata(host), np.ma.getmask(host)
-        if values.dtype.kind in "fc":
-            missing = missing | np.isnan(values)
-        if not missing.any():
-            return block, None, values
-        rank = None if self.plan.rank is None else int(np.max(self.plan.rank))
-        with CPU.scope():
-            values = filled(values, missing, self.plan.axis, self.plan.tol, rank)
-        if origin is not CPU:
-            block = origin.from_host(values, working_dtype(values.dtype, origin))
-        return values if origin is CPU else block, missing, values
-
-    def _take_with_gaps(self, at: tuple[int, ...], block: Array) -> None:
-        block, missing, values = self._completed(block)
-        if missing is not None:
-            filling, observed = (norm(CPU, values[cells]) for cells in (missing, ~missing))
-            self._filling = math.hypot(self._filling, filling)
-            self._observed = math.hypot(self._observed, observed)
-            self._tighten(self._norm(), filling, observed)
-            self._mask.add(missing, at, self.plan.axis)
-        self._feed(at, block)
-
-    def _norm(self) -> float:
-        return self.sketch._norm() if self.plan.method == "incremental" else self._total
-
-    def _tighten(self, *norms: float) -> float:
-        """Return the observed share of the norm of some parts, and tell the sketch."""
-        share, total = 1.0, math.hypot(*norms)
-        if self._filling and total:
-            rest = math.sqrt(max(0.0, 1 - 1e-5 - (self._filling / total) ** 2))
-            share = min(1.0, max(rest, self._observed / total))
-        if self.plan.method == "incremental":
-            self.sketch._tol_share = share
-        return share
-
-    def merge(self, other: Self) -> Self:
+    def merge(self, other: Self) -> None:
         """Take in the part of the run that follows this one."""
-        self._filling = math.hypot(self._filling, other._filling)
-        self._observed = math.hypot(self._observed, other._observed)
-        self._tighten(self._norm(), other._norm())
-        self.sketch.merge(other.sketch)
-        self._mask.extend(other._mask.pages, self.plan.axis)
-        self._total, self.done = math.hypot(self._total, other._total), self.done + other.done
-        return self
-
-    def framed(self) -> Self:
-        """End the first pass of Frequent Directions. Copies made after this project alike."""
-        self._frame = self.sketch._frame()
-        return self
-
-    def reread(self, data: Field, share: slice) -> list[Any]:
-        """Do `project` for a share of a source."""
-        return self.project(self._backend.ahead(data.blocks(self.plan.axis, share)))
-
-    def project(self, blocks: Iterable[Array]) -> list[Any]:
-        """Do the second pass of Frequent Directions over some blocks."""
-        gaps = bool(self._mask.pages)
-        return self.sketch._project(
-            self._frame, (self._completed(b)[0] if gaps else b for b in blocks)
+        self.state.merge(other.state)
+        self.measures, self.probe = (
+            self.measures.joined(other.measures),
+            self.probe.joined(other.probe),
         )
+        self.mask.extend(other.mask.pages, self.recipe.axis)
+        self.done += other.done
 
-    def model(self, labels: Labels | None, projected: Sequence[Any] = ()) -> Any:
-        """Return the model, with its mask, and its error over the observed cells."""
-        share = self._tighten(self._norm())
-        token = OBSERVED.set(share)
-        try:
-            model = self.plan.model(
-                self.sketch, self.plan.tol and self.plan.tol * share, (self._frame, projected)
-            )
-        finally:
-            OBSERVED.reset(token)
-        model._labels = labels
-        if self._mask.pages:
-            model._mask, model.error = self._mask, model.error / share
-            model.error_kind = model.error_kind.replace("exact", "bound")
+    def copy(self, backend: Backend | None = None) -> Self:
+        """Return a job that can go on without changing this one."""
+        twin = object.__new__(type(self))
+        vars(twin).update(
+            vars(self), state=self.state.copy(backend), mask=Mask(list(self.mask.pages))
+        )
+        return twin
+
+    def further_pass(self) -> Callable[[int, Device], "Again"]:
+        """Return the maker of an empty tally for the method's second pass."""
+        start = self._method.further_pass(self.state)
+        assert start is not None
+        return functools.partial(_again, start, self.recipe if self.mask.pages else None)
+
+    def model(self, labels: Labels | None, again: "Again | None") -> Model:
+        """Return the model, with the source's order of axes, labels and missing cells."""
+        target, spread = self.recipe.target.knowing(self.measures), self.measures.spread
+        model = self._method.finish(self.state, target, again and again.tally)
+        origin = Origin(
+            labels, self.mask if self.mask.pages else None, spread.std if spread else None
+        )
+        model = with_origin(permuted(model, inverse(self.recipe.order)), origin)
+        check_variation(model, target, self.probe)
         return model
 
+    def resumed(self, saved: Self, device: Device) -> Self:
+        for name, value in vars(self.recipe).items():
+            if (found := getattr(saved.recipe, name)) != value:
+                raise ValueError(f"is a checkpoint with {name}={found!r}, not {value!r}")
+        return saved.copy(get_backend(device or saved.saved_on))
+
     def _pack(self) -> tuple[Fields, Arrays]:
-        fields, arrays = self.sketch._pack()
-        own = {"plan": dataclasses.asdict(self.plan), "done": self.done, "identity": self.identity}
-        own |= {"norms": (self._filling, self._observed, self._total), "kind": self.sketch._kind}
-        own |= {"device": self.device, "share": getattr(self.sketch, "_tol_share", 1.0)}
-        arrays |= {f"{HOST}frame_{i}": stack for i, stack in enumerate(self._frame)}
-        return own | {"sketch": fields}, arrays | self._mask.pack()
+        state, arrays = self.state.pack()
+        fields: Fields = {"plan": vars(self.recipe), "done": self.done, "identity": self.identity}
+        fields |= {"measures": self.measures.pack(), "device": self.device, "sketch": state}
+        return fields, arrays | self.mask.pack() | self.probe.pack()
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
-        plan: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields["plan"].items()}
-        job = cls(Plan(**plan), None)
-        job.sketch = KINDS[fields["kind"]]._unpack(fields["sketch"], arrays, backend)
-        job.sketch._thrift = job.plan.thrift
-        job.sketch._tol_share = checks.real("share", fields["share"])
+        recipe = Recipe.unpack(fields["plan"])
+        job = cls(recipe, checks.integer("parts", recipe.parts), backend)
+        of_state = {k: array for k, array in arrays.items() if not k.startswith(f"{HOST}probe")}
+        job.state.restore(fields["sketch"], of_state)
         job.done, job.identity = checks.integer("done", fields["done"], 0), fields["identity"]
-        job._filling, job._observed, job._total = map(float, fields["norms"])
-        job._frame = [arrays[name] for name in sorted(arrays) if name.startswith(f"{HOST}frame_")]
-        job.home = fields["device"]
-        job._mask = Mask.unpack(arrays, len(job.plan.shape))
+        job.saved_on, job.mask = fields["device"], Mask.unpack(arrays, len(recipe.shape))
+        job.probe = job.probe.unpacked(arrays, recipe.shape[recipe.axis])
+        if "measures" in fields:
+            job.measures = Measures.unpack(fields["measures"])
+        else:  # version 1
+            filled, beside, total = map(float, fields["norms"])
+            cells = math.prod(
+                job.done if m == recipe.axis else n or 0 for m, n in enumerate(recipe.shape)
+            )
+            norm = None if job.measures.norm is None else total
+            job.measures = Measures(cells, job.mask.count(), norm, filled, beside)
         return job
+
+
+@dataclasses.dataclass
+class Again:
+    """The tally of a second pass. With a recipe, it fills gaps just as the first pass did."""
+
+    tally: Tally
+    recipe: Recipe | None
+
+    def take(self, piece: Piece) -> None:
+        assert isinstance(piece, Block)
+        block = piece.values if self.recipe is None else _completed(self.recipe, piece.values)[0]
+        self.tally.take(Block(piece.at, block))
+
+    def merge(self, other: Self) -> None:
+        self.tally.merge(other.tally)
+
+    def copy(self, backend: Backend | None = None) -> Self:
+        return type(self)(self.tally.copy(backend), self.recipe)
+
+
+def _again(
+    start: Callable[[Device], Tally], recipe: Recipe | None, parts: int, device: Device
+) -> Again:
+    return Again(start(device), recipe)
+
+
+def _completed(recipe: Recipe, block: Array) -> tuple[Array, Array | None]:
+    return completed(block, recipe.axis, recipe.target, max(recipe.rank) if recipe.rank else None)

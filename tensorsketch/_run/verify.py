@@ -1,37 +1,84 @@
 """The true error of a model, from reading its data again."""
 
+import dataclasses
+import functools
 import math
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, cut_axis
-from tensorsketch._data.field import EntryField, Field
+from tensorsketch._base.arrays import CPU
+from tensorsketch._data.field import Entries, Field, Piece, joined_entries
+from tensorsketch._execute.executor import Executor, Work
 from tensorsketch._linalg.scaling import norm
+from tensorsketch._model.model import Model
+from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch.tucker._sparse.decomposition import summed
+from tensorsketch_backends import Backend, Device
 
 
-def true_error(model: Any, data: Field) -> float:
-    """Return the relative Frobenius error over the observed cells."""
-    model = model.to("cpu")
-    if isinstance(data, EntryField) and not data.small:
-        return _on_entries(model, data)
-    lost, total, start = 0.0, 0.0, 0
-    for block in data.blocks(data.axis):
-        run = slice(start, start := start + block.shape[data.axis])
+class Truth(NamedTuple):
+    """The relative Frobenius error and the RMSE, over the cells that are present."""
+
+    error: float
+    rmse: float
+
+
+def true_error(model: Model, data: Field, executor: Executor) -> Truth:
+    """Compare a model with its data, in double precision."""
+    work = Work(functools.partial(_start, model.to(CPU)), data.axis, entries=data.scattered)
+    return executor.once(executor.fold(data, work).truth)
+
+
+@dataclasses.dataclass
+class _Comparison:
+    """The norms of the error and of the data. Entries are held, to add up their repeats."""
+
+    model: Model
+    lost: float = 0.0
+    total: float = 0.0
+    cells: int = 0
+    entries: tuple[Entries, ...] = ()
+
+    def take(self, piece: Piece) -> None:
+        if isinstance(piece, Entries):
+            self.entries += (piece,)
+            return
+        at, block = piece
+        box = tuple(slice(start, start + n) for start, n in zip(at, block.shape, strict=True))
         values = np.ma.filled(block.astype(np.result_type(block, float)), np.nan)
         seen = ~np.isnan(values)
         values = values[seen]
-        lost = math.hypot(lost, norm(CPU, values - cut_axis(model, data.axis, run)[seen]))
-        total = math.hypot(total, norm(CPU, values))
-    return lost / total if total else 0.0
+        lost, total = norm(CPU, values - self.model[box][seen]), norm(CPU, values)
+        self.merge(type(self)(self.model, lost, total, values.size))
+
+    def merge(self, other: Self) -> None:
+        self.lost, self.total = (
+            math.hypot(self.lost, other.lost),
+            math.hypot(self.total, other.total),
+        )
+        self.cells, self.entries = self.cells + other.cells, self.entries + other.entries
+
+    def copy(self, backend: Backend | None = None) -> Self:
+        return dataclasses.replace(self)
+
+    def truth(self) -> Truth:
+        lost, total, cells = (
+            self._of_entries() if self.entries else (self.lost, self.total, self.cells)
+        )
+        return Truth(lost / total if total else 0.0, lost / math.sqrt(cells or 1))
+
+    def _of_entries(self) -> tuple[float, float, int]:
+        """Away from the entries the data is 0, and the model's whole energy is its core's."""
+        model, (where, sums) = self.model, summed(*joined_entries(self.entries))
+        assert isinstance(model, Tucker | TSVD)
+        found, total = model[tuple(where.T)], norm(CPU, sums)
+        whole = norm(CPU, model.core if isinstance(model, Tucker) else model.singular_tubes)
+        share = min(1.0, norm(CPU, found) / whole) if whole else 1.0
+        lost = math.hypot(norm(CPU, sums - found), whole * math.sqrt(1 - share**2))
+        return lost, total, math.prod(model.shape)
 
 
-def _on_entries(model: Any, data: EntryField) -> float:
-    """Hold the entries, to add up repeats. The model's energy is its core's."""
-    where, sums = summed(*data.all_entries())
-    found, total = model[tuple(where.T)], norm(CPU, sums) or 1.0
-    whole = norm(CPU, model.core if isinstance(model, Tucker) else model.singular_tubes)
-    elsewhere = max(0.0, (whole / total) ** 2 - (norm(CPU, found) / total) ** 2)
-    return math.sqrt((norm(CPU, sums - found) / total) ** 2 + elsewhere)
+def _start(model: Model, parts: int, device: Device) -> _Comparison:
+    return _Comparison(model)

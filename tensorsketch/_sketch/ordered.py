@@ -3,16 +3,24 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType, all_finite, cut_axis, refuse_values, spans, to_front
+from tensorsketch._base.arrays import (
+    DType,
+    DTypeLike,
+    all_finite,
+    cut_axis,
+    refuse_values,
+    spans,
+    to_front,
+)
 from tensorsketch._base.errors import NotFinite
 from tensorsketch._base.stored import Arrays, Fields, expect
-from tensorsketch._data.objects import HOOKS, dask_array
+from tensorsketch._data.field import Block, Piece
 from tensorsketch_backends import Array, Backend, Device
 
-from .sketch import Admitted, Sketch, SpecT
+from .accumulator import Accumulator, Admitted, SpecT
 
 State = TypeVar("State")
 Blocks = Callable[[], Iterable[Array]]
@@ -20,18 +28,19 @@ Blocks = Callable[[], Iterable[Array]]
 _MOST_SLICES = 1 << 14
 
 
-class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
+class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
     """A sketch whose state is immutable, so that a refused update or a read changes nothing.
 
     An update has a fixed cost, so slices that arrive a few at a time wait for a batch.
     Inside, the growing axis comes first.
     """
 
-    _start: int | None = None  # where the command placed it among the parts of a stream
+    any_order = False
+    start: int | None = None  # where the command placed it among the parts of a stream
 
-    def __init__(self, spec: SpecT, dtype: Any, device: Device) -> None:
+    def __init__(self, spec: SpecT, dtype: DTypeLike, device: Device) -> None:
         super().__init__(spec, dtype, device)
-        self._slice_shape = tuple(n or 0 for m, n in enumerate(spec.shape) if m != spec.axis)
+        self.slice_shape = tuple(n or 0 for m, n in enumerate(spec.shape) if m != spec.axis)
         self._state: State | None = None
         self._waiting: list[Array] = []
         self._absorbed = 0  # the slices in the state
@@ -39,25 +48,19 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of what has been appended so far."""
-        axis = self._spec.axis
-        return (*self._slice_shape[:axis], self._length, *self._slice_shape[axis:])
+        axis = self.spec.axis
+        return (*self.slice_shape[:axis], self.length, *self.slice_shape[axis:])
 
-    def append(self, block: Array) -> Self:
-        """Add any number of slices along the growing axis, and return the sketch.
+    def take(self, piece: Piece) -> None:
+        assert isinstance(piece, Block)
+        self.append(piece.values)
 
-        Parameters
-        ----------
-        block : array
-            Of the sketch's shape, with any length along the growing axis. It is not kept
-            or written to. NaN, infinity and masked cells are refused, and change nothing.
-        """
-        if dask_array(block) is not None:
-            return HOOKS["fill"](self, block)
-        given = self._admit(block)
-        count = self._check_slices(given.array, self._length)
+    def append(self, block: Array) -> None:
+        given = self.admit(block)
+        count = self.check_slices(given.array, self.length)
         if not count:
-            return self
-        slice_bytes = math.prod(self._slice_shape) * given.dtype.itemsize
+            return
+        slice_bytes = math.prod(self.slice_shape) * given.dtype.itemsize
 
         def take() -> tuple[State | None, list[Array]]:
             most = max(1, min(given.backend.block_bytes // slice_bytes, _MOST_SLICES))
@@ -69,20 +72,21 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
         except NotFinite:
             refuse_values(given.array, "block", given.dtype)
         if state is not self._state:
-            self._absorbed = self._length + count - sum(part.shape[0] for part in waiting)
+            self._absorbed = self.length + count - sum(part.shape[0] for part in waiting)
         self._state, self._waiting = state, waiting
-        self._length += count
-        self._settle(given.backend, given.dtype)
-        return self
+        self.length += count
+        self.settle(given.backend, given.dtype)
 
     def _take(self, given: Admitted, count: int, most: int) -> tuple[State | None, list[Array]]:
         """Return the state and the waiting slices after a block, `most` slices to an update."""
         backend, xp, grain = given.backend, given.backend.xp, self._grain()
         batch = grain if grain > 1 else min(self._batch_slices(), max(1, most // 2))
-        held = self._length - self._absorbed
+        held = self.length - self._absorbed
         used = count - (held + count) % grain if held + count >= batch else 0
         rest = (
-            [xp.asarray(self._load(given, slice(used, count)), copy=True)] if used < count else []
+            [xp.asarray(self.load_slices(given, slice(used, count)), copy=True)]
+            if used < count
+            else []
         )
         if not used:
             if not all_finite(backend, rest):
@@ -92,51 +96,54 @@ class OrderedSketch(Sketch[SpecT], Generic[SpecT, State]):
 
         def blocks() -> Iterator[Array]:
             if held:
-                yield xp.concat(self._waiting + [self._load(given, slice(0, head))] * (head > 0))
+                yield xp.concat(
+                    self._waiting + [self.load_slices(given, slice(0, head))] * (head > 0)
+                )
             runs = spans((used - head) // grain, most // grain)
             places = [slice(head + run.start * grain, head + run.stop * grain) for run in runs]
-            yield from (self._load(given, place) for place in places)
+            yield from (self.load_slices(given, place) for place in places)
 
         with backend.scope():
             return self._absorb(backend, self._state, blocks, rest), rest
 
-    def _load(self, given: Admitted, run: slice) -> Array:
-        return given.load(to_front(cut_axis(given.array, self._spec.axis, run), self._spec.axis))
+    def load_slices(self, given: Admitted, run: slice) -> Array:
+        """Bring a run of a block's slices to the device, with the growing axis first."""
+        return given.load(to_front(cut_axis(given.array, self.spec.axis, run), self.spec.axis))
 
-    def _current(self) -> State:
+    def current(self) -> State:
         """Return the state with the waiting slices in it. Call this in the back end's scope."""
-        self._require_data()
+        self.require_data()
         if self._state is not None and not self._waiting:
             return self._state
-        block = self._backend.xp.concat(self._waiting)
-        return self._absorb(self._backend, self._state, lambda: [block], [])
+        block = self.backend.xp.concat(self._waiting)
+        return self._absorb(self.backend, self._state, lambda: [block], [])
 
-    def _is_empty(self) -> bool:
-        return not self._length
+    def is_empty(self) -> bool:
+        return not self.length
 
     def _held(self) -> list[Array]:
         return self._waiting + ([] if self._state is None else self._arrays_of(self._state))
 
     def _merge(self, other: Self, backend: Backend, dtype: DType) -> None:
-        self._check_room("the other sketch", self._spec.axis, self._length, other._length)
-        state = other._current()
-        if self._length:
-            state = self._join(backend, self._current(), state)
+        self.check_room("the other sketch", self.spec.axis, self.length, other.length)
+        state = other.current()
+        if self.length:
+            state = self._join(backend, self.current(), state)
         self._state, self._waiting = state, []
-        self._absorbed = self._length = self._length + other._length
+        self._absorbed = self.length = self.length + other.length
 
     def _pack_state(self) -> tuple[Fields, Arrays]:
         fields, arrays = (None, {}) if self._state is None else self._write(self._state)
         if self._waiting:
-            arrays["waiting"] = self._backend.xp.concat(self._waiting)
-        return {"absorbed": fields, "start": self._start}, arrays
+            arrays["waiting"] = self.backend.xp.concat(self._waiting)
+        return {"absorbed": fields, "start": self.start}, arrays
 
     def _unpack_state(self, fields: Fields, arrays: Arrays, dtype: DType) -> None:
-        self._start = fields["start"] and checks.integer("start", fields["start"])
+        self.start = fields["start"] and checks.integer("start", fields["start"])
         if "waiting" in arrays:
-            shape = (None, *self._slice_shape)
-            self._waiting = [expect(self._backend, arrays, "waiting", shape, dtype)]
-        self._absorbed = self._length - sum(part.shape[0] for part in self._waiting)
+            shape = (None, *self.slice_shape)
+            self._waiting = [expect(self.backend, arrays, "waiting", shape, dtype)]
+        self._absorbed = self.length - sum(part.shape[0] for part in self._waiting)
         if self._absorbed:
             self._state = self._read(fields["absorbed"], arrays, dtype, self._absorbed)
 

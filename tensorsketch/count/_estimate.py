@@ -9,7 +9,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, as_array, count_bytes, tiles, working_dtype
 from tensorsketch._base.errors import format_bytes
-from tensorsketch._base.stored import Arrays, Fields, Stored, expect
+from tensorsketch._base.stored import Arrays, Fields, expect
 from tensorsketch._model.indexing import Indexable
 from tensorsketch_backends import Array, Backend
 
@@ -17,7 +17,7 @@ from ._hashing import Index, Scheme
 from ._kernels import flat_places, median
 
 
-class CountEstimate(Stored, Indexable, kind="CountEstimate"):
+class CountEstimate(Indexable, kind="CountEstimate"):
     """A tensor as its count sketches tell it, from `CountSketch.recover` or `ts.count`.
 
     Index it as you would a NumPy array: only the entries asked for are estimated. Each is
@@ -98,7 +98,9 @@ class CountEstimate(Stored, Indexable, kind="CountEstimate"):
         return 2 * self.repeats * self._scheme.terms
 
     def _pack(self) -> tuple[Fields, Arrays]:
-        return {"indices": self._scheme.indices}, {"tables": self.tables}
+        return {"indices": [tuple(index) for index in self._scheme.indices]}, {
+            "tables": self.tables
+        }
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
@@ -113,3 +115,8 @@ class CountEstimate(Stored, Indexable, kind="CountEstimate"):
             raise ValueError("the tables are empty")
         tables = expect(backend, arrays, "tables", shape, dtype)
         return cls(backend, tables, Scheme(indices, shape[1:]))
+
+
+def scheme_of(estimate: CountEstimate) -> Scheme:
+    """Return where an estimate's entries lie in its tables."""
+    return estimate._scheme

@@ -7,8 +7,8 @@ unbiased estimate of what "cts" gives for m1.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,9 @@ from tensorsketch._linalg.multilinear import mode_products, row_products
 from tensorsketch_backends import Array, Backend
 
 from ._estimate import CountEstimate
-from ._hashing import Hashes, Scheme, check_sizes, combined, hashes
+from ._hashing import Hashes, Scheme, Sizes, check_repeats, check_sizes, combined, hashes
 from ._kernels import convolved_tucker, from_spectrum, hash_axis, product, spectrum
 from ._products import finished
-from ._sketch import check_repeats
 
 
 class _Ranks(NamedTuple):
@@ -61,7 +60,7 @@ def _sketched(
     factors: Sequence[Array],
     axis: int,
     table: Callable[[list[Array], _Ranks], Array],
-    options: tuple[Any, str, int, int],
+    options: tuple[Sizes, str, int, int],
 ) -> CountEstimate:
     """Hash the factors along an axis, and let `table` join them, once for each repeat."""
     size, method, repeats, seed = options
@@ -94,7 +93,7 @@ def _back(backend: Backend, values: Array, like: Array, axis: int = 0) -> Array:
     return from_spectrum(backend, values, {0: like.shape[axis]}, backend.dtype_of(like).kind != "c")
 
 
-def _pair(model: Any, form: str) -> tuple[Any, dict[str, Any]]:
+def _pair(model: Iterable[Array], form: str) -> tuple[Array, dict[str, Array]]:
     try:
         first, factors = model
         return first, {f"factor {mode}": factor for mode, factor in enumerate(factors)}
@@ -109,7 +108,7 @@ def _check_factors(factors: Sequence[Array], ranks: Sequence[int]) -> None:
 
 
 def tucker(
-    model: Any, size: Any, *, method: str = "exact", repeats: int = 1, seed: int = 0
+    model: Iterable[Array], size: Sizes, *, method: str = "exact", repeats: int = 1, seed: int = 0
 ) -> CountEstimate:
     """Sketch `(core, factors)`, such as a `Tucker` or TensorLy's `TuckerTensor`.
 
@@ -136,7 +135,7 @@ def tucker(
 
 
 def cp(
-    model: Any, size: Any, *, method: str = "exact", repeats: int = 1, seed: int = 0
+    model: Iterable[Array], size: Sizes, *, method: str = "exact", repeats: int = 1, seed: int = 0
 ) -> CountEstimate:
     """Sketch `(weights, factors)`, such as TensorLy's `CPTensor`. Weights of None are ones.
 
@@ -175,7 +174,7 @@ def cp(
 
 
 def tt(
-    cores: Any, size: Any, *, method: str = "exact", repeats: int = 1, seed: int = 0
+    cores: Iterable[Array], size: Sizes, *, method: str = "exact", repeats: int = 1, seed: int = 0
 ) -> CountEstimate:
     """Sketch a tensor train of cores (rank, length, next rank), such as TensorLy's `TTTensor`.
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,18 +12,27 @@ from tensorsketch.maps._bits import hashed, key
 from tensorsketch_backends import Array
 
 MAX_SIZE = 1 << 31
+_MAX_REPEATS = 10_000
 SUMMED = -1  # the axis of an index that an estimate sums over
 
+Sizes = int | Sequence[int | None]  # as users give them
 Hashes = tuple[Array, Array]  # a bucket and a sign for each position, on the host
 
 
-def check_sizes(value: Any, order: int) -> tuple[int | None, ...]:
+def check_sizes(value: object, order: int) -> tuple[int | None, ...]:
     """Return the number of buckets for each mode, or None where a mode is not hashed."""
     given = list(value) if checks.is_sequence(value) else [checks.integer("size", value)] * order
     sizes = checks.per_mode("size", [1 if size is None else size for size in given], order)
     if max(sizes) > MAX_SIZE:
         raise ValueError(f"size must be at most 2**31, not {max(sizes)}")
     return tuple(None if g is None else size for g, size in zip(given, sizes, strict=True))
+
+
+def check_repeats(value: object) -> int:
+    """Return a `repeats` argument."""
+    if (repeats := checks.integer("repeats", value)) > _MAX_REPEATS:
+        raise ValueError(f"repeats must be at most {_MAX_REPEATS}, not {value}")
+    return repeats
 
 
 def hashes(seed: int, mode: int, repeat: int, positions: Array, size: int | None) -> Hashes:
@@ -47,6 +56,14 @@ class Index(NamedTuple):
     table_axis: int
     seed: int
     mode: int | None  # with `seed`, names its hash; None if it is not hashed
+
+    def on_axis(self, axis: int) -> Self:
+        """Return the same index on another axis of the tensor."""
+        return self._replace(axis=axis)
+
+    def on_table_axis(self, axis: int) -> Self:
+        """Return the same index on another axis of the table."""
+        return self._replace(table_axis=axis)
 
 
 @dataclasses.dataclass(frozen=True)

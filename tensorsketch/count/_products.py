@@ -6,27 +6,31 @@ seeds 2 seed and 2 seed + 1, so that their hashes are independent.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import all_finite, as_array, working_dtype
 from tensorsketch._base.errors import check_fits
+from tensorsketch._base.stored import home
 from tensorsketch_backends import Array, Backend
 
-from ._estimate import CountEstimate
-from ._hashing import SUMMED, Index, Scheme, check_sizes
+from ._estimate import CountEstimate, scheme_of
+from ._hashing import SUMMED, Index, Scheme, Sizes, check_sizes
 from ._kernels import from_spectrum, spectrum
 from ._sketch import CountSketch
 
+Sketched: TypeAlias = CountSketch | CountEstimate
+Operand: TypeAlias = Sketched | Array
 
-def as_estimate(value: Any, name: str) -> CountEstimate:
+
+def as_estimate(value: Sketched, name: str) -> CountEstimate:
     """Return a sketch or an estimate as an estimate whose entries have one cell each."""
     estimate = value.recover() if isinstance(value, CountSketch) else value
     if not isinstance(estimate, CountEstimate):
         raise TypeError(f"{name} must be a CountSketch or its estimate, not {type(value).__name__}")
-    if estimate._scheme.terms > 1:
+    if scheme_of(estimate).terms > 1:
         raise ValueError(f"{name} is a covariance by MTS, which can only be indexed")
     return estimate
 
@@ -42,7 +46,12 @@ def finished(backend: Backend, tables: Array, scheme: Scheme) -> CountEstimate:
 
 
 def _sketched(
-    a: Any, b: Any, size: Any, repeats: int | None, seed: int, hashed: Sequence[int | None]
+    a: Operand,
+    b: Operand,
+    size: Sizes | None,
+    repeats: int | None,
+    seed: int,
+    hashed: Sequence[int | None],
 ) -> list[CountEstimate]:
     """Sketch the operands that are arrays: on the one mode in `hashed`, or on all if it is None."""
     found = []
@@ -53,8 +62,8 @@ def _sketched(
                 raise ValueError(f"{name} is an array, so give size: the number of buckets")
             sizes = size
             if (mode := hashed[place]) is not None and array.ndim:
-                sizes = [None] * array.ndim
-                sizes[mode] = checks.integer("size", size)
+                buckets, mode = checks.integer("size", size), mode % array.ndim
+                sizes = [buckets if axis == mode else None for axis in range(array.ndim)]
             own = (2 * checks.seed(seed) + place) % 2**64
             count = 1 if repeats is None else repeats
             value = CountSketch(array.shape, sizes, repeats=count, seed=own).add(array)
@@ -62,16 +71,16 @@ def _sketched(
     first, second = found
     if first.repeats != second.repeats or repeats not in (None, first.repeats):
         raise ValueError(f"repeats differs: a has {first.repeats}, and b has {second.repeats}")
-    if first._backend != second._backend:
+    if home(first) != home(second):
         raise TypeError(f"a is on {first.device!r}, but b is on {second.device!r}")
     return found
 
 
 def _spectra(a: CountEstimate, b: CountEstimate) -> tuple[Array, Array, bool]:
     """Return both operands' tables, transformed along their hashed axes, and if they are real."""
-    backend, dtype = a._backend, np.result_type(a.dtype, b.dtype)
+    backend, dtype = home(a), np.result_type(a.dtype, b.dtype)
     first, second = (
-        spectrum(backend, backend.cast(x.tables, dtype), [k + 1 for k in x._scheme.hashed_axes])
+        spectrum(backend, backend.cast(x.tables, dtype), [k + 1 for k in scheme_of(x).hashed_axes])
         for x in (a, b)
     )
     return first, second, dtype.kind != "c"
@@ -79,15 +88,17 @@ def _spectra(a: CountEstimate, b: CountEstimate) -> tuple[Array, Array, bool]:
 
 def _convolved(a: CountEstimate, b: CountEstimate, later: Sequence[Index]) -> CountEstimate:
     """Convolve the hashed axes, and pair up the others. `later` is b's indices in the result."""
-    backend, xp, hashed = a._backend, a._backend.xp, a._scheme.hashed_axes
+    backend, xp, hashed = home(a), home(a).xp, scheme_of(a).hashed_axes
     told = [
-        tuple(n if k in x._scheme.hashed_axes else None for k, n in enumerate(x._scheme.sizes))
+        tuple(
+            n if k in scheme_of(x).hashed_axes else None for k, n in enumerate(scheme_of(x).sizes)
+        )
         for x in (a, b)
     ]
     if told[0] != told[1]:
         raise ValueError(f"size differs: a has {told[0]}, but b has {told[1]}; make them the same")
-    pairs = zip(told[0], a._scheme.sizes, b._scheme.sizes, strict=True)
-    scheme = Scheme((*a._scheme.indices, *later), tuple(size or m * n for size, m, n in pairs))
+    pairs = zip(told[0], scheme_of(a).sizes, scheme_of(b).sizes, strict=True)
+    scheme = Scheme((*scheme_of(a).indices, *later), tuple(size or m * n for size, m, n in pairs))
     nbytes = 2 * a.repeats * math.prod(scheme.sizes) * a.dtype.itemsize
     check_fits(backend, nbytes, "the product's sketch", "hash more modes")
     with backend.scope():
@@ -103,7 +114,7 @@ def _convolved(a: CountEstimate, b: CountEstimate, later: Sequence[Index]) -> Co
 
 
 def outer(
-    a: Any, b: Any, size: int | None = None, *, repeats: int | None = None, seed: int = 0
+    a: Operand, b: Operand, size: int | None = None, *, repeats: int | None = None, seed: int = 0
 ) -> CountEstimate:
     """Sketch the outer product of two vectors, or of sketches whose tables have one shape.
 
@@ -115,13 +126,13 @@ def outer(
     6.0
     """
     a, b = _sketched(a, b, size, repeats, seed, (None, None))
-    return _convolved(a, b, [i._replace(axis=i.axis + a.ndim) for i in b._scheme.indices])
+    return _convolved(a, b, [i.on_axis(i.axis + a.ndim) for i in scheme_of(b).indices])
 
 
 def kron(
-    a: Any,
-    b: Any,
-    size: int | Sequence[int | None] | None = None,
+    a: Operand,
+    b: Operand,
+    size: Sizes | None = None,
     *,
     method: str = "mts",
     repeats: int | None = None,
@@ -148,11 +159,11 @@ def kron(
     a, b = _sketched(a, b, size, repeats, seed, (mode, mode))
     if a.ndim != b.ndim:
         raise ValueError(f"a has {a.ndim} axes, but b has {b.ndim}: they must have as many")
-    return _convolved(a, b, b._scheme.indices)
+    return _convolved(a, b, scheme_of(b).indices)
 
 
 def matmul(
-    a: Any, b: Any, size: int | None = None, *, repeats: int | None = None, seed: int = 0
+    a: Operand, b: Operand, size: int | None = None, *, repeats: int | None = None, seed: int = 0
 ) -> CountEstimate:
     """Sketch the matrix product `a @ b` into `size` buckets, by Pagh's method.
 
@@ -166,12 +177,14 @@ def matmul(
     a, b = _sketched(a, b, size, repeats, seed, (0, -1))
     if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[0]:
         raise ValueError(f"matrices of shapes {a.shape} and {b.shape} cannot be multiplied")
-    (size, inner), backend = (*a._scheme.sizes, 0)[:2], a._backend
-    if [a._scheme.hashed_axes, b._scheme.hashed_axes, b._scheme.sizes] != [[0], [1], (inner, size)]:
+    (size, inner), backend = (*scheme_of(a).sizes, 0)[:2], home(a)
+    if [scheme_of(a).hashed_axes, scheme_of(b).hashed_axes, scheme_of(b).sizes] != [
+        [0],
+        [1],
+        (inner, size),
+    ]:
         raise ValueError("size differs: a must have size=(m, None), and b size=(None, m)")
-    kept = [
-        i._replace(table_axis=0) for x in (a, b) for i in x._scheme.indices if i.mode is not None
-    ]
+    kept = [i.on_table_axis(0) for x in (a, b) for i in scheme_of(x).indices if i.mode is not None]
     scheme = Scheme(tuple(kept), (size,))
     with backend.scope():
         left, right, real = _spectra(a, b)
@@ -218,6 +231,6 @@ def covariance(
     if method == "cts":
         return matmul(array, adjoint, checks.integer("size", size), repeats=repeats, seed=seed)
     whole = kron(array, adjoint, check_sizes(size, 2), repeats=repeats, seed=seed)
-    row, first, second, column = whole._scheme.indices
-    indices = (row, first._replace(axis=SUMMED), second._replace(axis=SUMMED), column)
-    return CountEstimate(backend, whole.tables, Scheme(indices, whole._scheme.sizes))
+    row, first, second, column = scheme_of(whole).indices
+    indices = (row, first.on_axis(SUMMED), second.on_axis(SUMMED), column)
+    return CountEstimate(backend, whole.tables, Scheme(indices, scheme_of(whole).sizes))

@@ -1,17 +1,26 @@
 """Norms and inner products from sketches, and sizes for a wanted error."""
 
 import math
-from typing import Any
+from typing import TypedDict
 
 from tensorsketch._base import checks
+from tensorsketch._base.stored import home
 from tensorsketch._linalg.scaling import normalise
 
+from ._estimate import scheme_of
 from ._hashing import MAX_SIZE
 from ._kernels import median
-from ._products import as_estimate
+from ._products import Sketched, as_estimate
 
 
-def inner(a: Any, b: Any) -> Any:
+class Chosen(TypedDict):
+    """Keywords for `CountSketch`."""
+
+    size: tuple[int | None, ...]
+    repeats: int
+
+
+def inner(a: Sketched, b: Sketched) -> complex:
     """Estimate the sum of `conj(a) * b`, from two sketches made with the same arguments.
 
     Examples
@@ -24,14 +33,14 @@ def inner(a: Any, b: Any) -> Any:
     a, b = as_estimate(a, "a"), as_estimate(b, "b")
     facts = {
         "shape": (a.shape, b.shape),
-        "size": (a._scheme.sizes, b._scheme.sizes),
+        "size": (scheme_of(a).sizes, scheme_of(b).sizes),
         "repeats": (a.repeats, b.repeats),
-        "seed": (a._scheme, b._scheme),
+        "seed": (scheme_of(a), scheme_of(b)),
     }
     for name, (first, second) in facts.items():
         if first != second:
             raise ValueError(f"{name} differs: an inner product needs the same hashes in both")
-    backend, xp = a._backend, a._backend.xp
+    backend, xp = home(a), home(a).xp
     with backend.scope():
         x, first_unit, _ = normalise(backend, a.tables)
         y, second_unit, _ = normalise(backend, b.to(backend).tables)
@@ -39,7 +48,7 @@ def inner(a: Any, b: Any) -> Any:
         return backend.to_host(median(backend, each[:, None])).item() * first_unit * second_unit
 
 
-def norm(sketch: Any) -> float:
+def norm(sketch: Sketched) -> float:
     """Estimate the Frobenius norm of a sketched tensor. Each repeat's square is unbiased.
 
     Examples
@@ -49,7 +58,7 @@ def norm(sketch: Any) -> float:
     2.0
     """
     estimate = as_estimate(sketch, "sketch")
-    backend = estimate._backend
+    backend = home(estimate)
     with backend.scope():
         tables, unit, _ = normalise(backend, estimate.tables)
         each = backend.energies(backend.xp.reshape(tables, (estimate.repeats, -1)))
@@ -63,7 +72,7 @@ def choose_sizes(
     *,
     norm: float = 1.0,
     overlap: float = 1.0,
-) -> dict[str, Any]:
+) -> Chosen:
     """Return the smallest `size` and `repeats` that assure a real entry's error, as keywords.
 
     The variance is at most `norm^2 (overlap / m + (1 - overlap) / m^order)` for m buckets in
@@ -111,7 +120,7 @@ def choose_sizes(
         sizes = tuple(None if n and n <= high else high for n in shape)
         if MAX_SIZE + 1 not in sizes:
             cells = math.prod(size or n or 0 for size, n in zip(sizes, shape, strict=True))
-            options.append((cells * repeats, {"size": sizes, "repeats": repeats}))
+            options.append((cells * repeats, Chosen(size=sizes, repeats=repeats)))
     if not options:
         raise ValueError(f"error={error} needs more than 2**31 buckets in a mode: allow more")
     return min(options, key=lambda option: option[0])[1]

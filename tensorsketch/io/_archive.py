@@ -10,20 +10,20 @@ import numpy as np
 
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
-from tensorsketch._base.stored import KINDS, Arrays, Stored, from_host
+from tensorsketch._base.stored import KINDS, VERSION, Arrays, Fields, Stored, from_host, packed
 from tensorsketch.io._readers.npy import read_header, read_into
 from tensorsketch_backends import Array, Device, get_backend
 
 from ._atomic import as_path, replacing
 
-FORMAT, VERSION = "tensorsketch", 1
+FORMAT = "tensorsketch"
 _HEADER = "header"
 _MAX_HEADER_BYTES = 64 << 20
 _MAX_EXPANSION = 1100  # deflate cannot do better
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 
 
-def save(path: str | os.PathLike[str], item: Any) -> None:
+def save(path: str | os.PathLike[str], item: Stored) -> None:
     """Write a result or a sketch to an archive, under exactly this name.
 
     An existing file is replaced only once the new one is whole.
@@ -41,8 +41,8 @@ def save(path: str | os.PathLike[str], item: Any) -> None:
             f"only results and sketches can be saved, not a {type(item).__name__}{hint}"
         )
     target = as_path(path)
-    fields, arrays = item._pack_on(CPU)
-    header = {"format": FORMAT, "version": VERSION, "kind": item._kind, "fields": fields}
+    kind, fields, arrays = packed(item)
+    header = {"format": FORMAT, "version": VERSION, "kind": kind, "fields": fields}
     text = json.dumps(header | {"arrays": sorted(arrays)}).encode()
     if len(text) > _MAX_HEADER_BYTES:
         raise ValueError(f"the header would take {len(text)} bytes, above the limit of 64 MiB")
@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
     return item if device is None else item.to(backend)
 
 
-def _read_header(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
+def _read_header(archive: zipfile.ZipFile, name: str) -> Fields:
     foreign = ValueError(f"{name} is not a tensorsketch archive: it has no such header")
     if f"{_HEADER}.npy" not in archive.namelist():
         raise foreign

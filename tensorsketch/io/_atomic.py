@@ -7,12 +7,11 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
-def as_path(value: Any) -> Path:
+def as_path(value: object) -> Path:
     """Return a `path` argument."""
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, not {type(value).__name__}")

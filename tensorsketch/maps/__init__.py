@@ -3,3 +3,5 @@
 from ._maps import KhatriRaoMap, RandomMap
 
 __all__ = ["KhatriRaoMap", "RandomMap"]
+
+RandomMap.__module__ = KhatriRaoMap.__module__ = __name__  # the name that pickles keep

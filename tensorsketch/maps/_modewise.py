@@ -1,20 +1,16 @@
 """Maps that act on one mode each, kept side by side on a device."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from tensorsketch._base.arrays import DType, spans
 from tensorsketch._linalg.multilinear import row_products
-from tensorsketch._linalg.scaling import energy, relative
 from tensorsketch_backends import Array, Backend
 
 from ._maps import RandomMap
 
-MARGIN = 1.2  # an estimated error must be this far within a tolerance
 _KEPT_NUMBERS = 1 << 21  # a mode's maps are kept whole up to this size, and remade past it
-_CHECK_NUMBERS = 2744  # the size of the sketch that estimates errors
 
 
 class ModeMaps:
@@ -73,34 +69,9 @@ class ModeMaps:
         return {name: total[columns, :] for name, columns in self.columns.items()}
 
 
-def check_maps(shape: Sequence[int | None], seed: int) -> list[RandomMap | None]:
-    """Return the maps of the small independent sketch from which errors are estimated."""
-    size = min(24, max(2, round(_CHECK_NUMBERS ** (1 / len(shape)))))
-    sizes = [size] * len(shape)
-    if len(shape) == 3:  # the last mode's map adds to the product that reads the data
-        sizes = [18, 18, 8]
-    return [
-        RandomMap("rademacher", size, seed, f"check/{mode}") if (n or math.inf) > size else None
-        for mode, (n, size) in enumerate(zip(shape, sizes, strict=True))
-    ]
-
-
-def estimated_energy(backend: Backend, sketch: Array, maps: Sequence[RandomMap | None]) -> float:
-    """Return an unbiased estimate of a tensor's energy, from its sketch under `maps`."""
-    return energy(backend, sketch) / math.prod(m.size for m in maps if m is not None)
-
-
 def sketch_entries(backend: Backend, values: Array, rows: Sequence[Array]) -> Array:
     """Return the sum over entries of each value times the outer product of its maps' rows."""
     half = max(1, len(rows) // 2)
     left = row_products(backend, [rows[0] * values[:, None], *rows[1:half]])
     product = backend.matmul(left.T, row_products(backend, rows[half:]))
     return backend.xp.reshape(product, tuple(part.shape[1] for part in rows))
-
-
-def estimated_error(lost: float, kept: float, seen: float) -> float:
-    """Return a relative error from a model's energy, and estimates of its loss and of the data's.
-
-    A good model's energy and loss add up to the data's, more surely than `seen` gives it.
-    """
-    return relative(lost, lost + kept if 2 * lost < kept else seen)

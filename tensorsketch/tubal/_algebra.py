@@ -4,28 +4,30 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from tensorsketch._base import arrays, checks
 from tensorsketch._base.arrays import (
     CPU,
+    DTypeLike,
     check_dtype,
     epsilon,
     working_dtype,
 )
-from tensorsketch._base.errors import warn_missed
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch._linalg.spectra import pseudo_inverse
+from tensorsketch._linalg.target import RelativeTo, Target
+from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
-from ._model import TSVD, Factored, svd_of
-from ._transform import Slices, Transform, check_transform
+from ._factored import Factored, svd_of
+from ._model import TSVD
+from ._transform import Slices, Transform, TransformLike, check_transform
 
 
 @contextlib.contextmanager
-def operands(**tensors: Any) -> Iterator[tuple[Backend, list[Array]]]:
+def operands(**tensors: Array) -> Iterator[tuple[Backend, list[Array]]]:
     """Admit tensors that have tubes of one shape."""
     with arrays.operands(**tensors) as (backend, loaded):
         for array in loaded:
@@ -38,7 +40,7 @@ def operands(**tensors: Any) -> Iterator[tuple[Backend, list[Array]]]:
         yield backend, loaded
 
 
-def transform_for(backend: Backend, transform: Any, tensor: Array) -> Transform:
+def transform_for(backend: Backend, transform: TransformLike, tensor: Array) -> Transform:
     """Check a `transform` argument, and return the transform for a tensor."""
     return Transform.of(backend, check_transform(transform, tensor.shape[2:]), tensor)
 
@@ -68,7 +70,7 @@ def data_transform(tensor: Array) -> Array:
         return Transform.of(backend, "data", a).name
 
 
-def tprod(a: Array, b: Array, transform: Any = "dft") -> Array:
+def tprod(a: Array, b: Array, transform: TransformLike = "dft") -> Array:
     """Return the t-product of (m, k, *tubes) and (k, n, *tubes).
 
     Examples
@@ -84,7 +86,7 @@ def tprod(a: Array, b: Array, transform: Any = "dft") -> Array:
         return domain.inverse([backend.matmul(left, right) for left, right in pairs])
 
 
-def ttranspose(tensor: Array, transform: Any = "dft") -> Array:
+def ttranspose(tensor: Array, transform: TransformLike = "dft") -> Array:
     """Return the conjugate transpose under the t-product.
 
     Examples
@@ -106,9 +108,9 @@ def ttranspose(tensor: Array, transform: Any = "dft") -> Array:
 def teye(
     size: int,
     tubes: int | Sequence[int],
-    transform: Any = "dft",
+    transform: TransformLike = "dft",
     *,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     device: Device = None,
 ) -> Array:
     """Return the identity of the t-product, of shape (size, size, *tubes).
@@ -118,7 +120,7 @@ def teye(
     >>> (teye(1, 3).round(6) + 0).tolist()
     [[[1.0, 0.0, 0.0]]]
     """
-    size, order = checks.integer("size", size), len(tubes) if checks.is_sequence(tubes) else 1  # type: ignore[arg-type]
+    size, order = checks.integer("size", size), len(tubes) if checks.is_sequence(tubes) else 1
     lengths = checks.per_mode("tubes", tubes, order)
     name, backend = (
         check_transform(transform, lengths),
@@ -138,7 +140,7 @@ def teye(
         )
 
 
-def tinv(tensor: Array, transform: Any = "dft") -> Array:
+def tinv(tensor: Array, transform: TransformLike = "dft") -> Array:
     """Return the inverse under the t-product. A singular tensor raises a ValueError.
 
     Examples
@@ -162,7 +164,7 @@ def _noise(domain: Transform, values: Slices, factor: int) -> float:
     return factor * epsilon(domain.dtype) * largest(domain, values)
 
 
-def tpinv(tensor: Array, transform: Any = "dft") -> Array:
+def tpinv(tensor: Array, transform: TransformLike = "dft") -> Array:
     """Return the Moore-Penrose pseudo-inverse under the t-product.
 
     Examples
@@ -177,7 +179,7 @@ def tpinv(tensor: Array, transform: Any = "dft") -> Array:
         return domain.inverse(domain.each(lambda s: [pseudo_inverse(backend, s, floor)], slices)[0])
 
 
-def tqr(tensor: Array, transform: Any = "dft") -> tuple[Array, Array]:
+def tqr(tensor: Array, transform: TransformLike = "dft") -> tuple[Array, Array]:
     """Return the reduced QR factorisation under the t-product.
 
     Examples
@@ -192,7 +194,13 @@ def tqr(tensor: Array, transform: Any = "dft") -> tuple[Array, Array]:
 
 
 def tsvd(
-    tensor: Array, rank: int | None = None, *, tol: float | None = None, transform: Any = "dft"
+    tensor: Array,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    transform: TransformLike = "dft",
+    rmse: float | None = None,
+    relative_to: RelativeTo | None = None,
 ) -> TSVD:
     """Return the t-SVD, whole or truncated. It costs one SVD for each slice.
 
@@ -206,6 +214,10 @@ def tsvd(
         Cut to the shorter side.
     tol : float, optional
         The relative Frobenius error to stay within. With both, `rank` is a cap.
+    rmse : float, optional
+        In place of `tol`: the root mean square error to stay within, in the data's units.
+    relative_to : {"std", "range"}, optional
+        Makes `rmse` a share of the data's standard deviation or range.
     transform : "dft", "dct", "data" or a matrix
 
     Examples
@@ -214,20 +226,19 @@ def tsvd(
     1
     """
     rank = None if rank is None else checks.integer("rank", rank)
-    tol = checks.tolerance(tol)
+    target = Target.checked(tol, rmse, relative_to)
     with operands(tensor=tensor) as (backend, (a,)):
+        target = target.measuring(a)
         a, unit, total = normalise(backend, a)
         domain = transform_for(backend, transform, a)
         u, s, v = domain.each(functools.partial(svd_of, backend), domain.forward(a))
-        model = Factored(domain, u, s, v, unit).truncated(rank, tol, 0.0, total)
-    if tol is not None:
-        reached = max(model.error, 8 * epsilon(domain.dtype) if total else 0.0)
-        if reached > tol:
-            warn_missed(tol, reached, "of the cap on rank" if model.rank == rank else "of rounding")
+        cause = "of rounding" if rank is None else "of the cap on rank"
+        model = Factored(domain, u, s, v, unit).truncated(rank, target, 0.0, total, cause)
+    check_variation(model, target)
     return model
 
 
-def tnorm(tensor: Array, ord: Any = "fro", transform: Any = "dft") -> float:
+def tnorm(tensor: Array, ord: str | int = "fro", transform: TransformLike = "dft") -> float:
     """Return the "fro", "spectral" (or 2) or "nuclear" (or "nuc") norm.
 
     The spectral norm is the largest singular value of any transformed slice. The nuclear
@@ -252,7 +263,9 @@ def tnorm(tensor: Array, ord: Any = "fro", transform: Any = "dft") -> float:
         return unit * weight * float(backend.xp.sum(domain.total(values)))
 
 
-def tubal_rank(tensor: Array, transform: Any = "dft", *, rtol: float | None = None) -> int:
+def tubal_rank(
+    tensor: Array, transform: TransformLike = "dft", *, rtol: float | None = None
+) -> int:
     """Return the largest rank of any transformed slice.
 
     Singular values up to `rtol` times the largest count as zero. By default `rtol` is the

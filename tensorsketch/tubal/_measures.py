@@ -1,21 +1,21 @@
 """The error measures of the two tubal papers."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from tensorsketch._base import checks
+from tensorsketch._base.arrays import epsilon
 from tensorsketch._linalg.scaling import energy, normalise, peak
 from tensorsketch._model.indexing import Indexable
-from tensorsketch_backends import Array
+from tensorsketch_backends import Array, Backend
 
 from ._algebra import largest, operands, singular_values, transform_for
-from ._transform import Slices, Transform
+from ._transform import Slices, Transform, TransformLike
 
 
 def _both(
-    data: Array, sketch: Array, transform: Any, backend: Any
+    data: Array, sketch: Array, transform: TransformLike, backend: Backend
 ) -> tuple[Transform, Slices, Slices, float]:
     if data.shape[1] != sketch.shape[1]:
         raise ValueError(f"data has {data.shape[1]} columns, but sketch has {sketch.shape[1]}")
@@ -30,14 +30,24 @@ def _both(
     )
 
 
-def _over_tail(value: float, domain: Transform, slices: Slices, rank: int) -> float:
-    """Divide by the energy that the best model of this rank loses."""
-    energies = domain.total([s * s for s in singular_values(domain, slices)])
-    tail = domain.weight * float(domain.backend.to_host(energies)[rank:].sum())
-    return value / tail if tail else math.inf if value else 0.0
+def _over_tail(value: float, domain: Transform, slices: Slices, rank: int, none: float) -> float:
+    """Divide by the energy that the best model of this rank loses.
+
+    If that is only rounding, return `none` for a value that is so too, and else infinity.
+    """
+    energies = domain.backend.to_host(
+        domain.total([s * s for s in singular_values(domain, slices)])
+    )
+    tail, total = (domain.weight * float(part.sum()) for part in (energies[rank:], energies))
+    eps = 64 * epsilon(domain.dtype)
+    if tail > eps**2 * total:
+        return value / tail
+    return none if value <= eps * total else math.inf
 
 
-def projection_error(data: Array, sketch: Array, rank: int, transform: Any = "dft") -> float:
+def projection_error(
+    data: Array, sketch: Array, rank: int, transform: TransformLike = "dft"
+) -> float:
     """Return `|A - A * V * V^H|_F^2 / |A - A_k|_F^2`, which is at least 1.
 
     A is `data`, A_k its truncated t-SVD of this rank, and V the leading right singular
@@ -60,11 +70,11 @@ def projection_error(data: Array, sketch: Array, rank: int, transform: Any = "df
             return [backend.energies(rows - rows @ backend.adjoint(vh) @ vh)]
 
         total = float(backend.xp.sum(domain.total(domain.each(lost, slices, sketched)[0])))
-        return _over_tail(domain.weight * total, domain, slices, rank)
+        return _over_tail(domain.weight * total, domain, slices, rank, 1.0)
 
 
 def covariance_error(
-    data: Array, sketch: Array, rank: int | None = None, transform: Any = "dft"
+    data: Array, sketch: Array, rank: int | None = None, transform: TransformLike = "dft"
 ) -> float:
     """Return the spectral norm of `A^H * A - B^H * B`, for `data` A and `sketch` B.
 
@@ -86,10 +96,10 @@ def covariance_error(
         norm = largest(domain, domain.each(gaps, slices, sketched)[0])
         if rank is None:
             return norm * unit * unit
-        return _over_tail(norm, domain, slices, checks.integer("rank", rank))
+        return _over_tail(norm, domain, slices, checks.integer("rank", rank), 0.0)
 
 
-def psnr(data: Array, approximation: Any) -> float:
+def psnr(data: Array, approximation: Array | Indexable) -> float:
     """Return the peak signal-to-noise ratio in decibels, with the data's largest magnitude as peak.
 
     `approximation` is an array or a model.

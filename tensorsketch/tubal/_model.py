@@ -1,20 +1,18 @@
 """The t-SVD result."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType, as_array, inverse, permute, spans, working_dtype
+from tensorsketch._base.arrays import CPU, DType, as_array, inverse, permute, spans, working_dtype
 from tensorsketch._base.stored import Arrays, Fields
-from tensorsketch._linalg.scaling import relative, restore
-from tensorsketch._linalg.spectra import tails
 from tensorsketch._model.model import Model
-from tensorsketch_backends import Array, Backend
+from tensorsketch_backends import Array
 
-from ._transform import Slices, Transform, check_transform
+from ._transform import Slices, Transform, TransformLike, check_transform
 
 
 class TSVD(Model, kind="TSVD"):
@@ -34,6 +32,8 @@ class TSVD(Model, kind="TSVD"):
         unless Frequent Directions streamed along another axis than 0.
     error : float
         The relative Frobenius error.
+    rmse : float or None
+        The same error as a root mean square, in the data's units.
     error_kind : {"exact", "bound", "estimate"}
 
     Examples
@@ -49,12 +49,14 @@ class TSVD(Model, kind="TSVD"):
         U: Array,
         singular_tubes: Array,
         V: Array,
-        transform: Any = "dft",
+        transform: TransformLike = "dft",
         error: float = 0.0,
         error_kind: str = "exact",
         axes: Sequence[int] | None = None,
+        *,
+        rmse: float | None = None,
     ) -> None:
-        super().__init__(error, error_kind)
+        super().__init__(error, error_kind, rmse)
         (backend, *others), parts = zip(*map(as_array, (U, singular_tubes, V), "USV"), strict=True)
         shapes = [tuple(part.shape) for part in parts]
         if (
@@ -106,7 +108,9 @@ class TSVD(Model, kind="TSVD"):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.S, self.V))
 
-    def to_mprod(self) -> tuple[Array, Array, Array, Any, Any]:
+    def to_mprod(
+        self,
+    ) -> tuple[Array, Array, Array, Callable[[Array], Array], Callable[[Array], Array]]:
         """Return `u, s, v` as mprod's `svdm` does, and the transform and its inverse as functions.
 
         mprod has real tensors of order 3 and real transforms, so the DFT does not go there.
@@ -114,7 +118,8 @@ class TSVD(Model, kind="TSVD"):
         if self.ndim != 3 or self.dtype.kind == "c" or str(self.transform) == "dft":
             raise ValueError("mprod needs a real model of order 3, under the DCT or a real matrix")
         model = self.to("cpu")
-        matrix = model._transform.forward(np.eye(self.U.shape[2])[None])[0][:, 0]
+        domain = Transform(CPU, self.transform, self.U.shape[2:], self.dtype)
+        matrix = domain.forward(np.eye(self.U.shape[2])[None])[0][:, 0]
         inverted = np.linalg.inv(matrix)
         return (
             model.U,
@@ -177,50 +182,11 @@ class TSVD(Model, kind="TSVD"):
     def _from_parts(cls, fields: Fields, arrays: Arrays) -> Self:
         parts = (arrays["U"], arrays["singular_tubes"], arrays["V"])
         transform = fields["transform"] or arrays["transform"]
-        return cls(*parts, transform, fields["error"], fields["error_kind"], fields["axes"])
-
-
-class Factored:
-    """An SVD of each slice, in the transform's domain, divided by `unit`."""
-
-    def __init__(self, transform: Transform, u: Slices, s: Slices, v: Slices, unit: float) -> None:
-        self.transform, self.u, self.s, self.v, self.unit = transform, u, s, v, unit
-        energies = transform.backend.to_host(transform.total([values * values for values in s]))
-        self.tails = tails(energies.astype(float) * transform.weight)
-        self.most = len(energies)
-
-    def rank_for(self, loss: float, cap: int | None) -> int:
-        """Return the least rank that loses at most `loss`, or else the cap."""
-        return max(1, min(cap or self.most, int(np.count_nonzero(self.tails[:-1] > loss))))
-
-    def model(self, rank: int, error: float, kind: str, axes: Sequence[int] | None = None) -> TSVD:
-        """Return the truncation to a rank."""
-        transform = self.transform
-        sides = [[stack[..., :rank] for stack in side] for side in (self.u, self.v)]
-        u, v = transform.backend.map(transform.inverse, sides)
-        tubes = transform.inverse([values[:, None, :rank] for values in self.s])[0, ...]
-        tubes = restore(transform.backend, tubes, self.unit)
-        return TSVD(u, tubes, v, transform.name, error, kind, axes)
-
-    def truncated(
-        self,
-        rank: int | None,
-        tol: float | None,
-        lost: float,
-        total: float,
-        axes: Sequence[int] | None = None,
-    ) -> TSVD:
-        """Return the model for a rank or a tolerance, where these factors have `lost` already."""
-        eps = float(np.finfo(self.transform.dtype).eps)
-        loss = -1.0 if tol is None else max(0.0, 0.9995 * tol - 16 * eps) ** 2 * total - lost
-        rank = self.rank_for(loss, rank)
-        error = relative(lost + self.tails[rank], total)
-        if not self.transform.unitary and total:
-            return self.model(rank, error / 0.9995 + 16 * eps, "bound", axes)
-        return self.model(rank, error, "exact", axes)
-
-
-def svd_of(backend: Backend, stack: Array) -> tuple[Array, Array, Array]:
-    """Return u, s and v of each matrix."""
-    u, s, vh = backend.svd(stack)
-    return u, s, backend.adjoint(vh)
+        return cls(
+            *parts,
+            transform,
+            fields["error"],
+            fields["error_kind"],
+            fields["axes"],
+            rmse=fields["rmse"],
+        )

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType, as_array, real_dtype
+from tensorsketch._base.arrays import DType, as_array, epsilon, real_dtype
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch_backends import Array, Backend
 
@@ -19,10 +19,13 @@ Real data under the DFT has a stack of the slices that are real, and a stack wit
 each conjugate pair. Factors of the first stay real, so results are real by construction.
 """
 
+TransformLike: TypeAlias = str | Array | Sequence[Array]  # as users give it
+Checked: TypeAlias = str | Array  # a name, or one matrix on the host
+
 _LONGEST_PRODUCT = 160  # tubes up to this long are transformed faster by a matrix product
 
 
-def check_transform(transform: Any, tubes: Sequence[int | None]) -> Any:
+def check_transform(transform: TransformLike, tubes: Sequence[int | None]) -> Checked:
     """Return a `transform` argument as a name, or as one invertible matrix on the host."""
     if isinstance(transform, str):
         return checks.choice("transform", transform, ("dft", "dct", "data"))
@@ -80,21 +83,21 @@ class Transform:
         How many of all the slices each one in a stack stands for.
     weight : float
         A tensor's energy is at most this times the energy of all its slices.
-    unitary : bool
-        Whether it is exactly that, as for any multiple of a unitary matrix.
+    condition : float
+        The most that it stretches one tube more than another.
     """
 
-    def __init__(self, backend: Backend, name: Any, tubes: Sequence[int], dtype: DType) -> None:
+    def __init__(self, backend: Backend, name: Checked, tubes: Sequence[int], dtype: DType) -> None:
         self.backend, self.name, self.tubes, self.dtype = backend, name, tuple(tubes), dtype
         self.size = math.prod(tubes)
-        self.weight, self.unitary, self.counts = 1.0, True, [1]
+        self.weight, self.condition, self.counts = 1.0, 1.0, [1]
         self._matrices: Sequence[Array] = ()
         self._pairs = None
         if not isinstance(name, str):
             self.dtype = np.result_type(dtype, np.complex64) if name.dtype.kind == "c" else dtype
             stretch = np.linalg.svd(name, compute_uv=False)
             self.weight = float(stretch[-1] ** -2)
-            self.unitary = bool(stretch[0] - stretch[-1] <= 1e-5 * stretch[0])
+            self.condition = float(stretch[0] / stretch[-1])
             self._matrices = [backend.from_host(m, self.dtype) for m in (name, np.linalg.inv(name))]
             return
         if name == "dft":
@@ -106,8 +109,22 @@ class Transform:
             pair = _named_matrices(name, self.tubes, dtype.kind == "c")
             self._matrices = [backend.from_host(matrix, dtype) for matrix in pair]
 
+    @property
+    def unitary(self) -> bool:
+        """Whether `weight` gives a tensor's energy, as for any multiple of a unitary matrix."""
+        return self.condition <= 1 + 1e-5
+
+    @property
+    def drift(self) -> float:
+        """The relative error that its condition adds to a model, at most.
+
+        Factors are stored untransformed. Their rounding is stretched once on the way to the
+        transform's domain, and their product's once more on the way back.
+        """
+        return 2 * epsilon(self.dtype) * (self.condition**2 - 1)
+
     @classmethod
-    def of(cls, backend: Backend, name: Any, tensor: Array) -> "Transform":
+    def of(cls, backend: Backend, name: Checked, tensor: Array) -> "Transform":
         """Return the transform for a tensor, from a checked argument."""
         if isinstance(name, str) and name == "data":
             name = from_gram(backend, tube_gram(backend, normalise(backend, tensor)[0]))

@@ -4,20 +4,28 @@ import math
 from collections.abc import Callable
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import as_array, cut_axis, epsilon, spans, working_dtype
-from tensorsketch._base.errors import warn_missed
+from tensorsketch._base.arrays import as_array, cut_axis, spans, working_dtype
 from tensorsketch._linalg.multilinear import fibres, mode_products
-from tensorsketch._linalg.scaling import energy, normalise, relative, restore
+from tensorsketch._linalg.scaling import energy, normalise, relative
 from tensorsketch._linalg.spectra import principal, tails
+from tensorsketch._linalg.target import RelativeTo, Target
+from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend
 
 from ._model import Tucker
 from ._truncation import Cut, refine, sequential
 
-Method = Callable[[Backend, Array, tuple[int, ...], float], Cut]
+Algorithm = Callable[[Backend, Array, tuple[int, ...], float], Cut]
 
 
-def hosvd(tensor: Array, rank: checks.PerMode | None = None, *, tol: float | None = None) -> Tucker:
+def hosvd(
+    tensor: Array,
+    rank: checks.PerMode | None = None,
+    *,
+    tol: float | None = None,
+    rmse: float | None = None,
+    relative_to: RelativeTo | None = None,
+) -> Tucker:
     """Return the truncated higher-order SVD: each factor comes from the whole tensor.
 
     Its error is at most sqrt(order) times the best at that rank. It costs about
@@ -31,6 +39,10 @@ def hosvd(tensor: Array, rank: checks.PerMode | None = None, *, tol: float | Non
         Cut to the modes' lengths.
     tol : float, optional
         The relative Frobenius error to stay within. With both, `rank` is a cap.
+    rmse : float, optional
+        In place of `tol`: the root mean square error to stay within, in the data's units.
+    relative_to : {"std", "range"}, optional
+        Makes `rmse` a share of the data's standard deviation or range.
 
     Examples
     --------
@@ -47,11 +59,16 @@ def hosvd(tensor: Array, rank: checks.PerMode | None = None, *, tol: float | Non
             factors.append(directions[:, : max(1, min(most, needed))])
         return Cut(mode_products(backend, data, [backend.adjoint(f) for f in factors]), factors, 0)
 
-    return _decompose(independent, tensor, rank, tol)
+    return _decompose(independent, tensor, rank, Target.checked(tol, rmse, relative_to))
 
 
 def st_hosvd(
-    tensor: Array, rank: checks.PerMode | None = None, *, tol: float | None = None
+    tensor: Array,
+    rank: checks.PerMode | None = None,
+    *,
+    tol: float | None = None,
+    rmse: float | None = None,
+    relative_to: RelativeTo | None = None,
 ) -> Tucker:
     """Return the sequentially truncated HOSVD: each mode shrinks the tensor for the next.
 
@@ -63,7 +80,7 @@ def st_hosvd(
     >>> st_hosvd(np.ones((5, 6, 7)), rank=2).rank
     (2, 2, 2)
     """
-    return _decompose(sequential, tensor, rank, tol)
+    return _decompose(sequential, tensor, rank, Target.checked(tol, rmse, relative_to))
 
 
 def hooi(
@@ -72,6 +89,8 @@ def hooi(
     *,
     tol: float | None = None,
     max_sweeps: int = 50,
+    rmse: float | None = None,
+    relative_to: RelativeTo | None = None,
 ) -> Tucker:
     """Return `st_hosvd`, improved by higher-order orthogonal iteration at the same rank.
 
@@ -90,28 +109,30 @@ def hooi(
     def iterated(backend: Backend, data: Array, ranks: tuple[int, ...], loss: float) -> Cut:
         return refine(backend, data, sequential(backend, data, ranks, loss), sweeps)
 
-    return _decompose(iterated, tensor, rank, tol)
+    return _decompose(iterated, tensor, rank, Target.checked(tol, rmse, relative_to))
 
 
 def _decompose(
-    method: Method, tensor: Array, rank: checks.PerMode | None, tol: float | None
+    algorithm: Algorithm, tensor: Array, rank: checks.PerMode | None, target: Target
 ) -> Tucker:
     backend, array = as_array(tensor, "tensor")
     shape = tuple(array.shape)
     checks.shape(shape)
-    checks.rank_or_tol(rank, tol)
-    ranks, tol = checks.ranks(rank, shape) or shape, checks.tolerance(tol)
-    dtype = working_dtype(backend.dtype_of(array), backend)
+    ranks, dtype = (
+        checks.ranks(rank, shape) or shape,
+        working_dtype(backend.dtype_of(array), backend),
+    )
     with backend.scope():
-        data, unit, total = normalise(backend, backend.load(array, dtype))
-        loss = -1.0 if tol is None else max(0.0, 0.9995 * tol - 8 * epsilon(dtype)) ** 2 * total
-        cut = method(backend, data, ranks, loss)
-        cut = cut.padded(backend, ranks) if tol is None else cut
+        data = backend.load(array, dtype)
+        target = target.or_rank(rank).measuring(data)
+        data, unit, total = normalise(backend, data)
+        allowance = target.at(backend, dtype, shape, total, unit)
+        cut = algorithm(backend, data, ranks, allowance.loss(total))
+        cut = cut if target.bounded else cut.padded(backend, ranks)
         error = relative(_residual(backend, data, cut), total)
-        model = Tucker(restore(backend, cut.core, unit), cut.factors, error, "exact")
-    if tol is not None and error > tol:
         cause = "of the cap on rank" if ranks != shape else f"of rounding in {dtype.name}"
-        warn_missed(tol, error, cause)
+        model = cut.model(backend, unit, allowance.verdict(error, "exact", cause))
+    check_variation(model, target)
     return model
 
 

@@ -3,13 +3,17 @@
 import importlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from tensorsketch._base.arrays import DType, as_array, permute, working_dtype
 from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._model.model import Model
 from tensorsketch_backends import Array
+
+if TYPE_CHECKING:
+    import pyttb
+    import tensorly
 
 
 class Tucker(Model, kind="Tucker"):
@@ -26,6 +30,8 @@ class Tucker(Model, kind="Tucker"):
         Each (length, rank), with orthonormal columns.
     error : float
         The relative Frobenius error.
+    rmse : float or None
+        The same error as a root mean square, in the data's units.
     error_kind : {"exact", "bound", "estimate"}
 
     Examples
@@ -37,9 +43,15 @@ class Tucker(Model, kind="Tucker"):
     """
 
     def __init__(
-        self, core: Array, factors: Sequence[Array], error: float = 0.0, error_kind: str = "exact"
+        self,
+        core: Array,
+        factors: Sequence[Array],
+        error: float = 0.0,
+        error_kind: str = "exact",
+        *,
+        rmse: float | None = None,
     ) -> None:
-        super().__init__(error, error_kind)
+        super().__init__(error, error_kind, rmse)
         backend, core = as_array(core, "core")
         if not core.ndim or len(factors) != core.ndim:
             raise ValueError(f"the core has {core.ndim} modes, but {len(factors)} factors came")
@@ -75,23 +87,24 @@ class Tucker(Model, kind="Tucker"):
         """The type of the entries."""
         return self._backend.dtype_of(self.core)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Array]:
         return iter((self.core, self.factors))
 
-    def to_tensorly(self) -> Any:
+    def to_tensorly(self) -> "tensorly.tucker_tensor.TuckerTensor":
         """Return a TensorLy `TuckerTensor` of NumPy arrays. Missing cells are left filled in."""
         core, factors = self.to("cpu")
         return importlib.import_module("tensorly.tucker_tensor").TuckerTensor((core, factors))
 
-    def to_pyttb(self) -> Any:
+    def to_pyttb(self) -> "pyttb.ttensor":  # type: ignore[name-defined]
         """Return a pyttb `ttensor`. Missing cells are left filled in."""
-        pyttb, (core, factors) = importlib.import_module("pyttb"), self.to("cpu")
-        return pyttb.ttensor(pyttb.tensor(core), factors)
+        theirs, (core, factors) = importlib.import_module("pyttb"), self.to("cpu")
+        return theirs.ttensor(theirs.tensor(core), factors)
 
     def _permuted(self, order: Sequence[int]) -> Self:
         factors = [self.factors[mode] for mode in order]
-        core = self._backend.load(permute(self.core, order), self.dtype)
-        return type(self)(core, factors, self.error, self.error_kind)
+        with self._backend.scope():
+            core = self._backend.load(permute(self.core, order), self.dtype)
+        return type(self)(core, factors, self.error, self.error_kind, rmse=self.rmse)
 
     def _rows(self, indices: Sequence[Array]) -> list[Array]:
         return [self._backend.take(f, i, 0) for f, i in zip(self.factors, indices, strict=True)]
@@ -115,4 +128,6 @@ class Tucker(Model, kind="Tucker"):
     @classmethod
     def _from_parts(cls, fields: Fields, arrays: Arrays) -> Self:
         factors = [arrays[f"factor_{mode}"] for mode in range(arrays["core"].ndim)]
-        return cls(arrays["core"], factors, fields["error"], fields["error_kind"])
+        return cls(
+            arrays["core"], factors, fields["error"], fields["error_kind"], rmse=fields["rmse"]
+        )

@@ -1,21 +1,26 @@
 """Cut a tensor that is in memory, usually a core, to a rank or an allowed loss."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from tensorsketch._base.arrays import cut_axis, epsilon
 from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products, pad
+from tensorsketch._linalg.scaling import restore
 from tensorsketch._linalg.spectra import complete, principal_within, tails
+from tensorsketch._linalg.target import Accuracy
 from tensorsketch_backends import Array, Backend
+
+from ._model import Tucker
 
 _SETTLED = 1e-4  # a sweep that lowers the loss by less than this share is the last
 _DOUBT = 32  # the rounding error of a core's energy, in units of the last place
 
 
-class Cut(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Cut:
     """An orthogonal projection of a tensor, and the energy that it lost."""
 
     core: Array
@@ -25,12 +30,19 @@ class Cut(NamedTuple):
     def within(self, backend: Backend, bases: Sequence[Array | None]) -> "Cut":
         """Return the same model for the tensor whose core was cut. None is the identity."""
         pairs = zip(bases, self.factors, strict=True)
-        return self._replace(factors=[f if b is None else backend.matmul(b, f) for b, f in pairs])
+        return Cut(
+            self.core, [f if b is None else backend.matmul(b, f) for b, f in pairs], self.lost
+        )
 
     def padded(self, backend: Backend, ranks: Sequence[int]) -> "Cut":
         """Return the same tensor with at least these ranks."""
         factors = [complete(backend, f, rank) for f, rank in zip(self.factors, ranks, strict=True)]
         return Cut(pad(backend, self.core, ranks), factors, self.lost)
+
+    def model(self, backend: Backend, unit: float, accuracy: Accuracy) -> Tucker:
+        """Return the result, for a tensor that was divided by `unit`."""
+        core = restore(backend, self.core, unit)
+        return Tucker(core, self.factors, accuracy.error, accuracy.kind, rmse=accuracy.rmse)
 
 
 def cut_mode(backend: Backend, tensor: Array, mode: int, rank: int, loss: float = -1.0) -> Cut:

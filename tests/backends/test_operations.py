@@ -5,6 +5,7 @@ import pytest
 import scipy.fft
 
 import tensorsketch as ts
+from tensorsketch._sketch.sketch import state_of
 from tensorsketch_backends._cupy import CupyBackend
 from tests.backends import double
 from tests.support import DTYPES, close, host, normal
@@ -144,7 +145,7 @@ def test_one_seed_gives_the_same_sketch_everywhere(backend):
     data = normal((30, 40, 6))
     for make in (ts.TuckerSketch, ts.TwoSidedSketch, ts.CountSketch):
         here, there = (make(data.shape, 2, seed=3, device=d).add(data) for d in ("cpu", backend))
-        for name in here._sums:
-            same(there._sum(name), here._sum(name))
+        for name, values in state_of(here).sums().items():
+            same(state_of(there).sums()[name], values)
         ts.save("there.npz", there)
         same(here.merge(ts.load("there.npz")).recover()[3], 2 * host(there.recover()[3]))

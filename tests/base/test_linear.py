@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorsketch as ts
-from tests.support import chunks, feed, host, normal, peak_bytes, snapshot
+from tests.support import assert_same_sums, chunks, feed, normal, peak_bytes, snapshot
 
 MAKERS = (
     {
@@ -39,8 +39,7 @@ def make(request):
 
 def assert_same(sketch, other):
     assert sketch.shape == other.shape
-    for name in other._sums:
-        np.testing.assert_allclose(host(sketch._sum(name)), host(other._sum(name)), atol=1e-9)
+    assert_same_sums(sketch, other)
 
 
 @pytest.mark.parametrize("shape", [SHAPE, (17, 4, None)])

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import tensorsketch as ts
 from tests.backends import double
-from tests.support import error, low_rank, real
+from tests.support import assert_same_sums, error, low_rank, real
 
 rank, size = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
 data = low_rank((31, 40, 30), 12, noise=0.01, decay=0.7)
@@ -16,8 +16,7 @@ for kind in (ts.TuckerSketch, ts.TwoSidedSketch, ts.CountSketch):
     own = kind((None, 40, 30), 3).add(data[start:stop], (start, 0, 0))
     merged, whole = ts.cluster.merge(own), kind((None, 40, 30), 3).add(data)
     assert own.shape[0] == stop
-    for name in whole._sums:
-        np.testing.assert_allclose(merged._sum(name), whole._sum(name), atol=1e-9)
+    assert_same_sums(merged, whole)
 
 merged = ts.cluster.merge(ts.FrequentDirections((None, 40, 30), 6).append(data[start:stop]))
 assert ts.tubal.covariance_error(data, merged.directions()) <= merged.error_bound

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import tensorsketch as ts
-from tensorsketch.cluster._dask import connected
-from tests.support import error, low_rank, real, snapshot
+from tensorsketch._execute.dask import connected
+from tests.support import assert_same_sums, error, low_rank, real, snapshot
 
 pytestmark = pytest.mark.xdist_group("dask")
 DATA = low_rank((60, 40, 30), 12, noise=0.01, decay=0.7)
@@ -24,17 +24,12 @@ def client():
         yield found
 
 
-def assert_same(sketch, other):
-    for name in other._sums:
-        np.testing.assert_allclose(sketch._sum(name), other._sum(name), atol=1e-9)
-
-
 @pytest.mark.parametrize("kind", LINEAR)
 def test_linear_sketches_equal_those_of_one_process(client, kind):
     sketch = kind((None, 40, 30), 3).append(DATA[:7])
     sketch.append(da.from_array(DATA[7:], ((20, 0, 33), 25, 17)))
     sketch.add(da.from_array(DATA[:5, 9:], 20), at=(3, 0, 0)).add(-DATA[:5, 9:], (3, 0, 0))
-    assert_same(sketch, kind((None, 40, 30), 3).add(DATA))
+    assert_same_sums(sketch, kind((None, 40, 30), 3).add(DATA))
 
 
 def test_frequent_directions_keeps_its_certificate(client):

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorsketch as ts
-from tensorsketch._data.objects import open_field
+from tensorsketch.io._opening import open_field
+from tensorsketch.io._readers.request import ReadOptions
 from tests.support import peak_bytes
 
 TEXT = "1 1 2 2.5\n3 2 1 -4\n1 1 2 1e-1\n2 4 2 7\n"
@@ -31,7 +32,7 @@ VARIANTS = {
 
 def dense(content, **options):
     Path("data.tns").write_bytes(content)
-    with open_field("data.tns", **options) as source:
+    with open_field("data.tns", ReadOptions(**options)) as source:
         return source.read(0, slice(None))
 
 

@@ -16,7 +16,8 @@ import zarr
 from PIL import Image
 
 import tensorsketch as ts
-from tensorsketch._data.objects import open_field
+from tensorsketch.io._opening import open_field
+from tensorsketch.io._readers.request import ReadOptions
 from tests.support import error, low_rank
 
 DATA = (128 + 20 * low_rank((12, 48, 64), 2)).clip(0, 255).astype("u1")
@@ -70,7 +71,7 @@ ALL_WRITERS = WRITERS | {
 
 
 def read(path, axis=0, **options):
-    with open_field(path, **options) as source:
+    with open_field(path, ReadOptions(**options)) as source:
         return np.concatenate(list(source.blocks(axis)), axis)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tensorsketch as ts
-from tensorsketch._data.objects import open_field
+from tensorsketch.io._opening import open_field
 from tests.support import error, low_rank, normal, shared
 
 

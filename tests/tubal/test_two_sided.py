@@ -4,6 +4,7 @@ import pytest
 import tensorsketch as ts
 from bench import tubal_baselines
 from tensorsketch import tubal
+from tensorsketch._sketch.sketch import state_of
 from tests.support import chunks, error, feed, host, low_rank, normal, real
 
 MAPS = ["gaussian", "srht", "count"]
@@ -17,7 +18,7 @@ def test_it_equals_the_literal_algorithm(backend, maps, transform):
         data.shape, range_size=5, core_size=11, maps=maps, transform=transform, device=backend
     )
     matrices = [
-        sketch._spec.random_maps(side)[role].rows(np.arange(data.shape[side])).T
+        state_of(sketch).spec.random_maps(side)[role].rows(np.arange(data.shape[side])).T
         for role in ("range", "core")
         for side in (0, 1)
     ]

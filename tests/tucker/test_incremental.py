@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorsketch as ts
+from tensorsketch._sketch.sketch import state_of
 from tensorsketch.tucker._incremental import updates
 from tests.support import assert_orthonormal, chunks, error, feed, low_rank, normal
 
@@ -74,7 +75,7 @@ def test_no_stream_breaks_the_tolerance(
     sketches = []
     for part in np.array_split(data, parts):
         sketch = ts.IncrementalTucker((None, *sides), tol=tol)
-        sketch._batch_slices = lambda: batch
+        state_of(sketch)._batch_slices = lambda: batch
         sketches.append(feed(sketch, chunks(part, size)))
     model = in_a_tree(sketches).recover()
     assert error(model, data) <= model.error <= tol

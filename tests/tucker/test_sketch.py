@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import tensorsketch as ts
+from tensorsketch._sketch.sketch import state_of
 from tensorsketch.maps import KhatriRaoMap, RandomMap
 from tests.support import assert_orthonormal, chunks, error, host, low_rank, multiply, unfold
 
@@ -31,7 +32,7 @@ def test_equals_the_papers_algorithms(backend, maps, shape):
     data = low_rank(shape, 4, noise=0.1, dtype="c16")
     ranges, phis, core = literal_sketch(data, 3, 7, maps)
     sketch = ts.TuckerSketch(shape, range_size=3, maps=maps).add(backend.from_host(data))
-    np.testing.assert_allclose(host(sketch._sum("core")), core, atol=1e-9)
+    np.testing.assert_allclose(host(state_of(sketch).sums()["core"]), core, atol=1e-9)
     qs = [np.linalg.qr(v)[0] for v in ranges]
     one = multiply(core, [q @ np.linalg.pinv(phi.T @ q) for q, phi in zip(qs, phis, strict=True)])
     assert error(sketch.recover(basis_size=3), one) < 1e-9

@@ -13,7 +13,7 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU
-from tensorsketch._data.field import EntryField, Field
+from tensorsketch._data.field import Entries, EntryField, Field
 from tensorsketch_backends import Array
 
 from .request import Request
@@ -155,9 +155,9 @@ class _Text(EntryField):
             if len(batch[1]):
                 yield batch
 
-    def entries(self) -> Iterator[tuple[Array, Array]]:
+    def entries(self) -> Iterator[Entries]:
         for indices, values in self._kept or self._parsed(self._base):
-            yield indices - self._base, values
+            yield Entries(indices - self._base, values)
 
 
 def open_text(request: Request) -> Field:

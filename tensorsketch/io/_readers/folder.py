@@ -12,7 +12,7 @@ from tensorsketch._base.errors import check_fits
 from tensorsketch._data.field import Field, SlicedField
 from tensorsketch_backends import Array
 
-from .request import Request
+from .request import ReadOptions, Request
 from .stack import StackField
 
 
@@ -52,7 +52,7 @@ class _Files(StackField):
 
 
 def open_files(
-    request: Request, open_path: Callable[..., Field], suffixes: Collection[str]
+    request: Request, open_path: Callable[[Path, ReadOptions], Field], suffixes: Collection[str]
 ) -> Field:
     """Open a glob's matches, or a folder's files with these suffixes, in natural order."""
     path = request.path
@@ -62,7 +62,7 @@ def open_files(
         files = [Path(name) for name in glob.glob(str(path), recursive=True)]
     if not files:
         raise ValueError(f"{path} has no images or arrays")
-    options = {"variable": request.variable, "gray": request.gray}
+    options = ReadOptions(variable=request.variable, gray=request.gray)
     return _Files(
-        sorted((f.absolute() for f in files), key=natural), lambda f: open_path(f, **options)
+        sorted((f.absolute() for f in files), key=natural), lambda f: open_path(f, options)
     )

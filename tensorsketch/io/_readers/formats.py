@@ -1,20 +1,18 @@
 """Tell a file's format by its content, and open it."""
 
 import contextlib
-import dataclasses
+import functools
 import glob
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tensorsketch._base.errors import reading
 from tensorsketch._data.field import Field
-from tensorsketch._data.objects import HOOKS
-from tensorsketch.io._atomic import as_path
 
 from . import coordinates, folder, hdf5, images, matlab, netcdf, npy, raw, video, zarr
-from .request import Request
+from .request import ReadOptions, Request
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -86,27 +84,23 @@ def _format_of(request: Request) -> str:
     return "raw binary" if request.shape is not None else "video"
 
 
-def open_path(name: Any, **options: Any) -> Field:
-    """Open a file, a folder, a glob or "-" as a source. The options are `Request`'s."""
+def open_path(name: str | os.PathLike[str], options: ReadOptions) -> Field:
+    """Open a file, a folder, a glob or "-"."""
+    path = Path(name)
     with contextlib.ExitStack() as resources:
-        request = Request(as_path(name), resources, **options)
+        request = Request(path, resources, **vars(options))
         kind = _format_of(request)
         opener, _, _, takes = _FORMATS[kind]
-        for field in dataclasses.fields(request):
-            given = options.get(field.name)
-            if (
-                given is not None
-                and given is not False
-                and field.name not in f"{takes} dtype".split()
-            ):
-                raise ValueError(f"{field.name} does not apply to {request.path}, which is {kind}")
-        with reading(str(request.path)):
-            source = opener(request)
-        source.resources.push(resources.pop_all())
-    source.name, source.notes = str(request.path), {"format": kind} | source.notes
-    if not source.files and source.repeatable:
-        source.files = [Path(os.path.abspath(request.path))]
-    return source
-
-
-HOOKS["open_path"] = open_path
+        request.refuse_all_but(takes.split(), f"does not apply to {path}, which is {kind}")
+        with reading(str(path)):
+            field = opener(request)
+        field.resources.push(resources.pop_all())
+    field.name, field.notes, field.raw = (
+        str(path),
+        {"format": kind, **field.notes},
+        opener is raw.open_raw,
+    )
+    if field.repeatable:
+        field.files = field.files or [Path(os.path.abspath(path))]
+        field.reopen = functools.partial(open_path, os.path.abspath(path), options)
+    return field

@@ -9,7 +9,7 @@ from tensorsketch._base.arrays import CPU, cut_axis
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.optional import require
 from tensorsketch._data.field import Field, SlicedField
-from tensorsketch._data.objects import choose, open_field
+from tensorsketch._data.objects import choose, field_of
 from tensorsketch_backends import Array
 
 from .hdf5 import datasets
@@ -68,6 +68,6 @@ def open_matlab(request: Request) -> Field:
     each = 0 if kind == "sparse" else 1 if kind == "logical" else np.dtype(kind).itemsize
     what = f"{request.path} is oversized: {key!r} must be read whole, which"
     check_fits(CPU, 2 * each * math.prod(shape), what, "save it with -v7.3")
-    source = open_field(matlab.loadmat(file, variable_names=[key], spmatrix=False)[key])
+    source = field_of(matlab.loadmat(file, variable_names=[key], spmatrix=False)[key])
     source.notes = {"variable": key}
     return source

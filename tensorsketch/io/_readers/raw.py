@@ -53,7 +53,7 @@ def open_raw(request: Request) -> Field:
         [None if n == -1 else n for n in given] if checks.is_sequence(given) else given
     )
     try:
-        dtype = np.dtype(request.dtype)
+        dtype = np.dtype(request.dtype)  # type: ignore[call-overload]
     except (TypeError, SyntaxError):
         dtype = np.dtype(object)
     if dtype.kind not in "biufc":

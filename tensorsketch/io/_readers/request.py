@@ -3,26 +3,40 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from tensorsketch._base.arrays import DTypeLike
 from tensorsketch._base.errors import format_bytes
 
 Resource = TypeVar("Resource")
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The arguments of `compress` that say how to read a file. `dtype` is for raw binary."""
+
+    variable: str | None = None
+    gray: bool = False
+    shape: Sequence[int | None] | None = None
+    dtype: DTypeLike = None
+    index_base: int | None = None
+
+    def refuse_all_but(self, allowed: Collection[str], reason: str) -> None:
+        """Refuse an option that was given, and does not apply."""
+        for name in ("variable", "gray", "shape", "index_base"):
+            value = getattr(self, name)
+            if value is not None and value is not False and name not in allowed:
+                raise ValueError(f"{name} {reason}")
+
+
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """A path, and the options of `compress` that say how to read it. `dtype` is for raw data."""
+class Request(ReadOptions):
+    """A path to open with those options."""
 
     path: Path
     resources: contextlib.ExitStack
-    variable: str | None = None
-    gray: bool = False
-    shape: Any = None
-    dtype: Any = None
-    index_base: int | None = None
 
     def hold(self, resource: contextlib.AbstractContextManager[Resource]) -> Resource:
         """Keep a file open until the source is closed, or opening it fails."""

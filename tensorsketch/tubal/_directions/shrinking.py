@@ -57,8 +57,8 @@ class Directions:
         return type(self)(self.transform, rows, energies, shrunk, worst, drift, unit)
 
     def in_unit(self, unit: float) -> Self:
-        """Return the same sketch in a larger unit, or any unit if it is all zeros."""
-        ratio = min(1.0, self.unit / unit)
+        """Return the same sketch in another unit."""
+        ratio = self.unit / unit if float(self.drift) else 1.0
         square = ratio * ratio
         rows = [stack * ratio for stack in self.rows]
         energies, shrunk = ([a * square for a in part] for part in (self.energies, self.shrunk))
@@ -97,7 +97,7 @@ class Directions:
         backend = self.transform.backend
         eps = epsilon(self.transform.dtype) + 8 * epsilon(_wide(self.transform))
         top = max(float(backend.xp.max(energies)) for energies in self.energies)
-        return eps * (8 * top + 4 * float(self.drift))
+        return self.transform.condition * eps * (8 * top + 4 * float(self.drift))
 
 
 def _wide(transform: Transform) -> np.dtype[np.floating]:

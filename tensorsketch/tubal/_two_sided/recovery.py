@@ -1,19 +1,27 @@
 """Recover a t-SVD from a two-sided sketch, with or without further passes."""
 
 import bisect
+import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from tensorsketch._base.arrays import cut_axis, epsilon, refuse_values, spans
-from tensorsketch._base.errors import warn_missed
-from tensorsketch._linalg.scaling import energy
+from tensorsketch._linalg.scaling import energy, relative
 from tensorsketch._linalg.spectra import damped_inverse, pseudo_inverse
-from tensorsketch.maps._modewise import MARGIN, ModeMaps, estimated_error
-from tensorsketch.tubal._model import TSVD, Factored, svd_of
+from tensorsketch._linalg.target import SKETCH_MARGIN, Target
+from tensorsketch._model.variation import estimated_spread
+from tensorsketch._sketch.passes import Rereading
+from tensorsketch.maps import RandomMap
+from tensorsketch.maps._check import Estimate, estimate
+from tensorsketch.maps._modewise import ModeMaps
+from tensorsketch.tubal._factored import Factored, svd_of
+from tensorsketch.tubal._model import TSVD
 from tensorsketch.tubal._transform import Slices, Transform
 from tensorsketch_backends import Array
 
-Pass = Callable[[], Iterable[tuple[slice, Array]]]
+_FINE_SIZE = 128  # of the maps that measure known tensors, where no formula does
 
 
 class Recovery:
@@ -61,72 +69,106 @@ class Recovery:
         u, s, v = self._domain.each(solve, *sketches)
         return Factored(self._domain, u, s, v, self._unit)
 
-    def _error(self, factored: Factored, rank: int) -> float:
-        """Estimate a truncation's relative error from the sketch that took no part in it."""
-        backend, residuals = self._backend, []
-        for u, s, v, seen in zip(
-            factored.u, factored.s, factored.v, self._sketches["check"], strict=True
-        ):
-            left = self._image(0, "check", u[..., :rank]) * backend.cast(
-                s[:, None, :rank], backend.dtype_of(u)
+    def _parts(self, factored: Factored, rank: int, maps: Sequence[Array | None]) -> list[Array]:
+        """Return, on the host, a truncation and what it dropped, with a map on each side."""
+        backend, kept, dropped = self._backend, [], []
+        for u, s, v in zip(factored.u, factored.s, factored.v, strict=True):
+            dtype = backend.dtype_of(u)
+            left, right = (
+                side if m is None else backend.matmul(backend.cast(m, dtype), side)
+                for side, m in zip((u, v), maps, strict=True)
             )
-            residuals.append(seen - left @ backend.adjoint(self._image(1, "check", v[..., :rank])))
-        probes = math.prod(maps["check"].shape[0] for maps in self._maps if "check" in maps)
-        lost = energy(backend, self._domain.inverse(residuals)) / probes
-        whole = energy(backend, self._domain.inverse(self._sketches["check"])) / probes
-        return estimated_error(lost, factored.tails[0] - factored.tails[rank], whole)
-
-    def _estimated(self, factored: Factored, rank: int, tol: float | None) -> TSVD:
-        rank = min(rank, factored.most)
-        if tol is not None:
-            ranks = range(1, rank + 1)
-            first = bisect.bisect(
-                ranks, False, key=lambda r: MARGIN * self._error(factored, r) <= tol
+            left, right = left * backend.cast(s[:, None, :], dtype), backend.adjoint(right)
+            kept.append(left[..., :rank] @ right[:, :rank, :])
+            dropped.append(
+                left[..., rank:] @ right[:, rank:, :] if rank < factored.most else 0 * kept[-1]
             )
-            rank = min(rank, first + 1)
-        error = self._error(factored, rank)
-        if tol is not None and MARGIN * error > tol:
-            warn_missed(tol, error, "the sketch is too small to be sure of less; raise its rank")
-        return factored.model(rank, error, "estimate")
+        return [backend.to_host(self._domain.inverse(part)) for part in (kept, dropped)]
 
-    def one_pass(self, rank: int, tol: float | None, range_size: int) -> TSVD:
-        """Return the model at `rank`, or the least within it that seems to meet `tol`."""
-        if tol is None and rank >= range_size:
-            return self._estimated(self._factored(None), rank, None)
-        options = [self._factored(min(rank, range_size // 2))]
-        if tol is not None:
-            options.append(self._factored(None))
-        best = min(options, key=lambda option: self._error(option, min(rank, option.most)))
-        return self._estimated(best, rank, tol)
+    def _gram(self, factored: Factored, rank: int) -> Array:
+        """Return the inner products of a truncation and what it dropped."""
+        if self._domain.unitary:
+            return np.diag([factored.tails[0] - factored.tails[rank], factored.tails[rank]])
+        parts = np.stack([part.ravel() for part in self._parts(factored, rank, self._fine_maps)])
+        return parts.conj().astype(np.result_type(parts, float)) @ parts.T
 
-    def with_passes(
-        self, rank: int, tol: float | None, blocks: Pass, axis: int, powers: int
+    @functools.cached_property
+    def _fine_maps(self) -> list[Array | None]:
+        def of(side: int, length: int) -> Array:
+            rows = RandomMap("rademacher", _FINE_SIZE, 0, f"fine/{side}").rows(np.arange(length))
+            return self._backend.from_host(rows.T / math.sqrt(_FINE_SIZE), self._domain.dtype)
+
+        return [of(side, n) if n > _FINE_SIZE else None for side, n in enumerate(self._lengths)]
+
+    @functools.cached_property
+    def _check(self) -> Array:
+        return self._backend.to_host(self._domain.inverse(self._sketches["check"]))
+
+    def _estimate(self, factored: Factored, rank: int) -> Estimate:
+        """Estimate a truncation's error from the sketch that took no part in it."""
+        maps, rank = [own.get("check") for own in self._maps], min(rank, factored.most)
+        probes = math.prod(m.shape[0] for m in maps if m is not None)
+        kept, dropped = self._parts(factored, rank, maps)
+        return estimate(self._check, kept, dropped, self._gram(factored, rank), probes)
+
+    def _estimated(
+        self, factored: Factored, rank: int, target: Target, total: float | None = None
     ) -> TSVD:
+        """Return the model at `rank`, or the least within it that seems to meet the target."""
+        rank = min(rank, factored.most)
+        stored = factored if self._domain.unitary else factored.as_stored()
+        lost = functools.cache(lambda rank: self._estimate(stored, rank))
+        whole = lost(rank).total if total is None else total
+
+        def model(rank: int, target: Target) -> TSVD:
+            cause = "the sketch is too small to be sure of less; raise its rank"
+            error, allowance = relative(lost(rank).lost, whole), factored.allowance(target, whole)
+            return factored.model(rank, allowance.verdict(error, "estimate", cause, SKETCH_MARGIN))
+
+        def enough(rank: int) -> bool:
+            error = relative(lost(rank).lost, whole)
+            return factored.allowance(target, whole).meets(error, "estimate", SKETCH_MARGIN)
+
+        if target.lacks_spread:
+            target = target.with_spread(estimated_spread(model(rank, Target())))
+        if target.bounded:
+            rank = min(rank, 1 + bisect.bisect(range(1, rank + 1), False, key=enough))
+        return model(rank, target)
+
+    def one_pass(self, rank: int, target: Target, range_size: int) -> TSVD:
+        """Return the model from the sketch alone."""
+        if not target.bounded and rank >= range_size:
+            return self._estimated(self._factored(None), rank, target)
+        best = self._factored(min(rank, range_size // 2))
+        if target.bounded:
+            best = min(best, self._factored(None), key=lambda f: self._estimate(f, rank).lost)
+        return self._estimated(best, rank, target)
+
+    def with_passes(self, rank: int, again: Rereading, axis: int, powers: int) -> TSVD:
         """Return the data's projection on the range sketch, after some power iterations."""
         backend, domain = self._backend, self._domain
         basis = domain.each(backend.qr, self._sketches["range"])[0]
         for half_step in range(2 * powers):
-            basis = domain.each(backend.qr, self._times(blocks, axis, basis, half_step % 2)[0])[0]
-        projected, total = self._times(blocks, axis, basis, 0)
+            basis = domain.each(backend.qr, self._times(again, axis, basis, half_step % 2)[0])[0]
+        projected, total = self._times(again, axis, basis, 0)
         v, s, turn = domain.each(lambda stack: svd_of(backend, stack), projected)
         u = [backend.matmul(q, t) for q, t in zip(basis, turn, strict=True)]
         factored = Factored(domain, u, s, v, self._unit)
-        lost = total - factored.tails[0]
+        lost, target = max(0.0, total - factored.tails[0]), again.target
         # The error is a difference of energies, which must be clear of their rounding.
-        matters = max(lost + factored.tails[min(rank, factored.most)], (tol or 0) ** 2 * total)
-        if not domain.unitary or matters < 1000 * epsilon(domain.dtype) * total:
-            return self._estimated(factored, rank, tol)
-        model = factored.truncated(rank, tol, max(0.0, lost), total)
-        if tol is not None and model.error > tol:
-            warn_missed(tol, model.error, "of the sketch's size or the cap on rank")
-        return model
+        doubt = (10 * epsilon(domain.dtype) + 2 * (domain.condition - 1)) * total
+        least = factored.rank_for(factored.allowance(target, total).loss(total) - lost, rank)
+        if not domain.unitary or lost + factored.tails[least] < 100 * doubt:
+            return self._estimated(factored, rank, target, total)
+        cause = "of the sketch's size or the cap on rank"
+        return factored.truncated(rank, target, lost, total, cause)
 
-    def _times(self, blocks: Pass, axis: int, basis: Slices, side: int) -> tuple[Slices, float]:
+    def _times(self, again: Rereading, axis: int, basis: Slices, side: int) -> tuple[Slices, float]:
         """Return A^H basis (side 0) or A basis (side 1) from one pass, and the data's energy."""
         backend, domain, total = self._backend, self._domain, 0.0
         length = self._lengths[1 - side]
         sums = [backend.zeros((b.shape[0], length, b.shape[2]), backend.dtype_of(b)) for b in basis]
-        for run, block in blocks():
+        for run, block in again.blocks(axis):
             scaled = block if self._unit == 1 else block * (1 / self._unit)
             total += energy(backend, scaled)
             if not math.isfinite(total):

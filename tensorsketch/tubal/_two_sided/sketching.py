@@ -1,86 +1,21 @@
-"""The design of a two-sided sketch, and the kernels that take data into it.
+"""The kernels that take data into a two-sided sketch.
 
 The maps are the same real matrix in every slice, so they commute with the transform. The
 raw data is sketched, and only the small sketches are ever transformed.
 """
 
-import dataclasses
-import functools
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType, cut_axis, memory_order, permute, spans
+from tensorsketch._base.arrays import cut_axis, memory_order, permute, spans
 from tensorsketch._linalg.multilinear import mode_product
-from tensorsketch._sketch.linear import Update, in_lanes, lane_tiles
-from tensorsketch._sketch.sketch import Admitted, Spec
-from tensorsketch.maps._maps import RandomMap
+from tensorsketch._sketch.accumulator import Admitted
+from tensorsketch._sketch.lanes import Shapes, Update, in_lanes, lane_tiles
 from tensorsketch.maps._modewise import ModeMaps
-from tensorsketch_backends import Array, Backend
+from tensorsketch_backends import Array
 
-_CHECK_SIZE = 12
-
-# Each sketch: the maps on its rows and on its columns. None leaves that side as it is.
-SKETCHES = {
-    "range": (None, "range"),
-    "corange": ("range", None),
-    "core": ("core", "core"),
-    "check": ("check", "check"),
-}
-
-
-@dataclasses.dataclass(frozen=True)
-class Design(Spec):
-    """What a two-sided sketch was made with."""
-
-    rank: int | None
-    range_size: int
-    core_size: int
-    maps: str
-    transform: Any
-    seed: int
-
-    def random_maps(self, side: int) -> dict[str, RandomMap | None]:
-        """Return the maps on the rows (0) or the columns (1). None is the identity."""
-        sizes = {"range": self.range_size, "core": self.core_size, "check": _CHECK_SIZE}
-        return {
-            name: RandomMap(
-                "rademacher" if name == "check" else self.maps, size, self.seed, f"{name}/{side}"
-            )
-            if size < (self.shape[side] or math.inf)
-            else None
-            for name, size in sizes.items()
-        }
-
-    def mode_maps(self, backend: Backend, dtype: DType) -> list[ModeMaps]:
-        """Return both sides' maps on a device."""
-        return backend.map(
-            lambda side: ModeMaps(backend, dtype, self.shape[side], self.random_maps(side)), (0, 1)
-        )
-
-    def kept(self, name: str) -> list[int]:
-        """Return the axes that a sketch does not shrink, the growing one first."""
-        axes = [a for a in range(len(self.shape)) if a > 1 or SKETCHES[name][a] is None]
-        return sorted(axes, key=lambda axis: self.shape[axis] is not None)
-
-    def stored(self, name: str) -> list[int]:
-        """Return the order in which a sketch's axes are stored."""
-        return self.kept(name) + [side for side in (0, 1) if SKETCHES[name][side]]
-
-    @functools.cached_property
-    def layout(self) -> dict[str, checks.Shape]:
-        """The shape of each array of the state."""
-        layout = {}
-        for name, roles in SKETCHES.items():
-            shape = list(self.shape)
-            for side, role in enumerate(roles):
-                if role and (random := self.random_maps(side)[role]):
-                    shape[side] = random.size
-            layout[name] = tuple(shape[axis] for axis in self.stored(name))
-        return layout
+from .design import CHECK_SIZE, SKETCHES, Design
 
 
 def of_block(
@@ -116,10 +51,10 @@ def of_block(
             at = tuple(places[a].start for a in design.kept(name))
             yield Update(name, at, permute(values, [order.index(a) for a in design.stored(name)]))
 
-    shapes: dict[str, Any] = {}
-    for name, layout in design.layout.items():
+    shapes: Shapes = {}
+    for name in SKETCHES:
         kept = design.kept(name)
-        shapes[name] = (*(given.array.shape[axis] for axis in kept), *layout[len(kept) :])
+        shapes[name] = (*(given.array.shape[axis] for axis in kept), *design.sides(name))
     parts = lane_tiles(backend, block.shape, backend.block_bytes // (2 * given.dtype.itemsize))
     totals = in_lanes(backend, parts, sketch, shapes, given.dtype)
     return [
@@ -160,11 +95,8 @@ def of_entries(
             right = right * backend.from_host(present[..., None], given.dtype)
             yield Update(name, where[picks[:, 0]], backend.xp.matrix_transpose(left) @ right)
 
-    shapes: dict[str, Any] = {
-        name: (len(touched[name]), *layout[len(design.kept(name)) :])
-        for name, layout in design.layout.items()
-    }
-    each = 64 * (design.range_size + design.core_size + _CHECK_SIZE)
+    shapes: Shapes = {name: (len(touched[name]), *design.sides(name)) for name in SKETCHES}
+    each = 64 * (design.range_size + design.core_size + CHECK_SIZE)
     totals = in_lanes(
         backend, spans(len(indices), backend.block_bytes // each), sketch, shapes, given.dtype
     )

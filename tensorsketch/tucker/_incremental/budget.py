@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from tensorsketch._linalg.target import Allowance
+
 from .growth import Goal
 from .ledger import Ledger
 
@@ -19,16 +21,18 @@ _MERGE_SHARE = 0.12
 class Budget(NamedTuple):
     """The targets of one stream. The growing mode comes last."""
 
-    tol: float | None
+    allowance: Allowance  # for the slices so far
     widths: tuple[int, ...]  # the most directions held for each mode
-    eps: float
     thrift: float = 1.0  # scales what blocks aim to lose. Losses before a merge loosen the bound.
+
+    @property
+    def tol(self) -> float | None:
+        """The relative error that those slices may have, if any was asked for."""
+        return self.allowance.tol
 
     def allowed(self, ledger: Ledger) -> float:
         """Return the error, as a norm, that the data so far allows."""
-        if self.tol is None:
-            return 0.0
-        return max(0.0, 0.9995 * self.tol - ledger.rounding(self.eps)) * math.sqrt(ledger.total)
+        return self.allowance.error(ledger.drift) * math.sqrt(ledger.total)
 
     def matters(self, energy: float) -> float:
         """Return the loss that data of this energy is allowed."""

@@ -1,12 +1,13 @@
 """Turn a stream into a model: the last truncation, which sees all the data."""
 
+import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.errors import warn_missed
-from tensorsketch._linalg.scaling import relative, restore
+from tensorsketch._linalg.scaling import relative
 from tensorsketch.tucker._model import Tucker
 from tensorsketch.tucker._truncation import Cut, ladder_to, sequential, to_rank
 from tensorsketch_backends import Array, Backend
@@ -16,37 +17,33 @@ from .budget import Budget
 from .stream import Stream
 from .updates import fold, fold_whole
 
+_ESTIMATE_MARGIN = 1.03  # a sum of losses any nearer the target cannot vouch for it
+
 
 def finish(backend: Backend, stream: Stream, budget: Budget, ranks: Sequence[int] | None) -> Tucker:
-    """Return the model for the budget's tolerance, within `ranks`. The growing mode is last."""
+    """Return the model for the budget's target, within `ranks`. The growing mode is last."""
     if 4 * stream.length > math.prod(stream.widths):  # or the cut below does it for less
         if budget.tol is not None and stream.pending:
             stream = fold(backend, stream, budget.for_growing(stream.ledger))
         stream = fold_whole(backend, stream)
-    core, ledger = stream.core(backend), stream.ledger
-    bases = [*stream.bases, _growing_factor(backend, stream)]
-    rounding = ledger.rounding(budget.eps) if ledger.total else 0.0
-
-    def model(cut: Cut, error: float, kind: str) -> Tucker:
-        return Tucker(restore(backend, cut.core, stream.unit), cut.factors, error, kind)
+    factor = backend.cast(_growing_factor(backend, stream), stream.dtype)
+    stream = dataclasses.replace(stream, history=()).in_type(backend, stream.dtype)
+    core, bases = stream.core(backend), [*stream.bases, factor]
+    ledger, allowance = stream.ledger, budget.allowance
 
     if budget.tol is not None:
         cut, bound = _smallest(backend, stream, core, bases, budget.allowed(ledger), ranks)
-        error = relative(bound**2, ledger.total) / 0.9995 + rounding
-        if error <= budget.tol:
-            return model(cut, error, "bound")
-        if ranks is None or all(r < cap for r, cap in zip(cut.core.shape, ranks, strict=True)):
-            dtype = backend.dtype_of(core).name
-            warn_missed(budget.tol, error, f"of rounding in {dtype}, or a looser tol in the stream")
-            return model(cut, error, "bound")
+        error = allowance.bound(bound**2, ledger.total, ledger.drift)
+        capped = ranks is not None and any(map(operator.ge, cut.core.shape, ranks))
+        if allowance.meets(error, "bound") or not capped:
+            cause = f"of rounding in {stream.dtype.name}, or a looser target in the stream"
+            return cut.model(backend, stream.unit, allowance.verdict(error, "bound", cause))
     assert ranks is not None
     cut = to_rank(backend, core, ranks, ledger.lost).within(backend, bases)
+    cut = cut.padded(backend, ranks) if budget.tol is None else cut
     error = relative(ledger.lost + cut.lost, ledger.total)
-    if budget.tol is None:
-        cut = cut.padded(backend, ranks)
-    elif 1.03 * error + rounding > budget.tol:  # an estimate this near cannot vouch for tol
-        warn_missed(budget.tol, error, "of the cap on rank")
-    return model(cut, error, "estimate")
+    accuracy = allowance.verdict(error, "estimate", "of the cap on rank", _ESTIMATE_MARGIN)
+    return cut.model(backend, stream.unit, accuracy)
 
 
 def _growing_factor(backend: Backend, stream: Stream) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +33,8 @@ def _is_white(energies: Array, lost: Array, length: int, count: int) -> Array:
     return energies <= 1.2 * (1 + np.sqrt(left / count)) ** 2 * lost / left
 
 
-class Goal(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Goal:
     """How much energy a truncation may lose.
 
     `hard` must be met. Past that, directions are kept until `soft` is met, but only while
@@ -50,7 +50,7 @@ class Goal(NamedTuple):
 
     def above(self, noise: float) -> "Goal":
         """Return the goal with at least this much loss allowed."""
-        return self._replace(soft=max(self.soft, noise), hard=max(self.hard, noise))
+        return dataclasses.replace(self, soft=max(self.soft, noise), hard=max(self.hard, noise))
 
     def keep(self, energies: Array, lost: Array, white: Array, held: int = 0) -> int:
         """Return how many of the directions to keep, besides `held` others."""
@@ -60,13 +60,18 @@ class Goal(NamedTuple):
         return max(0, min(int(np.argmin(np.append(wanted, False))), self.limit - held))
 
 
-def truncate(backend: Backend, core: Array, mode: int, goal: Goal) -> tuple[Array, Array, float]:
-    """Return a core cut along one mode, the directions kept and the energy lost."""
+def truncate(
+    backend: Backend, core: Array, mode: int, goal: Goal, noise: float
+) -> tuple[Array, Array, float]:
+    """Return a core cut along one mode, the directions kept and the energy lost.
+
+    `noise` is the energy of the rounding errors in it, which is not worth a direction.
+    """
     rows = fibres(backend, core, mode)
-    directions, energies, doubt = principal_within(backend, rows, goal.soft)
+    directions, energies, doubt = principal_within(backend, rows, goal.soft, noise)
     lost = tails(energies, doubt)
     white = _is_white(energies, lost[:-1], min(rows.shape), max(rows.shape))
-    goal = goal.above(epsilon(backend.dtype_of(core)) ** 2 * lost[0])
+    goal = goal.above(noise)
     keep = max(1, goal.keep(energies, lost[:-1], white))
     kept = directions[:, :keep]
     return mode_product(backend, core, backend.adjoint(kept), mode), kept, float(lost[keep])

@@ -9,16 +9,30 @@ same slices, that lies outside that basis. docs/methods.md has the argument in f
 
 import dataclasses
 import math
-import sys
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
+
+from tensorsketch._base.arrays import DType, epsilon
 from tensorsketch._linalg.multilinear import fibres, mode_product
 from tensorsketch._linalg.spectra import outside
 from tensorsketch_backends import Array, Backend
 
+_DOUBLE = epsilon(np.dtype("float64"))  # eigenvectors are found in it, whatever the data's type
 
-class Loss(NamedTuple):
+
+def rotation_error(dtype: DType) -> float:
+    """Return the most that one rotation of a state of this type adds to the relative error.
+
+    A steady stream makes nearly the same rotation each time, and so the same rounding errors.
+    They add up in proportion to their number, not to its square root.
+    """
+    return 2 * epsilon(dtype) + 2 * _DOUBLE
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
     """Energy lost from a run of slices, outside the first `width` directions of a basis."""
 
     start: int
@@ -43,7 +57,7 @@ class Ledger:
     lost: float = 0.0  # by all pieces
     fixed: float = 0.0  # bounds the energy of the sum of the pieces lost along fixed modes
     growing: float = 0.0  # lost along the growing mode
-    steps: int = 0  # the longest chain of rotations, for the rounding allowance
+    drift: float = 128 * _DOUBLE  # the relative error from rounding in rotations
     records: tuple[Record, ...] | None = None  # None if they are not kept
 
     @property
@@ -51,10 +65,9 @@ class Ledger:
         """The triangle inequality's bound on the error of the stream's own model."""
         return math.sqrt(self.fixed) + math.sqrt(self.growing)
 
-    def rounding(self, eps: float) -> float:
-        """Return the allowance for rounding, as a relative error."""
-        # The eigenvectors are found in double precision, whatever the data's.
-        return (eps + 8 * sys.float_info.epsilon) * (16 + 2 * math.sqrt(self.steps))
+    def rotated(self, dtype: DType) -> Self:
+        """Enter a rotation of the whole state, which is of this type."""
+        return dataclasses.replace(self, drift=self.drift + rotation_error(dtype))
 
     def with_block_loss(self, mode: int, loss: Loss) -> Self:
         """Enter what new slices lost, which is orthogonal to all losses of older slices."""
@@ -65,12 +78,12 @@ class Ledger:
         """Enter what all slices lost when a mode's basis, `before`, was rotated and cut."""
         entered = self.pinned({mode: before})._with_record(mode, loss)
         fixed = (math.sqrt(self.fixed) + math.sqrt(loss.energy)) ** 2
-        return dataclasses.replace(entered, fixed=fixed, steps=self.steps + 1)
+        return dataclasses.replace(entered, fixed=fixed)
 
     def with_growing_loss(self, energy: float) -> Self:
         """Enter a truncation of the growing mode."""
         lost, growing = self.lost + energy, self.growing + energy
-        return dataclasses.replace(self, lost=lost, growing=growing, steps=self.steps + 1)
+        return dataclasses.replace(self, lost=lost, growing=growing)
 
     def _with_record(self, mode: int, loss: Loss) -> Self:
         records, lost = self.records, self.lost + loss.energy
@@ -79,7 +92,7 @@ class Ledger:
             losses = current[0].losses if current else ()
             if losses and losses[-1].width == loss.width and losses[-1].stop <= loss.start:
                 energy = losses[-1].energy + loss.energy
-                losses, loss = losses[:-1], loss._replace(start=losses[-1].start, energy=energy)
+                losses, loss = losses[:-1], Loss(losses[-1].start, loss.stop, loss.width, energy)
             others = [r for r in records if r.mode != mode or r.basis is not None]
             records = (*others, Record(mode, None, (*losses, loss)))
         return dataclasses.replace(self, lost=lost, records=records)
@@ -89,7 +102,8 @@ class Ledger:
         if self.records is None:
             return self
         records = [
-            r._replace(basis=bases.get(r.mode)) if r.basis is None else r for r in self.records
+            Record(r.mode, bases.get(r.mode), r.losses) if r.basis is None else r
+            for r in self.records
         ]
         return dataclasses.replace(self, records=tuple(records))
 
@@ -100,11 +114,11 @@ class Ledger:
             return Loss(loss.start + offset, loss.stop + offset, loss.width, loss.energy * factor)
 
         records = self.records and tuple(
-            record._replace(losses=tuple(map(moved, record.losses))) for record in self.records
+            Record(r.mode, r.basis, tuple(map(moved, r.losses))) for r in self.records
         )
         energies = (self.total, self.lost, self.fixed, self.growing)
         total, lost, fixed, growing = (energy * factor for energy in energies)
-        return type(self)(total, lost, fixed, growing, self.steps, records)
+        return type(self)(total, lost, fixed, growing, self.drift, records)
 
     def joined(self, other: Self, room: float) -> Self:
         """Add the ledger of other slices, keeping `plain_bound` within `room` if both were."""
@@ -114,7 +128,7 @@ class Ledger:
         unknown = self.records is None or other.records is None
         records = None if unknown else (*(self.records or ()), *(other.records or ()))
         total, lost = self.total + other.total, self.lost + other.lost
-        return type(self)(total, lost, fixed, growing, max(self.steps, other.steps), records)
+        return type(self)(total, lost, fixed, growing, max(self.drift, other.drift), records)
 
     def bound(
         self,

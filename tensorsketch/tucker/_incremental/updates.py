@@ -1,23 +1,31 @@
 """Take a block, or another stream, into an incremental Tucker decomposition."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
-from tensorsketch._base.arrays import count_bytes
+import numpy as np
+
+from tensorsketch._base.arrays import count_bytes, epsilon
 from tensorsketch._linalg.multilinear import fibres, mode_products
-from tensorsketch._linalg.scaling import in_range, peak, unit_for
+from tensorsketch._linalg.scaling import in_range, peak, relative, unit_for
 from tensorsketch_backends import Array, Backend
 
 from . import growing
 from .budget import Budget
 from .growth import Goal, Projection, truncate
-from .ledger import Ledger, Loss
+from .ledger import Ledger, Loss, rotation_error
 from .stream import Quiet, Stream
 
 _RECORD_BYTES = 32 << 20  # old bases are kept up to this, or the size of the core
+_DRIFT_SHARE = 0.01  # of the error, that rounding in rotations may come to in single precision
+
+BudgetFor = Callable[[Stream], Budget]
 
 
-def absorb(backend: Backend, stream: Stream, block: Array, budget: Budget, seed: int) -> Stream:
+def absorb(
+    backend: Backend, stream: Stream, block: Array, budget_for: BudgetFor, seed: int
+) -> Stream:
     """Return the stream with a block (slices, ...) after it.
 
     Each product contracts the last axis and puts the new one first, so that the next
@@ -27,6 +35,7 @@ def absorb(backend: Backend, stream: Stream, block: Array, budget: Budget, seed:
     stream, current = _first_projection(backend, stream, xp.reshape(block, (-1, block.shape[-1])))
     energy, length = current.total, stream.length + count
     ledger = replace(stream.ledger, total=stream.ledger.total + energy)
+    budget = budget_for(replace(stream, ledger=ledger, length=length))
     bases, quiet = list(stream.bases), list(stream.quiet)
     matters = budget.matters(energy)
     for mode in reversed(range(len(bases))):
@@ -38,14 +47,16 @@ def absorb(backend: Backend, stream: Stream, block: Array, budget: Budget, seed:
             fruitful = current.grow(goal, matters, seed, step, budget.widths[mode])
             quiet[mode] = None if fruitful else Quiet(level, length)
         current.ensure_direction()
-        bases[mode] = current.basis
+        bases[mode] = _extended(backend, bases[mode], current.basis)
         loss = Loss(stream.length, length, current.basis.shape[1], current.lost)
         ledger = ledger.with_block_loss(mode, loss)
         if mode:
             rows = xp.reshape(current.coefficients, (-1, bases[mode - 1].shape[0]))
-            current = Projection(backend, rows, bases[mode - 1])
+            current = Projection(backend, rows, backend.cast(bases[mode - 1], stream.dtype))
     stream = replace(stream, bases=tuple(bases), ledger=ledger, quiet=tuple(quiet), length=length)
-    layer, slices = xp.reshape(current.coefficients, (*stream.widths, count)), None
+    stream = _precise_enough(backend, stream, budget)
+    layer = backend.cast(current.coefficients, stream.held_in(backend))
+    layer, slices = xp.reshape(layer, (*stream.widths, count)), None
     if min(count, math.prod(stream.widths)) > 2 * stream.folded + 96:
         stream, layer, slices = _reduce_slices(backend, stream, layer, budget, matters, seed)
     stream = replace(stream, layers=(*stream.layers, layer))
@@ -55,6 +66,25 @@ def absorb(backend: Backend, stream: Stream, block: Array, budget: Budget, seed:
     for mode in too_wide:
         stream = _cut_basis(backend, stream, mode, Goal(0.0, 0.0, 0.0, budget.widths[mode]))
     return stream
+
+
+def _extended(backend: Backend, held: Array, grown: Array) -> Array:
+    """Return a basis, in its own precision, with the directions that its working copy gained."""
+    if grown.shape[1] == held.shape[1]:
+        return held
+    dtype = backend.dtype_of(held)
+    if dtype == backend.dtype_of(grown):
+        return grown
+    return backend.xp.concat([held, backend.cast(grown[:, held.shape[1] :], dtype)], axis=1)
+
+
+def _precise_enough(backend: Backend, stream: Stream, budget: Budget) -> Stream:
+    """Move the state to double precision, unless more rotations in single would still be slight."""
+    ledger = stream.ledger
+    error = max(budget.tol or 0.0, relative(ledger.lost, ledger.total))
+    if ledger.drift + 4 * rotation_error(stream.dtype) < _DRIFT_SHARE * error:
+        return stream
+    return stream.in_type(backend, backend.widest(stream.dtype))
 
 
 def _patience(stream: Stream) -> int:
@@ -73,7 +103,7 @@ def _first_projection(backend: Backend, stream: Stream, rows: Array) -> tuple[St
 
     def project(stream: Stream) -> Projection:
         scaled = rows if stream.unit == 1 else rows * (1 / stream.unit)
-        return Projection(backend, scaled, stream.bases[-1])
+        return Projection(backend, scaled, backend.cast(stream.bases[-1], dtype))
 
     projection = project(stream)
     if not in_range(stream.ledger.total + projection.total, dtype):
@@ -88,7 +118,7 @@ def _must_search(
     lost: float, level: float, goal: Goal, quiet: Quiet | None, length: int, budget: Budget
 ) -> bool:
     """After a search found only noise, skip others while the level of that noise stays."""
-    if quiet is None or length >= 8 * quiet.length or (budget.tol and lost > goal.hard):
+    if quiet is None or length >= 8 * quiet.length or (budget.tol is not None and lost > goal.hard):
         return True
     return abs(level - quiet.level) > 0.03 * quiet.level
 
@@ -105,8 +135,9 @@ def _reduce_slices(
     projection, mode = Projection(backend, rows, start), layer.ndim - 1
     projection.measure(matters)
     goal = budget.for_growing(stream.ledger, 0.5)
-    goal = goal._replace(price=goal.price * matters / (budget.matters(stream.ledger.total) or 1))
-    goal = goal._replace(limit=goal.limit + budget.step(mode, goal.limit))
+    goal = replace(goal, price=goal.price * matters / (budget.matters(stream.ledger.total) or 1))
+    goal = replace(goal, limit=goal.limit + budget.step(mode, goal.limit))
+    goal = goal.above((4 * epsilon(stream.dtype)) ** 2 * projection.total)
     projection.grow(goal, matters, seed, budget.step(mode, start.shape[1]), budget.widths[mode])
     projection.ensure_direction()
     stream = replace(stream, ledger=stream.ledger.with_growing_loss(projection.lost))
@@ -116,13 +147,14 @@ def _reduce_slices(
 
 def fold(backend: Backend, stream: Stream, goal: Goal, last: Array | None = None) -> Stream:
     """Join the layers and truncate the growing mode. `last` is the last layer's own factor."""
-    core, kept, lost = truncate(backend, stream.core(backend), len(stream.bases), goal)
+    noise = stream.noise(stream.pending + (0 if last is None else last.shape[0] - last.shape[1]))
+    core, kept, lost = truncate(backend, stream.core(backend), len(stream.bases), goal, noise)
     rotation, rows = kept[: stream.folded, :], kept[stream.folded :, :]
     if last is not None:
         plain = rows.shape[0] - last.shape[1]
         rows = backend.xp.concat([rows[:plain, :], backend.matmul(last, rows[plain:, :])])
     history = growing.extend(backend, stream.history, rotation, rows)
-    ledger = stream.ledger.with_growing_loss(lost)
+    ledger = stream.ledger.with_growing_loss(lost).rotated(stream.held_in(backend))
     return replace(stream, layers=(core,), history=history, ledger=ledger)
 
 
@@ -135,11 +167,14 @@ def fold_whole(backend: Backend, stream: Stream) -> Stream:
 
 def _cut_basis(backend: Backend, stream: Stream, mode: int, goal: Goal) -> Stream:
     """Rotate a fixed mode's basis to the strongest directions, and drop the others."""
-    core, kept, lost = truncate(backend, stream.core(backend), mode, goal)
+    core, kept, lost = truncate(
+        backend, stream.core(backend), mode, goal, stream.noise(stream.length)
+    )
     before = stream.bases[mode]
     bases = (*stream.bases[:mode], backend.matmul(before, kept), *stream.bases[mode + 1 :])
     loss = Loss(0, stream.length, kept.shape[1], lost)
     ledger = _bounded(backend, stream.ledger.with_basis_cut(mode, loss, before), core)
+    ledger = ledger.rotated(stream.held_in(backend))
     return replace(stream, bases=bases, layers=(core,), ledger=ledger)
 
 
@@ -151,10 +186,17 @@ def _bounded(backend: Backend, ledger: Ledger, core: Array) -> Ledger:
     return ledger
 
 
-def join(backend: Backend, first: Stream, second: Stream, budget: Budget) -> Stream:
+def join(backend: Backend, first: Stream, second: Stream, budget_for: BudgetFor) -> Stream:
     """Return the stream of the first's slices followed by the second's."""
     unit = max((s.unit for s in (first, second) if s.ledger.total), default=1.0)
-    first, second = (fold_whole(backend, s.in_unit(unit)) for s in (first, second))
+    first, second, length = first.in_unit(unit), second.in_unit(unit), first.length + second.length
+    ledger = first.ledger.joined(second.ledger, math.inf)
+    both = replace(first, ledger=ledger, length=length)
+    budget = budget_for(both)
+    held = [s.held_in(backend) for s in (_precise_enough(backend, both, budget), second)]
+    first, second = (
+        fold_whole(backend, s.in_type(backend, np.result_type(*held))) for s in (first, second)
+    )
     bases, cores = [], [s.core(backend) for s in (first, second)]
     into: list[list[Array]] = [[], []]
     for own, other in zip(first.bases, second.bases, strict=True):
@@ -164,10 +206,11 @@ def join(backend: Backend, first: Stream, second: Stream, budget: Budget) -> Str
         into[1].append(parts[:, own.shape[1] :])
     layers = tuple(mode_products(backend, c, [*m, None]) for c, m in zip(cores, into, strict=True))
     ledger, later = (s.ledger.pinned(dict(enumerate(s.bases))) for s in (first, second))
-    room = math.hypot(budget.allowed(ledger), budget.allowed(later)) if budget.tol else math.inf
+    room = math.hypot(budget.allowed(ledger), budget.allowed(later))
+    room = room if budget.tol is not None else math.inf
     ledger = ledger.joined(later.mapped(offset=first.length), room)
-    length = first.length + second.length
-    stream = Stream(tuple(bases), layers, first.history, ledger, (None,) * len(bases), length, unit)
+    ledger, quiet = ledger.rotated(first.held_in(backend)), (None,) * len(bases)
+    stream = Stream(first.dtype, tuple(bases), layers, first.history, ledger, quiet, length, unit)
     goal = budget.for_merge(ledger, len(bases))
     stream = fold(backend, stream, goal, growing.factor(backend, second.history))
     for mode in range(len(bases)):

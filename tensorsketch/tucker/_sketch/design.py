@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType
-from tensorsketch._sketch.sketch import Spec
+from tensorsketch._sketch.accumulator import Spec
+from tensorsketch.maps._check import check_maps
 from tensorsketch.maps._maps import RandomMap
-from tensorsketch.maps._modewise import ModeMaps, check_maps
+from tensorsketch.maps._modewise import ModeMaps
 from tensorsketch_backends import Array, Backend
 
 Sizes = tuple[int, ...]
@@ -29,7 +30,13 @@ class Design(Spec):
 
     @classmethod
     def checked(
-        cls, shape: Any, rank: Any, range_size: Any, core_size: Any, maps: Any, seed: Any
+        cls,
+        shape: object,
+        rank: object,
+        range_size: object,
+        core_size: object,
+        maps: object,
+        seed: object,
     ) -> Self:
         """Check the constructor's arguments, and fill in the sizes that were left out."""
         shape = checks.shape(shape)

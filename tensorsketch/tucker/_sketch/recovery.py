@@ -5,13 +5,18 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tensorsketch._base.arrays import epsilon, real_dtype, refuse_values
-from tensorsketch._base.errors import warn_missed
+import numpy as np
+
+from tensorsketch._base.arrays import real_dtype, refuse_values
 from tensorsketch._base.stored import Arrays
 from tensorsketch._linalg.multilinear import mode_products, pad
-from tensorsketch._linalg.scaling import energy, normalise, relative, restore
+from tensorsketch._linalg.scaling import energy, normalise, relative
 from tensorsketch._linalg.spectra import damped_inverse, principal, pseudo_inverse
-from tensorsketch.maps._modewise import MARGIN, ModeMaps, estimated_energy, estimated_error
+from tensorsketch._linalg.target import SKETCH_MARGIN, Accuracy, Allowance, Target
+from tensorsketch._model.variation import estimated_spread
+from tensorsketch._sketch.passes import Rereading
+from tensorsketch.maps._check import Estimate, estimate
+from tensorsketch.maps._modewise import ModeMaps
 from tensorsketch.tucker._model import Tucker
 from tensorsketch.tucker._truncation import Cut, ladder_to, to_rank
 from tensorsketch_backends import Array, Backend
@@ -34,7 +39,7 @@ class Recovery:
     def __init__(self, backend: Backend, design: Design, maps: Sequence[ModeMaps], sums: Arrays):
         self._backend, self._design = backend, design
         self._core, self._unit, _ = normalise(backend, sums["core"], "the sketch")
-        self._check = sums["check"] * (1 / self._unit)
+        self._check = backend.to_host(sums["check"] * (1 / self._unit))
         self._bases = []
         for mode, own in enumerate(maps):
             if mode in design.sketched:
@@ -77,7 +82,7 @@ class Recovery:
 
     def _best_core(self, widths: Sequence[int]) -> Array:
         cores = (self._solve_damped(share, widths) for share in (0.125, 0.25, 0.5, 1.0))
-        return min(cores, key=lambda core: self._error(Cut(core, [None] * core.ndim, 0.0)))
+        return min(cores, key=lambda core: self._estimate(core, _whole(core)).lost)
 
     def _through(self, cut: Cut, matrices: Iterable[Array]) -> Cut:
         """Multiply each factor by a matrix's leading columns. A factor of None is the identity."""
@@ -85,62 +90,74 @@ class Recovery:
             matrix[:, :rank] if f is None else self._backend.matmul(matrix[:, : f.shape[0]], f)
             for matrix, f, rank in zip(matrices, cut.factors, cut.core.shape, strict=True)
         ]
-        return cut._replace(factors=factors)
+        return Cut(cut.core, factors, cut.lost)
 
-    def _error(self, cut: Cut) -> float:
-        """Estimate a model's relative error from the sketch that took no part in making it."""
+    def _seen(self, cut: Cut) -> Array:
+        """Return a model's check sketch, on the host."""
         seen = self._through(cut, (basis.check for basis in self._bases))
-        residual = self._check - mode_products(self._backend, seen.core, seen.factors)
-        lost = estimated_energy(self._backend, residual, self._design.check)
-        whole = estimated_energy(self._backend, self._check, self._design.check)
-        return estimated_error(lost, energy(self._backend, cut.core), whole)
+        return self._backend.to_host(mode_products(self._backend, seen.core, seen.factors))
 
-    def _model(self, cut: Cut, error: float, kind: str, ranks: Sizes | None = None) -> Tucker:
+    def _estimate(self, core: Array, cut: Cut) -> Estimate:
+        """Estimate the error of a cut of a core."""
+        seen, gram = self._seen(cut), np.diag([energy(self._backend, cut.core), cut.lost])
+        dropped = self._seen(_whole(core)) - seen if cut.lost else np.zeros_like(seen)
+        probes = math.prod(m.size for m in self._design.check if m is not None)
+        return estimate(self._check, seen, dropped, gram, probes)
+
+    def _allowance(self, target: Target, total: float) -> Allowance:
+        dtype = self._backend.dtype_of(self._core)
+        return target.at(self._backend, dtype, self._lengths(), total, self._unit)
+
+    def _model(self, cut: Cut, accuracy: Accuracy, ranks: Sizes | None = None) -> Tucker:
         cut = self._through(cut, (basis.directions for basis in self._bases))
         cut = cut if ranks is None else cut.padded(self._backend, ranks)
-        return Tucker(restore(self._backend, cut.core, self._unit), cut.factors, error, kind)
+        return cut.model(self._backend, self._unit, accuracy)
 
-    def one_pass(self, ranks: Sizes, tol: float | None, widths: Sizes | None) -> Tucker:
-        """Return the model at `ranks`, or the smallest within them that seems to meet `tol`."""
+    def one_pass(self, ranks: Sizes, target: Target, widths: Sizes | None) -> Tucker:
+        """Return the model at `ranks`, or the smallest within them that seems to meet `target`."""
         core = self._best_core(self.widest) if widths is None else self._solve(widths)
         cut = to_rank(self._backend, core, ranks)
-        error = self._error(cut)
-        if tol is None:
-            return self._model(cut, error, "estimate", ranks)
-        if MARGIN * error > tol:
-            warn_missed(tol, error, "the sketch is too small to be sure of less; raise its rank")
-            return self._model(cut, error, "estimate")
-        loss = ((tol / MARGIN) ** 2 - error**2) * energy(self._backend, core) + cut.lost
-        ladder = ladder_to(self._backend, core, self._lengths(), ranks, loss)
-        steps = range(len(ladder.losses))
-        over = bisect.bisect(steps, tol / MARGIN, key=lambda s: self._error(ladder.model(s)))
-        cut = ladder.model(over - 1) if over else cut
-        return self._model(cut, self._error(cut), "estimate")
+        found = self._estimate(core, cut)
+        if widths is None and found.gain < 0.95:  # noise has swollen the core
+            gain = max(0.0, found.gain)
+            core, cut = core * gain, Cut(cut.core * gain, cut.factors, cut.lost * gain**2)
+            found = self._estimate(core, cut)
+        if target.lacks_spread:
+            accuracy = self._allowance(Target(), found.total).verdict(found.error, "estimate", "")
+            target = target.with_spread(estimated_spread(self._model(cut, accuracy)))
+        allowance, total = self._allowance(target, found.total), found.total
+
+        def error(cut: Cut) -> float:
+            return relative(self._estimate(core, cut).lost, total)
+
+        if target.bounded and allowance.meets(found.error, "estimate", SKETCH_MARGIN):
+            most = allowance.error() / SKETCH_MARGIN
+            loss = max(0.0, most**2 * total - found.lost) + cut.lost
+            ladder = ladder_to(self._backend, core, self._lengths(), ranks, loss)
+            steps = range(len(ladder.losses))
+            over = bisect.bisect(steps, most, key=lambda step: error(ladder.model(step)))
+            cut = ladder.model(over - 1) if over else cut
+        cause = "the sketch is too small to be sure of less; raise its rank"
+        accuracy = allowance.verdict(error(cut), "estimate", cause, SKETCH_MARGIN)
+        return self._model(cut, accuracy, None if target.bounded else ranks)
 
     def _lengths(self) -> list[int]:
         return [basis.directions.shape[0] for basis in self._bases]
 
-    def two_pass(
-        self,
-        ranks: Sizes,
-        tol: float | None,
-        widths: Sizes | None,
-        blocks: Iterable[tuple[slice, Array]],
-        axis: int,
-    ) -> Tucker:
+    def two_pass(self, ranks: Sizes, widths: Sizes | None, again: Rereading) -> Tucker:
         """Return the model whose core is the data's own projection on the bases.
 
         The pass projects what a one-pass model leaves, so that the error does not come
         from a difference of nearly equal energies.
         """
-        backend = self._backend
+        backend, axis = self._backend, again.data.axis
         widths = tuple(map(min, widths or self.widest, self.widest))
         guess = self._best_core(widths)
         widths = tuple(map(max, widths, guess.shape))
         bases = [b.directions[:, :width] for b, width in zip(self._bases, widths, strict=True)]
         guess = pad(backend, guess, widths)
         correction, left, total = backend.xp.zeros_like(guess), 0.0, 0.0
-        for run, block in blocks:
+        for run, block in again.blocks(axis):
             part = [basis[run, :] if mode == axis else basis for mode, basis in enumerate(bases)]
             scaled = block if self._unit == 1 else block * (1 / self._unit)
             residual = scaled - mode_products(backend, guess, part)
@@ -149,13 +166,19 @@ class Recovery:
                 refuse_values(block, f"source, from slice {run.start},", backend.dtype_of(block))
             correction += mode_products(backend, residual, [backend.adjoint(b) for b in part])
         core, lost = guess + correction, max(0.0, left - energy(backend, correction))
-        if tol is None:
+        allowance, bounded = self._allowance(again.target, total), again.target.bounded
+        if bounded:
+            room = allowance.loss(total) - lost
+            ladder = ladder_to(backend, core, self._lengths(), ranks, max(0.0, room))
+            cut = ladder.model(ladder.step_for(room))
+        else:
             cut = to_rank(backend, core, ranks, lost)
-            return self._model(cut, relative(lost + cut.lost, total), "exact", ranks)
-        allowed = max(0.0, 0.9995 * tol - 16 * epsilon(backend.dtype_of(core))) ** 2 * total
-        ladder = ladder_to(backend, core, self._lengths(), ranks, max(0.0, allowed - lost))
-        cut = ladder.model(ladder.step_for(allowed - lost))
-        error = relative(lost + cut.lost, total)
-        if error > tol:
-            warn_missed(tol, error, "of the sketch's size or the cap on rank")
-        return self._model(cut, error, "exact")
+        error, cause = relative(lost + cut.lost, total), "of the sketch's size or the cap on rank"
+        return self._model(
+            cut, allowance.verdict(error, "exact", cause), None if bounded else ranks
+        )
+
+
+def _whole(core: Array) -> Cut:
+    """Return the cut that keeps all of a core."""
+    return Cut(core, [None] * core.ndim, 0.0)

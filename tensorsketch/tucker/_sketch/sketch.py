@@ -1,22 +1,19 @@
-"""The linear Tucker sketch."""
-
-from collections.abc import Iterable
-from typing import Any
+"""`TuckerSketch`."""
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType
-from tensorsketch._sketch.linear import LinearSketch, Update
-from tensorsketch._sketch.passes import read_again, reopen
-from tensorsketch._sketch.sketch import Admitted
+from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._linalg.target import RelativeTo, Target
+from tensorsketch._model.variation import check_variation
+from tensorsketch._sketch.sketch import LinearSketch
+from tensorsketch.io._opening import Source
 from tensorsketch.tucker._model import Tucker
-from tensorsketch_backends import Array, Backend, Device
+from tensorsketch_backends import Device
 
-from . import sketching
+from .accumulator import TuckerSums
 from .design import Design, Sizes
-from .recovery import Recovery
 
 
-class TuckerSketch(LinearSketch[Design], kind="TuckerSketch"):
+class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
     """A linear sketch from which a Tucker model is recovered. Updates may come in any order.
 
     It holds a (length, range_size) sketch of each mode, and a core sketch with `core_size`
@@ -63,30 +60,31 @@ class TuckerSketch(LinearSketch[Design], kind="TuckerSketch"):
         core_size: checks.PerMode | None = None,
         maps: str = "khatri-rao",
         seed: int = 0,
-        dtype: Any = None,
+        dtype: DTypeLike = None,
         device: Device = None,
     ) -> None:
-        super().__init__(
-            Design.checked(shape, rank, range_size, core_size, maps, seed), dtype, device
-        )
+        design = Design.checked(shape, rank, range_size, core_size, maps, seed)
+        super().__init__(TuckerSums(design, dtype, device))
 
     @property
     def range_size(self) -> Sizes:
         """The width of each mode's factor sketch: the paper's k."""
-        return self._spec.range_size
+        return self._state.spec.range_size
 
     @property
     def core_size(self) -> Sizes:
         """The shape of the core sketch: the paper's s."""
-        return self._spec.core_size
+        return self._state.spec.core_size
 
     def recover(
         self,
         rank: checks.PerMode | None = None,
         *,
         tol: float | None = None,
-        source: Any = None,
+        source: Source | None = None,
         basis_size: checks.PerMode | None = None,
+        rmse: float | None = None,
+        relative_to: RelativeTo | None = None,
     ) -> Tucker:
         """Return a model of the data so far. Nothing changes, and the stream can go on.
 
@@ -97,6 +95,11 @@ class TuckerSketch(LinearSketch[Design], kind="TuckerSketch"):
         tol : float, optional
             Return the smallest model that meets this relative error, with `rank` as a cap,
             or warn. Without `source`, that is judged by an estimate, with a margin of 20%.
+        rmse : float, optional
+            In place of `tol`: the root mean square error to stay within, in the data's units.
+        relative_to : {"std", "range"}, optional
+            Makes `rmse` a share of the data's standard deviation or range. Without `source`,
+            that is estimated too.
         source : array, path or iterable of blocks, optional
             The same data again. This second pass gives a better core and an exact error.
         basis_size : int or one for each mode, optional
@@ -104,46 +107,8 @@ class TuckerSketch(LinearSketch[Design], kind="TuckerSketch"):
             sketch: `range_size` gives the paper's algorithm. By default, weak directions are
             damped instead, which is more accurate.
         """
-        dtype, spec, backend = self._require_data(), self._spec, self._backend
-        tol = checks.tolerance(tol)
-        most = tuple(
-            min(k, s) if source is None else k
-            for k, s in zip(spec.range_size, spec.core_size, strict=True)
-        )
-        limits = tuple(n if m in spec.sketched else spec.core_size[m] for m, n in enumerate(most))
-        if rank is None:
-            rank = limits if tol else spec.rank or most
-        ranks = self._within("rank", rank, limits, cap=tol is not None)
-        widths = None if basis_size is None else self._within("basis_size", basis_size, limits)
-        with backend.scope():
-            sums = {name: self._sum(name) for name in self._sums}
-            recovery = Recovery(backend, spec, self._maps_on(backend, dtype), sums)
-            if source is None:
-                return recovery.one_pass(ranks, tol, widths)
-            with reopen(self, source) as data:
-                blocks = read_again(self, data, data.axis)
-                return recovery.two_pass(ranks, tol, widths, blocks, data.axis)
-
-    def _within(self, name: str, value: Any, limits: Sizes, cap: bool = False) -> Sizes:
-        sizes = checks.cut(checks.per_mode(name, value, len(limits)), self.shape)
-        for mode, (size, limit) in enumerate(zip(sizes, limits, strict=True)):
-            if size > limit and not cap:
-                raise ValueError(
-                    f"{name} is {size} for mode {mode}, but this sketch can give at most {limit}: "
-                    "make it with a larger rank"
-                )
-        return checks.cut(sizes, limits)
-
-    def _make_maps(self, backend: Backend, dtype: DType) -> Any:
-        return self._spec.mode_maps(backend, dtype)
-
-    def _layout(self) -> dict[str, checks.Shape]:
-        return self._spec.layout
-
-    def _sketch_block(self, given: Admitted, offsets: tuple[int, ...]) -> Iterable[Update]:
-        maps = self._maps_on(given.backend, given.dtype)
-        return sketching.of_block(self._spec, maps, given, offsets)
-
-    def _sketch_entries(self, given: Admitted, indices: Array) -> Iterable[Update]:
-        maps = self._maps_on(given.backend, given.dtype)
-        return sketching.of_entries(self._spec, maps, given, indices)
+        target = Target.checked(tol, rmse, relative_to)
+        with self._reading() as sums:
+            model = sums.model(rank, target, source, basis_size)
+        check_variation(model, target)
+        return model

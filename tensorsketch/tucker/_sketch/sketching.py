@@ -3,14 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from tensorsketch._base.arrays import inverse, memory_order, permute, spans
 from tensorsketch._linalg.multilinear import fibres, mode_products, pad, row_products
-from tensorsketch._sketch.linear import Update, in_lanes, lane_tiles
-from tensorsketch._sketch.sketch import Admitted
+from tensorsketch._sketch.accumulator import Admitted
+from tensorsketch._sketch.lanes import Item, Rows, Shapes, Update, in_lanes, lane_tiles
 from tensorsketch.maps._modewise import ModeMaps, sketch_entries
 from tensorsketch_backends import Array, Backend
 
@@ -53,13 +52,15 @@ def of_block(
 def _summed(
     design: Design,
     given: Admitted,
-    items: Sequence[Any],
-    sketch: Callable[[Any], Iterator[Update]],
+    items: Sequence[Item],
+    sketch: Callable[[Item], Iterator[Update]],
     counts: Sequence[int],
-    rows: Sequence[Any],
+    rows: Sequence[Rows],
 ) -> list[Update]:
     """Add up the items' sketches, which touch `counts` rows of each mode, placed by `rows`."""
-    shapes: dict[str, Any] = {name: design.layout[name] for name in ("core", "check")}
+    shapes: Shapes = {
+        name: tuple(n or 0 for n in design.layout[name]) for name in ("core", "check")
+    }
     shapes |= {f"range_{m}": (counts[m], design.range_size[m]) for m in design.sketched}
     totals = in_lanes(given.backend, items, sketch, shapes, given.dtype)
     places = {f"range_{mode}": rows[mode] for mode in design.sketched}

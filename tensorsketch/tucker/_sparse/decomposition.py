@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, epsilon, spans
-from tensorsketch._base.errors import check_fits, warn_missed
+from tensorsketch._base.arrays import CPU, spans
+from tensorsketch._base.errors import check_fits
+from tensorsketch._linalg.measures import Spread
 from tensorsketch._linalg.scaling import energy, normalise, relative, restore
 from tensorsketch._linalg.spectra import tails
+from tensorsketch._linalg.target import Target
 from tensorsketch.maps import RandomMap
 from tensorsketch.maps._modewise import sketch_entries
 from tensorsketch.tucker._model import Tucker
@@ -61,7 +63,7 @@ def decompose(
     values: Array,
     shape: Sequence[int],
     ranks: Sequence[int] | None,
-    tol: float | None,
+    target: Target,
     seed: int,
 ) -> Tucker:
     """Return a model with an exact error: a generous HOSVD, whose core is then cut."""
@@ -70,8 +72,16 @@ def decompose(
     most = [2 * rank + 1 for rank in ranks] if ranks else [int(cells ** (1 / order))] * order
     check_fits(CPU, sum(shape) * max(ranks or [1]) * dtype.itemsize, "the model", "check the shape")
     indices, values = summed(indices, values.astype(CPU.widest(dtype)))
+    if (empty := target.empty_spread()) is not None:
+        zeros = math.prod(shape) - len(values)
+        spread = empty.after(values)
+        target = target.with_spread(
+            spread.joined(Spread(zeros, limits=(0, 0, 0, 0))) if zeros else spread
+        )
     values, unit, total = normalise(CPU, values)
-    allowed = max(0.0, (0.9995 * (tol or 0)) ** 2 - 1e-13 - (16 * epsilon(dtype)) ** 2) * total
+    allowance = target.at(CPU, dtype, shape, total, unit)
+    doubt = 1e-13 * total  # the loss is a difference of energies
+    allowed = max(0.0, allowance.loss(total) - doubt)
     used, places = zip(
         *(np.unique(column, return_inverse=True) for column in indices.T), strict=True
     )
@@ -87,7 +97,7 @@ def decompose(
         for run in spans(len(values), CPU.block_bytes // each)
     )
     lost = max(0.0, total - energy(CPU, core))
-    if tol is None or lost >= allowed:
+    if not target.bounded or lost >= allowed:
         cut = to_rank(CPU, core, ranks or most, lost)
     else:
         ladder = ladder_to(CPU, core, shape, ranks or most, allowed - lost)
@@ -97,7 +107,6 @@ def decompose(
         check_fits(CPU, length * factor[0].nbytes, "a factor", "give a lower rank")
         factors.append(np.zeros((length, factor.shape[1]), dtype))
         factors[-1][rows] = factor
-    error = relative(lost + cut.lost, total)
-    if tol is not None and error > tol:
-        warn_missed(tol, error, "of the cap on rank" if ranks else "the ranks would be too high")
-    return Tucker(restore(CPU, cut.core, unit).astype(dtype), factors, error, "exact")
+    cause = "of the cap on rank" if ranks else "the ranks would be too high"
+    error, kind, rmse = allowance.verdict(relative(lost + cut.lost, total), "exact", cause)
+    return Tucker(restore(CPU, cut.core, unit).astype(dtype), factors, error, kind, rmse=rmse)

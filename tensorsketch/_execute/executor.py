@@ -1,0 +1,131 @@
+"""The one loop, and the executor that runs it in this process."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Generic, Protocol, Self, TypeVar
+
+from tensorsketch._base.arrays import CPU
+from tensorsketch._data.field import WHOLE, Block, EntryField, Field, Piece
+from tensorsketch_backends import Array, Backend, Device, get_backend
+
+from .checkpoint import Checkpoint
+from .progress import Progress, reporting
+
+
+class Tally(Protocol):
+    """What is known after some pieces of a field. It must pickle, to reach other processes."""
+
+    def take(self, piece: Piece) -> None:
+        """Take in a piece."""
+
+    def merge(self, other: Self) -> None:
+        """Take in the tally of the pieces that follow this one's."""
+
+    def copy(self, backend: Backend | None = None) -> Self:
+        """Return a tally that can go on without changing this one, on `backend` if given."""
+
+
+TallyT = TypeVar("TallyT", bound=Tally)
+PieceT = TypeVar("PieceT", bound=Piece)
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True)
+class Work(Generic[TallyT]):
+    """One pass over a field.
+
+    Attributes
+    ----------
+    start : callable
+        Gives an empty tally, for one of so many parts of the pass, on a device.
+    axis : int
+        The axis to read along.
+    any_order : bool
+        Whether the tally takes any boxes in any order, and not only whole slices in theirs.
+    entries : bool
+        Whether to give it a sparse field's entries, and not dense blocks.
+    """
+
+    start: Callable[[int, Device], TallyT]
+    axis: int
+    any_order: bool = False
+    entries: bool = False
+    device: Device = None
+    checkpoint: Checkpoint | None = None
+    progress: Progress | bool | None = None
+    label: str = "reading"
+
+
+def feed(
+    take: Callable[[PieceT], object],
+    pieces: Iterable[PieceT],
+    watchers: Sequence[Callable[[PieceT], object]] = (),
+) -> None:
+    """Give each piece to `take`, and then show it to the watchers. Every pass runs this loop."""
+    for piece in pieces:
+        take(piece)
+        for watch in watchers:
+            watch(piece)
+
+
+def placed(blocks: Iterable[Array], axis: int, start: int = 0) -> Iterator[Block]:
+    """Yield consecutive blocks with their offsets."""
+    for block in blocks:
+        yield Block(tuple(start * (mode == axis) for mode in range(block.ndim)), block)
+        start += block.shape[axis]
+
+
+def take_share(
+    data: Field, work: Work[TallyT], share: slice, parts: int, listen: Callable[[], object] = bool
+) -> TallyT:
+    """Return the tally of a share of a field's slices. `listen` may stop it between pieces."""
+    tally, axis = work.start(parts, work.device), work.axis
+    watchers: list[Callable[[Piece], object]] = [lambda _: listen()]
+    with reporting(work.progress, work.label) as report:
+        pieces: Iterable[Piece]
+        if work.entries and isinstance(data, EntryField):
+            pieces = data.entries_of(axis, share)
+        else:
+            done, blocks = 0, data.blocks(axis, share)
+            if work.checkpoint is not None:
+                tally, done, blocks = work.checkpoint.resume(tally, data, axis, share, work.device)
+                watchers.append(work.checkpoint.note)
+            total = share.stop or data.shape[axis] or data.expected
+            watchers.append(lambda piece: report(_end(piece, axis) - share.start, total))
+            backend = CPU if work.device is None else get_backend(work.device)
+            pieces = placed(backend.ahead(blocks), axis, share.start + done)
+        feed(tally.take, pieces, watchers)
+    return tally
+
+
+def _end(piece: Piece, axis: int) -> int:
+    assert isinstance(piece, Block)
+    return piece.at[axis] + piece.values.shape[axis]
+
+
+class Executor:
+    """Runs passes in this process. Subclasses share them out.
+
+    Under MPI the whole program runs on each rank, so steps say whether `each` rank takes
+    them or they happen `once`.
+    """
+
+    def fold(self, data: Field, work: Work[TallyT]) -> TallyT:
+        """Return the tally of a whole field, for the steps that happen `once`."""
+        return take_share(data, work, WHOLE, 1)
+
+    def each(self, step: Callable[[], Result]) -> Result:
+        """Take a step on each process of the program. An error on one is raised on all."""
+        return step()
+
+    def once(self, step: Callable[[], Result]) -> Result:
+        """Take a step on the first process, and give all its result."""
+        return step()
+
+    def own(self, path: Path) -> Path:
+        """Return this process's own form of a file's name."""
+        return path
+
+    def close(self) -> None:
+        """Release any workers."""

@@ -1,0 +1,133 @@
+"""MPI: each rank takes its share, and the tallies merge in a tree, through the host."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from tensorsketch._base.arrays import CPU
+from tensorsketch._base.optional import require
+from tensorsketch._base.stored import Stored, home
+from tensorsketch._data.field import Field
+from tensorsketch_backends import Device, get_backend
+
+from .executor import Executor, Result, TallyT, Work, take_share
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_PLAIN = (ValueError, TypeError, ImportError, MemoryError, OSError)
+
+
+class _Elsewhere(Exception):
+    """Another rank has failed."""
+
+
+class MpiExecutor(Executor):
+    """The ranks of a communicator, on a copy of it, so that the user's messages stay apart."""
+
+    def __init__(self, comm: "Intracomm | Literal[True] | None" = None) -> None:
+        mpi = require("mpi4py.MPI")
+        world = mpi.COMM_WORLD if comm is None or comm is True else comm
+        if not isinstance(world, mpi.Intracomm):
+            raise TypeError(f"an mpi4py communicator is needed, not a {type(world).__name__}")
+        self._alarms = world.Dup()
+        self._comm = require("mpi4py.util.pkl5").Intracomm(world.Dup())  # messages past 2 GB
+        self.rank, self.size = world.rank, world.size
+        node = world.Split_type(mpi.COMM_TYPE_SHARED)
+        self._local_rank, self._local_size = node.rank, node.size
+        node.Free()
+        self._limits = contextlib.ExitStack()
+
+    def close(self) -> None:
+        self._limits.close()
+        self._alarms.Free()
+        self._comm.Free()
+
+    def share_machine(self) -> None:
+        """Until closing, leave each rank its share of the cores, and warn on rank 0 alone."""
+        limits = [library["num_threads"] for library in threadpool_info()]
+        share = min([max(1, (os.cpu_count() or 1) // self._local_size), *limits])
+        self._limits.enter_context(threadpool_limits(share))
+        if self.rank:
+            self._limits.enter_context(warnings.catch_warnings(action="ignore"))
+
+    def fold(self, data: Field, work: Work[TallyT]) -> TallyT:
+        def own_share() -> TallyT:
+            progress = None if self.rank else work.progress
+            own = dataclasses.replace(work, device=self.device(work.device), progress=progress)
+            share = data.shares(work.axis, self.size)[self.rank]
+            return take_share(data, own, share, self.size, self._listen)
+
+        return self.reduce(self.each(own_share))
+
+    def each(self, step: Callable[[], Result]) -> Result:
+        failure = cause = None
+        alarms = []
+        try:
+            result = step()
+        except _Elsewhere:
+            pass
+        except Exception as error:
+            kind = next((kind for kind in _PLAIN if isinstance(error, kind)), RuntimeError)
+            failure, cause = kind(f"rank {self.rank}: {error}"), error
+            alarms = [self._alarms.isend(None, r) for r in range(self.size) if r != self.rank]
+        failures = self._comm.allgather(failure)
+        for rank, found in enumerate(failures):
+            if found is not None and rank != self.rank:
+                self._alarms.recv(source=rank)
+        for alarm in alarms:
+            alarm.wait()
+        for found in filter(None, failures):
+            raise found from cause
+        return result
+
+    def _listen(self) -> None:
+        """Within `each`, stop if another rank has failed."""
+        if self._alarms.iprobe():
+            raise _Elsewhere
+
+    def once(self, step: Callable[[], Result]) -> Result:
+        """Take a step on rank 0. The others get a model or a sketch on the host."""
+
+        def on_first() -> tuple[object, object]:
+            result = None if self.rank else step()
+            elsewhere = isinstance(result, Stored) and home(result) != CPU
+            return result, result.to(CPU) if isinstance(result, Stored) and elsewhere else result
+
+        result, portable = self.each(on_first)
+        sent = self._comm.bcast(portable)
+        return sent if self.rank else result  # type: ignore[return-value]
+
+    def own(self, path: Path) -> Path:
+        return Path(f"{path}.{self.rank}")
+
+    def reduce(self, tally: TallyT) -> TallyT:
+        """Merge each rank's tally into rank 0's, in rank order."""
+        distance = 1
+        while distance < self.size:
+            self._merge_pairs(tally, distance)
+            distance *= 2
+        return tally
+
+    def _merge_pairs(self, tally: TallyT, distance: int) -> None:
+        place, partner = self.rank % (2 * distance), self.rank + distance
+        sent, theirs = self.each(lambda: tally.copy(CPU) if place == distance else None), None
+        if sent is not None:
+            self._comm.send(sent, self.rank - distance)
+        elif not place and partner < self.size:
+            theirs = self._comm.recv(source=partner)
+        self.each(lambda: None if theirs is None else tally.merge(theirs))
+
+    def device(self, device: Device) -> Device:
+        """Give "cuda" and "auto" the GPU of this rank's place on its machine."""
+        if device not in ("cuda", "auto") or get_backend(device).library != "cupy":
+            return device
+        import cupy
+
+        return f"cuda:{self._local_rank % cupy.cuda.runtime.getDeviceCount()}"

@@ -1,0 +1,218 @@
+"""The error that was asked for, what it allows a kernel to lose, and the verdict on a model.
+
+Kernels know one kind of error: the relative Frobenius error of the tensor that they were given.
+Everything else is here: the data's units, missing cells, margins, rounding and warnings.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import DType, epsilon, real_dtype
+from tensorsketch._base.errors import ToleranceWarning, VariationWarning, warn
+from tensorsketch_backends import Array, Backend
+
+from .measures import NO_LIMITS, Measures, Spread
+from .scaling import relative
+
+ErrorKind: TypeAlias = Literal["exact", "bound", "estimate"]
+RelativeTo: TypeAlias = Literal["std", "range"]
+
+_MARGIN = 0.9995  # for rounding in the sums of energies
+_ROUNDING = 16  # of storing a model and multiplying it out, in units of the last place
+_LOOSEST = 1e6  # a relative error that allows anything, and can still be squared
+SKETCH_MARGIN = 1.2  # an error that a random sketch estimates must be this far within the target
+
+
+class Accuracy(NamedTuple):
+    """What a model says of itself, over the cells that are present."""
+
+    error: float
+    kind: ErrorKind
+    rmse: float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """The error asked for, if any, and what has been measured of the data."""
+
+    tol: float | None = None
+    rmse: float | None = None
+    relative_to: str | None = None
+    measures: Measures = dataclasses.field(default_factory=Measures)
+
+    @classmethod
+    def checked(cls, tol: object, rmse: object, relative_to: object) -> Self:
+        """Check the arguments of these names."""
+        tol = None if tol is None else checks.real("tol", tol)
+        rmse = None if rmse is None else checks.real("rmse", rmse)
+        if tol is not None and not 0 < tol < 1:
+            raise ValueError(
+                f"tol is a relative error and must lie between 0 and 1 (0.01 is 1%), not {tol:g}"
+                + ": for an error in the data's units, give rmse" * (tol >= 1)
+            )
+        if rmse is not None and not 0 < rmse < math.inf:
+            raise ValueError(f"rmse must be above 0 and finite, not {rmse:g}")
+        if tol is not None and rmse is not None:
+            raise ValueError("give tol or rmse, not both")
+        if relative_to is None:
+            return cls(tol, rmse)
+        relative_to = checks.choice("relative_to", relative_to, ("std", "range"))
+        if rmse is None:
+            raise ValueError(
+                "relative_to goes with rmse, since tol is always relative to the norm: "
+                f"give rmse={tol or 0.01:g} with relative_to={relative_to!r}"
+            )
+        return cls(tol, rmse, relative_to)
+
+    def or_rank(self, rank: object) -> Self:
+        """Insist that there is an error to stay within, or else a rank."""
+        if rank is None and not self.bounded:
+            raise ValueError(
+                "give tol (a relative error, such as 0.01), rmse (in the data's units) or rank"
+            )
+        return self
+
+    @property
+    def bounded(self) -> bool:
+        """Whether an error was asked for."""
+        return self.tol is not None or self.rmse is not None
+
+    def __str__(self) -> str:
+        if self.rmse is None:
+            return f"tol={self.tol:g}"
+        return f"rmse={self.rmse:g}" + (f" of the {self.relative_to}" if self.relative_to else "")
+
+    # Measuring
+
+    def empty_spread(self) -> Spread | None:
+        """Return the spread to start a pass with, or None if the target needs none."""
+        if self.relative_to is None:
+            return None
+        return Spread(limits=NO_LIMITS if self.relative_to == "range" else None)
+
+    @property
+    def lacks_spread(self) -> bool:
+        """Whether the target is a share of something that has not been measured."""
+        return self.relative_to is not None and self.measures.spread is None
+
+    def knowing(self, measures: Measures) -> Self:
+        """Return the target for data of these measures."""
+        return dataclasses.replace(self, measures=measures)
+
+    def with_spread(self, spread: Spread | None) -> Self:
+        """Return the target for data of this spread."""
+        return self.knowing(dataclasses.replace(self.measures, spread=spread))
+
+    def measuring(self, tensor: Array, name: str = "tensor") -> Self:
+        """Return the target for a tensor in memory."""
+        empty = self.empty_spread()
+        return self.with_spread(empty and empty.after(tensor, name))
+
+    @property
+    def rmse_unit(self) -> float:
+        """What `rmse` is a multiple of, in the data's units."""
+        if self.relative_to is None:
+            return 1.0
+        spread = self.measures.spread
+        assert spread is not None
+        return spread.std if self.relative_to == "std" else spread.range
+
+    def at(
+        self, backend: Backend, dtype: DType, shape: Sequence[int], total: float, unit: float = 1.0
+    ) -> "Allowance":
+        """Return what is allowed for a tensor whose energy, divided by `unit`, is `total`."""
+        known, rms = self.measures, unit * math.sqrt(total / math.prod(shape))
+        observed = known.observed_share(known.norm or unit * math.sqrt(total))
+        present = math.sqrt(1 - known.missing / known.cells) if known.cells else 1.0
+        scale = rms / present if present else 0.0
+        tol = None if self.tol is None else self.tol * observed
+        if self.rmse is not None:
+            tol = min(_LOOSEST, self.rmse * self.rmse_unit / scale) if scale else _LOOSEST
+        underflow = _ROUNDING * backend.smallest(dtype) / rms if rms else 0.0
+        return Allowance(self, tol, observed, scale, dtype, underflow)
+
+    # A model that meets the target, and says little
+
+    def holds(self, error: float, rmse: float) -> bool:
+        """Say whether a model's own figures are known to meet the target."""
+        if self.rmse is None:
+            return self.tol is not None and error <= self.tol
+        return not self.lacks_spread and rmse <= self.rmse * self.rmse_unit
+
+    def warn_lost(self, what: str, lost: float, whole: float) -> None:
+        """Warn that the error, `lost`, is much of `whole`. Both are root mean squares."""
+        warn(
+            f"{self} is met, but the model has lost much of {what}: about {lost:.3g} of "
+            f"{whole:.3g}, as a root mean square. To keep it, ask for an error in the data's "
+            f"units, such as rmse={whole / 10:.2g}"
+            + ", or for a share of the standard deviation with relative_to='std'"
+            * (self.tol is not None),
+            VariationWarning,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Allowance:
+    """A target in a kernel's terms: errors relative to the norm of the tensor that it was given."""
+
+    target: Target
+    tol: float | None
+    observed: float  # the share of that norm that is not filled in
+    scale: float  # the RMSE, over the cells that are present, of a relative error of 1
+    dtype: DType
+    underflow: float  # the relative error that comes from there being a least number
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of storing a model and multiplying it out."""
+        return _ROUNDING * epsilon(self.dtype)
+
+    def error(self, drift: float = 0.0) -> float:
+        """Return the relative error that truncations may spend, besides rounding and `drift`."""
+        return max(0.0, _MARGIN * (self.tol or 0.0) - self.rounding - drift - self.underflow)
+
+    def loss(self, total: float, drift: float = 0.0) -> float:
+        """Return the energy that truncations may lose of `total`, or -1 if no error was asked."""
+        return -1.0 if self.tol is None else self.error(drift) ** 2 * total
+
+    def bound(self, lost: float, total: float, drift: float = 0.0) -> float:
+        """Return a bound on the relative error, from one on the energy lost in exact arithmetic."""
+        return relative(lost, total) / _MARGIN + self.rounding + drift if total else 0.0
+
+    def meets(self, error: float, kind: ErrorKind, margin: float = 1.0) -> bool:
+        """Say whether an error assures the target. A bound has its rounding in it already."""
+        rounding = self.rounding / 2 if kind != "bound" and self.scale else 0.0
+        return self.tol is None or margin * error + rounding + self.underflow <= self.tol
+
+    def verdict(self, error: float, kind: ErrorKind, cause: str, margin: float = 1.0) -> Accuracy:
+        """Return what a model of this error is to say, and warn if it misses the target.
+
+        `cause` completes "because", for a miss that rounding does not explain.
+        """
+        met = self.meets(error, kind, margin)
+        faint = self.underflow > max(epsilon(self.dtype), error / 100)
+        if kind == "exact" and (faint or self.target.measures.missing):
+            kind, error = "bound", error + self.rounding * bool(self.scale)
+        if faint or kind == "bound":
+            error += self.underflow
+        accuracy = Accuracy(error / self.observed, kind, error * self.scale)
+        if not met:
+            self._warn_missed(accuracy, cause)
+        return accuracy
+
+    def _warn_missed(self, accuracy: Accuracy, cause: str) -> None:
+        target, tol, name = self.target, self.tol or 0.0, real_dtype(self.dtype).name
+        remedy = ": use dtype='float64'" * (name == "float32")
+        if self.underflow > tol / 2 and self.underflow > self.rounding:
+            cause = f"the values are too small for {name}{remedy}"
+        elif self.rounding > tol / 2:
+            cause = f"of rounding in {name}{remedy}"
+        reached = f"error reached is {accuracy.error:.3g}"
+        if target.rmse is not None:
+            reached = f"RMSE reached is {accuracy.rmse:.3g}"
+            if target.relative_to:
+                reached += f", and the {target.relative_to} is {target.rmse_unit:.3g}"
+        warn(f"{target} is not assured: the {reached}, because {cause}", ToleranceWarning)

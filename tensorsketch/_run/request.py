@@ -1,0 +1,136 @@
+"""A call of `compress`: as it was made, and as it applies to its source."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self, TypeVar
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import DTypeLike, check_dtype
+from tensorsketch._base.stored import Fields
+from tensorsketch._data.field import Field
+from tensorsketch._execute.progress import Progress
+from tensorsketch._linalg.target import Target
+from tensorsketch._sketch.method import AnyMethod, Plan
+from tensorsketch.io._opening import Source, open_field
+from tensorsketch.io._readers.request import ReadOptions
+from tensorsketch_backends import Device
+
+from .methods import CHOICES, METHODS, method_for
+
+Item = TypeVar("Item")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `compress`, checked as far as they can be with nothing open."""
+
+    source: Source
+    reading: ReadOptions
+    target: Target
+    rank: checks.PerMode | None
+    method: str
+    axis: int | str | None
+    seed: int
+    dtype: DTypeLike
+    device: Device
+    progress: Progress | bool | None
+    checkpoint: Path | None
+    checkpoint_every: float
+
+    def __post_init__(self) -> None:
+        self.target.or_rank(self.rank)
+        checks.choice("method", self.method, CHOICES)
+
+    def open(self) -> Field:
+        """Open the source. `dtype` is the file's for raw binary, and else the working type."""
+        reading = self.reading
+        if isinstance(self.source, str | os.PathLike) and reading.shape is not None:
+            reading = dataclasses.replace(reading, dtype=self.dtype)
+        axis = 0 if self.axis is None or isinstance(self.axis, str) else self.axis
+        return open_field(self.source, reading, axis)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What decides a run's result. A checkpoint resumes only under the same one.
+
+    Attributes
+    ----------
+    shape, axis, rank
+        In the source's order of axes.
+    order : tuple
+        The source's axes as the method is given them.
+    parts : int
+        How many shares are taken apart, and merged.
+    """
+
+    method: str
+    shape: checks.Shape
+    axis: int
+    order: tuple[int, ...]
+    rank: tuple[int, ...] | None
+    tol: float | None
+    seed: int
+    dtype: str | None
+    parts: int = 1
+    rmse: float | None = None
+    relative_to: str | None = None
+
+    @classmethod
+    def of(cls, request: Request, data: Field) -> Self:
+        """Check a request against its source."""
+        if 0 in data.shape:
+            raise ValueError(f"{data.name or 'the source'} is empty: its shape is {data.shape}")
+        shape, name = checks.shape(data.shape), method_for(request.method, data)
+        method, target = METHODS[name], request.target
+        axis = data.axis_of(method.default_axis(data) if request.axis is None else request.axis)
+        if method.passes > 1 and not data.repeatable:
+            raise ValueError(
+                f"method {name!r} needs two passes, but the source can be read "
+                "only once: give an array, a path or a list of blocks"
+            )
+        order = tuple(range(len(shape)))
+        if data.fortran and axis == order[-1] and method.modes_alike:
+            order = order[::-1]  # so that its blocks need no transposing
+        if method.modes_alike or request.rank is None:
+            rank = checks.ranks(request.rank, shape)
+        else:
+            rank = (checks.integer("a tubal rank", request.rank),)
+        dtype = None if data.raw else check_dtype(request.dtype)
+        return cls(
+            name,
+            shape,
+            axis,
+            order,
+            rank,
+            target.tol,
+            checks.seed(request.seed),
+            None if dtype is None else dtype.name,
+            rmse=target.rmse,
+            relative_to=target.relative_to,
+        )
+
+    @classmethod
+    def unpack(cls, fields: Fields) -> Self:
+        """Rebuild a stored recipe."""
+        values: Fields = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+        if isinstance(values["rank"], int):  # as version 1 has a tubal rank
+            values["rank"] = (values["rank"],)
+        return cls(**values)
+
+    @property
+    def target(self) -> Target:
+        """The error asked for."""
+        return Target(self.tol, self.rmse, self.relative_to)
+
+    def turned(self, values: Sequence[Item]) -> tuple[Item, ...]:
+        """Put a value for each of the source's axes in the method's order."""
+        return tuple(values[axis] for axis in self.order)
+
+    def new_method(self) -> AnyMethod:
+        """Return the method, with its plan."""
+        method, axis = METHODS[self.method], self.order.index(self.axis)
+        rank = self.turned(self.rank) if self.rank and method.modes_alike else self.rank
+        return method(Plan(self.turned(self.shape), axis, rank, self.target, self.seed, self.dtype))

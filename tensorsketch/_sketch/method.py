@@ -1,0 +1,92 @@
+"""What `compress` asks of an algorithm."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, TypeAlias
+
+from tensorsketch._base import checks
+from tensorsketch._data.field import Field, Piece
+from tensorsketch._execute.executor import Tally
+from tensorsketch._linalg.measures import Measures
+from tensorsketch._linalg.target import Target
+from tensorsketch._model.model import Model
+from tensorsketch_backends import Device
+
+from .accumulator import StateT
+
+RANK_FOR_ERROR = 20  # a sketch of fixed size cannot grow to meet a target
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What a method is to make. The axes are in the order that it will be given them.
+
+    Attributes
+    ----------
+    axis : int
+        The one that the data is read along.
+    rank : tuple or None
+        One for each mode, or a single one if the method does not treat its modes alike.
+    """
+
+    shape: checks.Shape
+    axis: int
+    rank: tuple[int, ...] | None
+    target: Target
+    seed: int
+    dtype: str | None
+
+    @property
+    def stream_shape(self) -> checks.Shape:
+        """The shape, with None for the axis that is read along."""
+        return tuple(None if mode == self.axis else n for mode, n in enumerate(self.shape))
+
+
+class Method(ABC, Generic[StateT]):
+    """How one algorithm starts, takes a piece, makes a further pass and finishes.
+
+    Its state is an accumulator, which knows how to merge and to be stored.
+
+    Attributes
+    ----------
+    modes_alike : bool
+        Whether it has a rank for each mode, and may be given the axes in any order.
+    any_order : bool
+        Whether it takes any boxes in any order, and a sparse field's entries.
+    knows_norm : bool
+        Whether it finds the data's norm by itself, so that the run need not.
+    passes : int
+    """
+
+    modes_alike: ClassVar[bool] = True
+    any_order: ClassVar[bool] = False
+    knows_norm: ClassVar[bool] = False
+    passes: ClassVar[int] = 1
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+    @staticmethod
+    def default_axis(data: Field) -> int:
+        """Return the axis to read along, if the caller names none."""
+        return data.axis
+
+    @abstractmethod
+    def start(self, device: Device) -> StateT:
+        """Return an empty state."""
+
+    def take(self, state: StateT, piece: Piece, measures: Measures) -> None:
+        """Take in a piece with no gaps. The measures are of it and of all before it."""
+        state.take(piece)
+
+    def further_pass(self, state: StateT) -> Callable[[Device], Tally] | None:
+        """Return the maker of an empty tally for a second pass, if any. It must pickle."""
+        return None
+
+    @abstractmethod
+    def finish(self, state: StateT, target: Target, again: Tally | None) -> Model:
+        """Return the model. The target knows the run's measures; `again` is the second pass."""
+
+
+AnyMethod: TypeAlias = Method[Any]  # whatever its accumulator

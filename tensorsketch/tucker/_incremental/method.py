@@ -1,0 +1,34 @@
+"""`compress(method="incremental")`."""
+
+from tensorsketch._data.field import Piece
+from tensorsketch._execute.executor import Tally
+from tensorsketch._linalg.measures import Measures
+from tensorsketch._linalg.target import Target
+from tensorsketch._sketch.method import Method
+from tensorsketch.tucker._model import Tucker
+from tensorsketch_backends import Device
+
+from .accumulator import Design, TuckerStream
+
+
+class IncrementalMethod(Method[TuckerStream]):
+    """The only method that grows to meet its target."""
+
+    knows_norm = True
+
+    def start(self, device: Device) -> TuckerStream:
+        plan, target = self.plan, self.plan.target
+        design = Design(
+            plan.stream_shape, plan.rank, target.tol, plan.seed, target.rmse, target.relative_to
+        )
+        return TuckerStream(design, plan.dtype, device)
+
+    def take(self, state: TuckerStream, piece: Piece, measures: Measures) -> None:
+        state.append_measured(piece.values, measures)
+
+    def finish(self, state: TuckerStream, target: Target, again: Tally | None) -> Tucker:
+        state.require_data()
+        state.measures = target.measures
+        with state.backend.scope():
+            state.compact()
+            return state.model()
