@@ -76,3 +76,17 @@ def test_repeated_booleans_and_labelled_sparse_arrays():
     assert ts.compress(
         xr.DataArray(sparse.COO(SCATTERED), dims=["a", "b", "c"]), rank=2
     ).dims == tuple("abc")
+
+
+def test_pyttb_parts_and_tensors_are_taken():
+    pyttb = pytest.importorskip("pyttb", reason="pyttb is not installed")
+    data = low_rank((7, 8, 9), 2)
+    theirs = ts.tucker.hooi(pyttb.tensor(data), 2).to_pyttb()
+    assert error(ts.Tucker(theirs.core, theirs.factor_matrices), data) < 1e-10
+    assert error(ts.compress(pyttb.tensor(data).to_sptensor(), rank=2), data) < 1e-8
+
+
+def test_a_sparse_torch_tensor_is_taken():
+    torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+    data = np.eye(6)[:, :, None] * np.arange(3.0)
+    assert error(ts.compress(torch.from_numpy(data).to_sparse(), rank=6), data) < 1e-8

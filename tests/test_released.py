@@ -161,3 +161,12 @@ def test_stored_layers_open(folder):
     batch = torch.from_numpy(DATA).float()
     for name, layer in make.layers().items():
         torch.testing.assert_close(unpickled(folder, name)(batch), layer(batch))
+
+
+def test_new_pickles_name_no_private_module():
+    items = [new().append(DATA) for new in SKETCHES.values()]
+    items += [*make.results().values(), *make.maps().values(), *make.transformers().values()]
+    for item in [*items, ts.ToleranceWarning(), ts.VariationWarning()]:
+        names = re.findall(rb"tensorsketch[\w.]*", pickle.dumps(item, protocol=0))
+        assert names
+        assert [name for name in names if b"_" in name] == []

@@ -61,3 +61,11 @@ def test_one_sample_and_refused_batches(kind):
         with pytest.raises(ValueError, match=message):
             fitted.partial_fit(batch)
     assert fitted.n_samples_seen_ == 1
+
+
+def test_what_would_be_misread_is_refused():
+    samples = np.random.default_rng(0).normal(size=(10, 4, 5))
+    with pytest.raises(ValueError, match="orthogonal"):
+        TubalPCA(2, domain=np.tril(np.ones((5, 5)))).fit(samples)
+    with pytest.raises(ValueError, match="masked"):
+        MultilinearPCA(2).fit([np.ma.masked_greater(sample, 2) for sample in samples])

@@ -58,12 +58,26 @@ def std_of(model: Model) -> float:
     return estimated_spread(model).std if measured is None else measured
 
 
+def _seen(probe: Probe) -> Array:
+    return np.stack(list(probe.slices.values()), probe.axis)
+
+
+def _residual(model: Model, probe: Probe) -> Array:
+    """Return the data less the model, at the probe's cells."""
+    picks = [*probe.cells[: probe.axis], np.array(list(probe.slices)), *probe.cells[probe.axis :]]
+    return _seen(probe) - _rebuilt(model, picks)
+
+
 def check_variation(model: Model, target: Target, probe: Probe | None = None) -> None:
     """Warn if a model meets its target, but has lost much of the data's variation or change."""
     if not model.rmse or not model.error or not target.holds(model.error, model.rmse):
         return
     rounding = 64 * epsilon(model.dtype) * model.rmse / model.error
     if model.rmse <= rounding:
+        return
+    # A bound this small may be only the doubt in a difference of energies. The probe can tell.
+    doubtful = model.error_kind == "bound" and model.error**2 < 1024 * epsilon(model.dtype)
+    if doubtful and probe and probe.slices and _rms(_residual(model, probe)) < model.rmse / 4:
         return
     # A share of the deviation was asked for with open eyes.
     if (
@@ -80,9 +94,7 @@ def check_variation(model: Model, target: Target, probe: Probe | None = None) ->
 
 def _check_change(model: Model, rmse: float, target: Target, probe: Probe, rounding: float) -> None:
     """The probe tells what share of the error changes along the stream; the model, the rest."""
-    axis, seen = probe.axis, np.stack(list(probe.slices.values()), probe.axis)
-    picks = [*probe.cells[:axis], np.array(list(probe.slices)), *probe.cells[axis:]]
-    residual = seen - _rebuilt(model, picks)
+    axis, seen, residual = probe.axis, _seen(probe), _residual(model, probe)
     change, lost = _change(seen, axis), _change(residual, axis)
     if change <= rounding or lost <= _MUCH / 2 * change:
         return

@@ -54,3 +54,15 @@ def test_the_hashes_are_saved_with_the_weights():
 def test_a_batch_of_another_shape_is_refused():
     with pytest.raises(ValueError, match=r"not a batch of \(200, 4, 3\)"):
         LAYERS["mts"]()(torch.ones(SHAPE))
+
+
+@pytest.mark.parametrize("method", ["mts", "cts"])
+def test_layers_run_in_bfloat16_and_under_autocast(method):
+    torch.manual_seed(1)
+    layer = ts.nn.SketchedTensorRegression((7, 4), 3, 2, 4, method=method)
+    batch = torch.randn(9, 7, 4)
+    expected = layer(batch)
+    with torch.autocast("cpu"):
+        mixed = layer(batch.bfloat16())
+    for found in (mixed, layer.bfloat16()(batch.bfloat16())):
+        assert (found.float() - expected).norm() < 0.05 * expected.norm()

@@ -118,3 +118,8 @@ def test_a_model_needs_the_same_data_again():
         sketch.recover(2, source=normal((8, 6, 2)))
     with pytest.raises(ValueError, match="size 4 has no more"):
         sketch.basis(5)
+
+
+def test_a_sketch_as_good_as_a_perfect_model_has_a_projection_error_of_1():
+    data = normal((8, 4, 5))
+    assert ts.tubal.projection_error(data, data, 4) == pytest.approx(1)

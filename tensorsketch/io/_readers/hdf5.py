@@ -1,10 +1,11 @@
 """HDF5 files."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tensorsketch._base.optional import require
 from tensorsketch._data.field import Field
 from tensorsketch._data.labels import (
+    Attributes,
     Coordinate,
     Labels,
     distinct,
@@ -16,14 +17,17 @@ from tensorsketch._data.objects import ArrayField, choose
 from .netcdf import open_netcdf
 from .request import Request, check_written
 
+if TYPE_CHECKING:
+    import h5py
+
 _INTERNAL = ("DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "CLASS", "NAME")
 
 
-def datasets(file: Any) -> dict[str, Any]:
+def datasets(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
     """Return the file's own data sets by path. Links to other files are not followed."""
     h5py, found = require("h5py"), {}
 
-    def visit(name: str, item: Any) -> None:
+    def visit(name: str, item: object) -> None:
         if isinstance(item, h5py.Dataset) and item.shape is not None:
             found[name] = item
 
@@ -64,5 +68,5 @@ def open_hdf5(request: Request) -> Field:
     return source
 
 
-def _attributes(dataset: Any) -> dict[str, Any]:
+def _attributes(dataset: "h5py.Dataset") -> Attributes:
     return plain_attributes({k: dataset.attrs[k] for k in dataset.attrs if k not in _INTERNAL})

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +17,16 @@ from .npy import FlatField, Layout
 from .request import Request
 from .stack import StackField
 
+if TYPE_CHECKING:
+    import tifffile
+
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 class _Pages(StackField):
-    def __init__(self, pages: list[Any], shape: tuple[int, ...], gray: bool) -> None:
+    def __init__(
+        self, pages: list["tifffile.TiffPage"], shape: tuple[int, ...], gray: bool
+    ) -> None:
         super().__init__()
         self._pages, self._inner, self._gray = pages, shape[1:], gray
         self.shape, self.dtype = shape[:-1] if gray else shape, pages[0].keyframe.dtype
@@ -33,7 +38,9 @@ class _Pages(StackField):
         return values[..., :3] @ _LUMA if self._gray else values
 
 
-def _check_whole(file: Any, pages: list[Any], request: Request) -> None:
+def _check_whole(
+    file: "tifffile.TiffFile", pages: list["tifffile.TiffPage"], request: Request
+) -> None:
     """tifffile only logs that a file is cut off, and gives the pages that it has."""
     handle = file.filehandle
     handle.seek(file.pages.next_page_offset)

@@ -1,7 +1,7 @@
 """MATLAB files, in MATLAB's axis order."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from tensorsketch_backends import Array
 from .hdf5 import datasets
 from .request import Request, check_written
 
+if TYPE_CHECKING:
+    import h5py
+
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 
 
@@ -23,7 +26,7 @@ class _Reversed(SlicedField):
 
     ahead = True
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: "h5py.Dataset") -> None:
         super().__init__()
         self._dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
         if dataset.dtype.names:

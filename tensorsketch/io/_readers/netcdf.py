@@ -1,8 +1,8 @@
 """NetCDF 3 and 4, decoded by xarray."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,14 +13,19 @@ from tensorsketch._data.objects import ArrayField, choose
 
 from .request import Request, check_written
 
+if TYPE_CHECKING:
+    import netCDF4
 
-def _variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+
+def _variables(
+    group: "netCDF4.Dataset", prefix: str = ""
+) -> Iterator[tuple[str, "netCDF4.Variable[np.generic]"]]:
     yield from ((prefix + name, variable) for name, variable in group.variables.items())
     for name, child in group.groups.items():
         yield from _variables(child, f"{prefix}{name}/")
 
 
-def about_others(attributes: list[Any]) -> set[str]:
+def about_others(attributes: Iterable[Mapping[str, object]]) -> set[str]:
     """Return the names of the variables that these attributes cite as coordinates or bounds."""
     keys = ("bounds", "coordinates", "climatology")
     return {
@@ -28,7 +33,7 @@ def about_others(attributes: list[Any]) -> set[str]:
     }
 
 
-def _check_whole(request: Request, file: Any) -> None:
+def _check_whole(request: Request, file: "netCDF4.Dataset") -> None:
     """The NetCDF library reads zeros past the end of a cut-off classic file."""
     from scipy.io import netcdf_file
 
@@ -44,7 +49,7 @@ def _check_whole(request: Request, file: Any) -> None:
         raise ValueError(f"{request.path} is cut off: its variables need more bytes than it has")
 
 
-def decoded(request: Request, key: str, unwritten: Any, **options: Any) -> Field:
+def decoded(request: Request, key: str, unwritten: object, **options: object) -> Field:
     """Open one variable, given by its path, with xarray. `unwritten` is its default fill value."""
     xr, (group, _, name) = require("xarray"), key.rpartition("/")
     options |= {"cache": False, "decode_cf": False}

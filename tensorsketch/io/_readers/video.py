@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from tensorsketch._data.field import Field, StreamField
 from tensorsketch_backends import Array
 
 from .request import Request
+
+if TYPE_CHECKING:
+    import av
 
 # A playlist could name any address or file, so only the file itself is ever read.
 _OPTIONS = {"protocol_whitelist": "none"}
@@ -36,7 +39,7 @@ class _Video(StreamField):
             self._pixels = (("rgb24", "rgb48le"), ("gray", "gray16le"))[bool(request.gray)][deep]
             self.shape = (None, stream.height, stream.width, *[3] * (not request.gray))
 
-    def _opened(self, file: Any) -> Any:
+    def _opened(self, file: BinaryIO) -> "av.container.InputContainer":
         av = require("av")
         try:
             video = av.open(file, "r", container_options=_OPTIONS)

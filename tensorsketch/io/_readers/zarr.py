@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tensorsketch._base.optional import require
 from tensorsketch._data.field import Field
@@ -14,6 +14,9 @@ from tensorsketch.io._atomic import ZARR_MARKS
 from .netcdf import about_others, decoded
 from .request import Request, check_written
 
+if TYPE_CHECKING:
+    import zarr
+
 
 def is_store(path: Path) -> bool:
     """Say whether a folder is a Zarr array or group, or holds one and is named so."""
@@ -21,7 +24,7 @@ def is_store(path: Path) -> bool:
     return any((path / mark).is_file() for mark in ZARR_MARKS) or any(inside)
 
 
-def _arrays(path: Path, prefix: str = "") -> dict[str, Any]:
+def _arrays(path: Path, prefix: str = "") -> dict[str, "zarr.AnyArray"]:
     """Return the arrays under a folder by path. Groups need no metadata of their own."""
     zarr = require("zarr")
     if any((path / mark).is_file() for mark in ZARR_MARKS):
@@ -34,7 +37,7 @@ def _arrays(path: Path, prefix: str = "") -> dict[str, Any]:
     return {k: a for child in children for k, a in _arrays(child, f"{prefix}{child.name}/").items()}
 
 
-def _dims(array: Any) -> Any:
+def _dims(array: "zarr.AnyArray") -> tuple[str, ...] | None:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     return tuple(names) if names and all(names) and len(names) == array.ndim else None
 
@@ -58,7 +61,8 @@ def open_zarr(request: Request) -> Field:
         return decoded(request, key, None, engine="zarr", consolidated=False)
     source = ArrayField(array)
     attrs = plain_attributes({k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"})
-    labels = Labels(distinct(_dims(array))) if _dims(array) else Labels.default(array.ndim)
+    dims = _dims(array)
+    labels = Labels(distinct(dims)) if dims else Labels.default(array.ndim)
     source.labels = dataclasses.replace(labels, attrs=attrs, name=key.rpartition("/")[2] or None)
     source.notes = {"variable": key} if key else {}
     return source
