@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from tensorsketch._base.arrays import epsilon
 from tensorsketch_backends import Array, Backend
 
 
@@ -25,6 +26,19 @@ def mode_product(backend: Backend, tensor: Array, matrix: Array | None, mode: in
             xp.reshape(backend.matmul(rows, matrix.T), (before, after, -1))
         )
     return xp.reshape(product, (*shape[:mode], matrix.shape[0], *shape[mode + 1 :]))
+
+
+def projected(backend: Backend, tensor: Array, basis: Array, mode: int, share_lost: float) -> Array:
+    """Return a mode's coefficients in a basis that leaves out this share of the energy.
+
+    A long sum of nearly equal terms rounds the same way at each step. Where that could show
+    beside the loss, the product is done in double precision.
+    """
+    dtype, length = backend.dtype_of(tensor), basis.shape[0]
+    slight = length <= 16 or (length * epsilon(dtype) / 8) ** 2 < 1e-3 * share_lost
+    precision = dtype if slight else backend.widest(dtype)
+    matrix = backend.adjoint(backend.cast(basis, precision))
+    return backend.cast(mode_product(backend, backend.cast(tensor, precision), matrix, mode), dtype)
 
 
 def mode_products(backend: Backend, tensor: Array, matrices: Sequence[Array | None]) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tensorsketch._base.arrays import cut_axis, epsilon
-from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products, pad
+from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products, pad, projected
 from tensorsketch._linalg.scaling import restore
 from tensorsketch._linalg.spectra import complete, principal_within, tails
 from tensorsketch._linalg.target import Accuracy
@@ -51,7 +51,7 @@ def cut_mode(backend: Backend, tensor: Array, mode: int, rank: int, loss: float 
     lost = tails(energies, doubt)
     keep = max(1, min(rank, int(np.count_nonzero(lost[:-1] > loss))))
     factor = directions[:, :keep]
-    core = mode_product(backend, tensor, backend.adjoint(factor), mode)
+    core = projected(backend, tensor, factor, mode, lost[keep] / (lost[0] or 1.0))
     return Cut(core, [factor], float(lost[keep]))
 
 

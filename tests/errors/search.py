@@ -60,7 +60,7 @@ def judged(case, make, data, asked):
     truth = np.linalg.norm(((rebuilt(model) - exact) / scale).ravel()) / norm
     by_rmse = model.rmse / scale * exact.size**0.5 / norm
     warned = any(w.category is ts.ToleranceWarning for w in caught)
-    rounding = 32 * np.finfo(model.dtype).eps
+    rounding = 32 * float(np.finfo(model.dtype).eps) + 1e-13
     return Finding(case, model.error_kind, model.error, by_rmse, truth, asked, warned, rounding)
 
 
@@ -78,7 +78,7 @@ def drifting(rng, length, shape, dtype):
     values = (1 - turn) * (weights @ first) + turn * (weights @ last)
     values *= 1 + time * rng.choice([0, 0, 30])
     values += rng.choice([0, 1e-6, 1e-4, 1e-2]) * rng.standard_normal(values.shape)
-    values += rng.choice([0, 3, 30, 1000, 1e4]) + time * rng.choice([0, 0, 10])
+    values += rng.choice([0, 3, 30, 1000, 1e4, 1e6]) + time * rng.choice([0, 0, 10])
     if np.dtype(dtype).kind in "iu":
         values -= values.min() if np.dtype(dtype).kind == "u" else 0
         values = np.round(values * rng.uniform(0.05, 1) * np.iinfo(dtype).max / abs(values).max())
@@ -91,6 +91,8 @@ def stream_case(seed, longest=200_000):
     dtype = str(rng.choice(["float32", "int16", "uint16", "complex64"]))
     length = longest if seed % 20 == 0 else int(log_uniform(rng, 20, longest))
     shape = tuple(rng.integers(2, 5 if length > 5000 else 14, rng.integers(1, 4)).tolist())
+    if length < 2000 and seed % 2:  # one long side, whose sums have more rounding
+        shape = tuple(rng.permutation([int(log_uniform(rng, 50, 3000)), *shape[2:]]).tolist())
     data, tol = drifting(rng, length, shape, dtype), log_uniform(rng, 2e-6, 0.1)
     size = int(log_uniform(rng, max(1, length / 4000), length))
     parts = int(rng.choice([1, 1, 2, 7, 20]))

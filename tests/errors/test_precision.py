@@ -22,6 +22,20 @@ def test_rounding_does_not_build_up_in_a_long_stream(dtype):
     assert found.truth <= found.told <= 1e-5
 
 
+@pytest.mark.parametrize("shape", [(15_000, 4, 4), (40, 3000), (40, 900, 3)], ids=str)
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_long_sums_of_nearly_equal_terms(shape, tol):
+    for offset in (777.7, 1e4, 123_456):
+        data = (offset + 0.01 * low_rank(shape, 2)).astype("f4")
+        assert not judged("", lambda x=data: ts.compress(x, tol=tol), data, tol).fault
+
+
+def test_a_second_pass_after_a_poor_guess():
+    data = low_rank((10, 11, 9, 8), 2, noise=1.0, dtype="float32")
+    model = ts.TuckerSketch(data.shape, 5).add(data).recover(tol=1e-4, source=data)
+    assert model.error < 1e-5
+
+
 def test_a_state_in_double_precision_is_stored_and_gives_a_model_in_single():
     data = drifting(np.random.default_rng(0), 4000, (3, 4), "float32")
     sketch = ts.IncrementalTucker((None, 3, 4), tol=1e-5)

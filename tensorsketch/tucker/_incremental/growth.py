@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from tensorsketch._base.arrays import epsilon
-from tensorsketch._linalg.multilinear import fibres, mode_product
+from tensorsketch._linalg.multilinear import fibres, projected
 from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.spectra import (
     complete,
@@ -74,7 +74,8 @@ def truncate(
     goal = goal.above(noise)
     keep = max(1, goal.keep(energies, lost[:-1], white))
     kept = directions[:, :keep]
-    return mode_product(backend, core, backend.adjoint(kept), mode), kept, float(lost[keep])
+    core = projected(backend, core, kept, mode, lost[keep] / (lost[0] or 1.0))
+    return core, kept, float(lost[keep])
 
 
 @dataclasses.dataclass

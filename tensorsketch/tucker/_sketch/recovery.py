@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import real_dtype, refuse_values
+from tensorsketch._base.arrays import epsilon, real_dtype, refuse_values
 from tensorsketch._base.stored import Arrays
 from tensorsketch._linalg.multilinear import mode_products, pad
 from tensorsketch._linalg.scaling import energy, normalise, relative
@@ -166,17 +166,22 @@ class Recovery:
                 refuse_values(block, f"source, from slice {run.start},", backend.dtype_of(block))
             correction += mode_products(backend, residual, [backend.adjoint(b) for b in part])
         core, lost = guess + correction, max(0.0, left - energy(backend, correction))
+        doubt = 32 * epsilon(backend.dtype_of(core)) * left  # if the guess was poor, that cancels
+        if list(widths) == self._lengths():
+            lost = doubt = 0.0
         allowance, bounded = self._allowance(again.target, total), again.target.bounded
         if bounded:
-            room = allowance.loss(total) - lost
+            room = allowance.loss(total) - lost - doubt
             ladder = ladder_to(backend, core, self._lengths(), ranks, max(0.0, room))
             cut = ladder.model(ladder.step_for(room))
         else:
             cut = to_rank(backend, core, ranks, lost)
-        error, cause = relative(lost + cut.lost, total), "of the sketch's size or the cap on rank"
-        return self._model(
-            cut, allowance.verdict(error, "exact", cause), None if bounded else ranks
-        )
+        lost, cause = lost + cut.lost, "of the sketch's size or the cap on rank"
+        if doubt > 0.03 * lost:
+            accuracy = allowance.verdict(allowance.bound(lost + doubt, total), "bound", cause)
+        else:
+            accuracy = allowance.verdict(relative(lost, total), "exact", cause)
+        return self._model(cut, accuracy, None if bounded else ranks)
 
 
 def _whole(core: Array) -> Cut:
