@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, on_host
+from tensorsketch._base.arrays import CPU, epsilon, on_host
 from tensorsketch._base.optional import require
 from tensorsketch._data.field import Field
 from tensorsketch._linalg.multilinear import fibres
@@ -18,7 +18,8 @@ from tensorsketch.io._opening import Source, open_field
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
-from tensorsketch.tucker._truncation import Ladder, sequential
+from tensorsketch.tucker._corners import Corners
+from tensorsketch.tucker._truncation import sequential
 from tensorsketch_backends import Array
 
 if TYPE_CHECKING:
@@ -142,10 +143,13 @@ def _profile(model: Tucker | TSVD) -> tuple[Named, Named, Array, Array]:
     core, _, total = normalise(CPU, model.core)
     whole, total = sequential(CPU, core, model.rank).within(CPU, model.factors), total or 1
     spectra = [CPU.energies(fibres(CPU, whole.core, m).T) / total for m in range(model.ndim)]
-    ladder = Ladder(CPU, whole, model.shape, math.inf)
-    numbers = np.prod(ladder.ranks, axis=1) + np.dot(ladder.ranks, model.shape)
+    corners = Corners(CPU, whole, model.shape)
+    least = max(model.error / 10, epsilon(model.dtype)) ** 2
+    aims = [0.0, *np.geomspace(min(least, 0.01), 1, 100)]
+    cuts, losses = zip(*(corners.ranks_within(aim * total) for aim in aims), strict=True)
+    numbers = np.prod(cuts, axis=1) + np.dot(cuts, model.shape)
     named = [list(zip(model.dims, parts, strict=True)) for parts in (spectra, whole.factors)]
-    return named[0], named[1], numbers * model.dtype.itemsize, np.array(ladder.losses) / total
+    return named[0], named[1], numbers * model.dtype.itemsize, np.array(losses) / total
 
 
 def _draw_curves(

@@ -3,6 +3,7 @@
 import functools
 import os
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -112,18 +113,59 @@ def shared(name):
     return Path(os.environ["TENSORSKETCH_DATA"], name)
 
 
+def _raw(file, shape):
+    return np.fromfile(shared(file), "<f4").reshape(shape)
+
+
+def _matlab(file, variable):
+    from scipy.io import loadmat
+
+    return loadmat(shared(file))[variable]
+
+
+def _field(file, variable, **options):
+    import xarray
+
+    with (
+        warnings.catch_warnings(action="ignore"),  # of a NaN fill value on packed integers
+        xarray.open_dataset(shared(file), decode_times=False, **options) as data,
+    ):
+        return data[variable].values
+
+
+def _mri():
+    import nibabel
+
+    return np.asarray(nibabel.load(shared("imaging/ch2.nii.gz")).dataobj[:, :, 60:124])
+
+
+def _colloid():
+    from PIL import Image
+
+    frames = sorted(shared("imaging/bulk_water").glob("*.png"))
+    return np.stack([np.asarray(Image.open(frame))[:256, :256, 0] for frame in frames])
+
+
+_SHARED = {
+    "airport": lambda: _matlab("video/airport_hall_testVideo.mat", "D"),
+    "hall": lambda: _matlab("video/hall_qcif.mat", "hall_qcif"),
+    "nyc": lambda: _matlab("traffic/NYC_tensor.mat", "tensor"),
+    "hangzhou": lambda: _matlab("traffic/Hangzhou_tensor.mat", "tensor"),
+    "taxi": lambda: np.load(shared("traffic/yellow_taxi_trip_2020.npz"))["arr_0"],
+    "vorticity": lambda: _raw("simulation/vorticity.128_128_41", (41, 128, 128)),
+    "wmag": lambda: _raw("simulation/wmag91.float", (91, 91, 91)),
+    "isabel": lambda: np.load(shared("simulation/isabel_speed.npz"))["speed"],
+    "fingers": lambda: np.load(shared("simulation/viscous_fingers.npz"))["density"],
+    "trefht": lambda: _field("climate/TREFHT.B06.57.atm.1890-1999ANN.nc", "TREFHT"),
+    "era_u": lambda: _field("climate/eraint_uvz.nc", "u"),
+    "jasper": lambda: _matlab("imaging/jasperRidge2_R198.mat", "Y").reshape(198, 100, 100),
+    "seismic": lambda: _raw("imaging/real3d.bin", (10, 100, 300)),
+    "mri": _mri,
+    "colloid": _colloid,
+}
+
+
 @functools.cache
 def real(name):
-    if name == "taxi":
-        return np.load(shared("traffic/yellow_taxi_trip_2020.npz"))["arr_0"]
-    if name in ("airport", "hall", "nyc", "hangzhou"):
-        from scipy.io import loadmat
-
-        file, variable = {
-            "airport": ("video/airport_hall_testVideo.mat", "D"),
-            "hall": ("video/hall_qcif.mat", "hall_qcif"),
-            "nyc": ("traffic/NYC_tensor.mat", "tensor"),
-            "hangzhou": ("traffic/Hangzhou_tensor.mat", "tensor"),
-        }[name]
-        return loadmat(shared(file))[variable]
-    return getattr(sample_data, name)()
+    """A real tensor, from the folder of real data or from the package that ships it."""
+    return (_SHARED.get(name) or getattr(sample_data, name))()

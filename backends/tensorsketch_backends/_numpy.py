@@ -97,6 +97,15 @@ class NumpyBackend(Backend):
     def take(self, array: Array, indices: Array, axis: int) -> Array:
         return array[(slice(None),) * axis + (indices,)]  # np.take copies a strided array first
 
+    def pick_fibres(self, tensor: Array, mode: int, picks: Array) -> Array:
+        turned = np.moveaxis(tensor, mode, -1)
+
+        def piece(part: slice) -> Array:
+            return turned[np.unravel_index(picks[part], turned.shape[:-1])]
+
+        pieces = self.map(piece, self.split(len(picks), 4 * turned.shape[-1] * tensor.itemsize))
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
     def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
         edges = list(itertools.accumulate((part.shape[-1] for part in parts), initial=0))
         out = np.zeros((*shape, edges[-1]), parts[0].dtype)
@@ -162,11 +171,13 @@ class NumpyBackend(Backend):
         if not array.flags.c_contiguous:
             return super().energy(array)
         # Whatever its shape, it is summed in runs: long ones are fast, and short ones accurate.
-        runs, rest = np.split(array.reshape(-1), [array.size // _RUN * _RUN])
-        runs = runs.reshape(-1, _RUN)
-        parts = self.split(len(runs), _RUN * array.itemsize)
+        flat, whole = array.reshape(-1), array.size // _RUN * _RUN
+        runs, rest = flat[:whole].reshape(-1, _RUN), flat[whole:]
+        parts = self.split(
+            len(runs), _RUN * array.itemsize // 8
+        )  # it is quick, so pieces are large
         sums = self.map(lambda part: self.energies(runs[part]).sum(), parts)
-        return np.sum([*sums, self.energies(rest)])
+        return np.sum([*sums, np.vecdot(rest, rest).real])
 
     def project(self, rows: Array, basis: Array) -> tuple[Array, Array]:
         count, length = rows.shape

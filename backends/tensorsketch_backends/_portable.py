@@ -1,6 +1,7 @@
 """The portable back end: every operation in terms of the array API standard alone."""
 
 import contextlib
+import math
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -186,6 +187,13 @@ class Backend:
         """Gather along an axis, by indices that are on the host."""
         index_type = np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
         return self.xp.take(array, self.from_host(indices, index_type), axis=axis)
+
+    def pick_fibres(self, tensor: Array, mode: int, picks: Array) -> Array:
+        """Return some of a mode's fibres as rows. `picks`, on the host, counts them in C order."""
+        length, after = tensor.shape[mode], math.prod(tensor.shape[mode + 1 :])
+        starts = picks // after * (length * after) + picks % after
+        cells = (starts[:, None] + after * np.arange(length)).ravel()
+        return self.xp.reshape(self.take(self.xp.reshape(tensor, (-1,)), cells, 0), (-1, length))
 
     def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Join arrays along their last axis, with zeros extending the others to `shape`."""

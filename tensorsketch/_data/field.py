@@ -65,6 +65,8 @@ class Field(ABC):
     encoding : Encoding
         What is left to decode of the blocks as they are stored.
     labels : Labels or None
+    in_memory : array or None
+        All the values, if they need no reading or decoding. They may be read any number of times.
     lazy : Dask array or None
         The stored values, if a scheduler can work on their chunks where they are.
     reopen : callable or None
@@ -87,6 +89,7 @@ class Field(ABC):
     chunks: Sequence[int] | None = None
     encoding: Encoding = Encoding()
     labels: Labels | None = None
+    in_memory: Array | None = None
     lazy: Array | None = None
     reopen: Callable[[], "Field"] | None = None
     raw: bool = False

@@ -38,6 +38,12 @@ def dask_array(value: Array) -> Array | None:
     return value
 
 
+def _held_by(array: Array) -> Array:
+    """Return what an xarray object holds. Asking for its `data` would read a whole file."""
+    variable: Array = getattr(array, "variable", array)
+    return variable._data
+
+
 def choose(found: dict[str, tuple[int, ...]], variable: str | None, name: str) -> str:
     """Return the array that `variable` names among {name: shape}, or else the only tensor."""
     if variable is not None and not isinstance(variable, str):
@@ -81,6 +87,11 @@ class ArrayField(SlicedField):
             strides = [abs(s) for s, n in zip(array.strides, array.shape, strict=True) if n > 1]
             if len(strides) > 1 and strides[-1] == max(strides) > strides[0]:
                 self._prefer_last_axis()
+        held = _held_by(array) if is_from(array, "xarray") else self._array
+        if backend_of(held) and not (
+            isinstance(held, np.memmap) or np.ma.is_masked(held) or self.encoding.fills
+        ):
+            self.in_memory = held
         self._follow_chunks(chunks)
         if self.lazy is not None and self.shape:  # the least joining of chunks gives whole slices
             self.axis = int(np.argmax(self.lazy.numblocks))
@@ -181,9 +192,7 @@ def field_of(source: Array, axis: int = 0, variable: str | None = None) -> Field
         numeric = {str(k): a.shape for k, a in source.data_vars.items() if a.dtype.kind in "biufc"}
         source = source[choose(numeric, variable, "the dataset")]
     source = unwrapped(source)
-    # Asking an xarray object for its `data` would read a whole file.
-    variable_of: Array = getattr(source, "variable", source)
-    if is_from(source, "xarray") and is_sparse(variable_of._data):
+    if is_from(source, "xarray") and is_sparse(_held_by(source)):
         sparse = SparseField(source.data)
         sparse.labels = Labels.of(source)
         return sparse

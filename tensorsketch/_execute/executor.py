@@ -111,6 +111,11 @@ class Executor:
     them or they happen `once`.
     """
 
+    @property
+    def alone(self) -> bool:
+        """Whether no other process shares the work."""
+        return type(self) is Executor
+
     def fold(self, data: Field, work: Work[TallyT]) -> TallyT:
         """Return the tally of a whole field, for the steps that happen `once`."""
         return take_share(data, work, WHOLE, 1)

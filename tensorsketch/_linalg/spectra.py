@@ -37,19 +37,39 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
 
 
 def principal_within(
-    backend: Backend, rows: Array, loss: float, noise: float | None = None
+    backend: Backend,
+    rows: Array,
+    loss: float,
+    noise: float | None = None,
+    total: float | None = None,
 ) -> tuple[Array, Array, float]:
     """Do `principal` for a truncation that may lose `loss`, and return its doubt about energies.
 
-    A large job in single precision stays in it, at a third of the cost, if the doubt is slight.
+    A large job in single precision stays in it, at half the cost, if the doubt is slight.
+    `total` is the rows' energy, if that is known.
     """
     dtype, (count, length) = backend.dtype_of(rows), rows.shape
-    large = count >= length and count * length * length >= 1 << 27
+    large = count >= length and count * length * length >= 1 << 22
     if large and loss > 0 and backend.widest(dtype) != dtype:
-        doubt = 32 * epsilon(dtype) * energy(backend, rows)
+        doubt = 32 * epsilon(dtype) * (energy(backend, rows) if total is None else total)
         if 30 * doubt < loss:
             return *_descending(backend, backend.gram(rows, coarse=True), dtype), doubt
     return *principal(backend, rows, noise), 0.0
+
+
+def dominant(backend: Backend, rows: Array, width: int, seed: int) -> tuple[Array, Array]:
+    """Do `principal` for about the first `width` directions alone. The last few are rough.
+
+    This is a randomised range finder with one power step. The energies are those of the
+    directions found, so what they leave out is known.
+    """
+    bits = np.random.default_rng(seed).integers(2, size=(rows.shape[0], width), dtype=bool)
+    weights = backend.from_host(1 - 2 * bits.view(np.int8), backend.dtype_of(rows))
+    for _ in range(2):
+        span = backend.qr(backend.matmul(rows.T, backend.conj(weights)))[0]
+        weights = backend.matmul(rows, backend.conj(span))
+    rotation, energies = principal(backend, weights)
+    return backend.matmul(span, rotation), energies
 
 
 def _descending(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array]:
@@ -65,6 +85,16 @@ def tails(energies: Array, leftover: float = 0.0) -> Array:
     [7.0, 3.0, 1.0, 0.0]
     """
     return np.append(np.cumsum(energies[::-1])[::-1], 0.0) + leftover
+
+
+def is_white(energies: Array, lost: Array, length: int, count: int) -> Array:
+    """Say which directions are no stronger than white noise would make them.
+
+    `lost` is the energy in each direction and all after it, for `count` vectors in `length`
+    dimensions. The strongest direction of noise lies at the Marchenko-Pastur edge.
+    """
+    left = np.maximum(length - np.arange(len(energies)), 1)
+    return energies <= 1.2 * (1 + np.sqrt(left / count)) ** 2 * lost / left
 
 
 def outside(backend: Backend, columns: Array, basis: Array) -> Array:

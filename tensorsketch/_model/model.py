@@ -74,6 +74,13 @@ class Model(Indexable):
         """Return the model with its axes reordered, and no origin."""
         raise NotImplementedError(f"the axes of a {type(self).__name__} cannot be reordered")
 
+    def _deviation(self, axes: Sequence[int]) -> float | None:
+        """Return the root mean square distance from the mean over some axes, if that is cheap.
+
+        It counts the cells that were filled in, and holds only for a model that we made.
+        """
+        return None
+
     def _gaps(self) -> Mask | None:
         return self._origin.mask
 
@@ -147,3 +154,8 @@ def with_origin(model: ModelT, origin: Origin) -> ModelT:
 def permuted(model: ModelT, order: Sequence[int]) -> ModelT:
     """Return a new model, that has no origin yet, with its axes reordered."""
     return model if list(order) == sorted(order) else model._permuted(order)
+
+
+def deviation(model: Model, axes: Sequence[int]) -> float | None:
+    """Return how far a new model's cells are from their mean over some axes, if that is cheap."""
+    return None if origin_of(model).mask is not None else model._deviation(axes)

@@ -13,7 +13,7 @@ from tensorsketch._data.field import EntryField, Field
 from tensorsketch._execute.checkpoint import Checkpoint
 from tensorsketch._execute.choice import Ranks, executor_for
 from tensorsketch._execute.executor import Executor, Work
-from tensorsketch._execute.progress import Progress
+from tensorsketch._execute.progress import Progress, reporting
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.model import Model
 from tensorsketch.io._atomic import as_path
@@ -23,9 +23,11 @@ from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch_backends import Device
 
-from .job import Job
+from .job import Again, Job
 from .methods import METHODS, TubalName, TuckerName
 from .request import Recipe, Request
+
+_LABEL = "compressing"
 
 
 class _Options(TypedDict, total=False):
@@ -169,25 +171,48 @@ def compressing(request: Request, executor: Executor) -> Iterator[Outcome]:
         data = executor.each(lambda: stack.enter_context(request.open()))
         recipe = executor.each(lambda: Recipe.of(request, data))
         checkpoint = executor.each(lambda: _checkpoint(request, data, executor))
-        method = METHODS[recipe.method]
-        work = Work(
-            functools.partial(Job, recipe),
-            recipe.axis,
-            any_order=method.any_order,
-            entries=data.scattered,
-            device=request.device,
-            checkpoint=checkpoint,
-            progress=request.progress,
-            label="compressing",
-        )
-        job, again = executor.fold(data, work), None
-        if method.passes > 1:
-            start = executor.once(job.further_pass)
-            again = executor.fold(data, Work(start, recipe.axis, device=request.device))
-    model = executor.once(lambda: job.model(data.labels, again))
-    yield Outcome(model if home(model) == home(job) else model.to(home(job)), recipe.method, data)
+        model = _outright(request, recipe, data) if executor.alone and not checkpoint else None
+        if model is None:
+            job, again = _passes(request, recipe, data, executor, checkpoint)
+    if model is None:
+        model = executor.once(lambda: job.model(data.labels, again))
+        model = model if home(model) == home(job) else model.to(home(job))
+    yield Outcome(model, recipe.method, data)
     if checkpoint is not None:
         checkpoint.remove()
+
+
+def _outright(request: Request, recipe: Recipe, data: Field) -> Model | None:
+    """Return the model of an array in memory, if its method can do without pieces."""
+    if data.in_memory is None or not METHODS[recipe.method].takes_whole:
+        return None
+    with reporting(request.progress, _LABEL) as report:
+        model = Job(recipe, 1, request.device).outright(data.in_memory, data.labels)
+        if model is not None:
+            report(model.shape[recipe.axis], model.shape[recipe.axis])
+    return model
+
+
+def _passes(
+    request: Request, recipe: Recipe, data: Field, executor: Executor, checkpoint: Checkpoint | None
+) -> tuple[Job, Again | None]:
+    """Return the tally of the first pass, and that of the second if the method makes one."""
+    method = METHODS[recipe.method]
+    work = Work(
+        functools.partial(Job, recipe),
+        recipe.axis,
+        any_order=method.any_order,
+        entries=data.scattered,
+        device=request.device,
+        checkpoint=checkpoint,
+        progress=request.progress,
+        label=_LABEL,
+    )
+    job = executor.fold(data, work)
+    if method.passes == 1:
+        return job, None
+    start = executor.once(job.further_pass)
+    return job, executor.fold(data, Work(start, recipe.axis, device=request.device))
 
 
 def _checkpoint(request: Request, data: Field, executor: Executor) -> Checkpoint | None:

@@ -19,7 +19,7 @@ from tensorsketch._execute.checkpoint import Resumable
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Measures
 from tensorsketch._model.model import Model, Origin, permuted, with_origin
-from tensorsketch._model.variation import check_variation
+from tensorsketch._model.variation import check_variation, keeps_change
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
 from .filling import completed
@@ -107,14 +107,33 @@ class Job(Resumable, kind="Checkpoint"):
 
     def model(self, labels: Labels | None, again: "Again | None") -> Model:
         """Return the model, with the source's order of axes, labels and missing cells."""
-        target, spread = self.recipe.target.knowing(self.measures), self.measures.spread
-        model = self._method.finish(self.state, target, again and again.tally)
-        origin = Origin(
-            labels, self.mask if self.mask.pages else None, spread.std if spread else None
+        target = self.recipe.target.knowing(self.measures)
+        model = self._presented(
+            self._method.finish(self.state, target, again and again.tally), labels
         )
-        model = with_origin(permuted(model, inverse(self.recipe.order)), origin)
         check_variation(model, target, self.probe)
         return model
+
+    def outright(self, array: Array, labels: Labels | None) -> Model | None:
+        """Return the model of an array in memory, or None if it must be taken in pieces."""
+        recipe = self.recipe
+        try:
+            self.measures = self.measures.after(array)
+        except BadValue:
+            return None
+        target = recipe.target.knowing(self.measures)
+        model = self._method.outright(self.state, permute(array, recipe.order), target)
+        if model is None:
+            return None
+        model = self._presented(model, labels)
+        if target.bounded and not keeps_change(model, recipe.axis):
+            check_variation(model, target, self.probe.after((0,) * array.ndim, array))
+        return model
+
+    def _presented(self, model: Model, labels: Labels | None) -> Model:
+        mask, spread = self.mask if self.mask.pages else None, self.measures.spread
+        origin = Origin(labels, mask, spread.std if spread else None)
+        return with_origin(permuted(model, inverse(self.recipe.order)), origin)
 
     def resumed(self, saved: Self, device: Device) -> Self:
         for name, value in vars(self.recipe).items():

@@ -11,7 +11,7 @@ from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Measures
 from tensorsketch._linalg.target import Target
 from tensorsketch._model.model import Model
-from tensorsketch_backends import Device
+from tensorsketch_backends import Array, Device
 
 from .accumulator import StateT
 
@@ -56,12 +56,15 @@ class Method(ABC, Generic[StateT]):
         Whether it takes any boxes in any order, and a sparse field's entries.
     knows_norm : bool
         Whether it finds the data's norm by itself, so that the run need not.
+    takes_whole : bool
+        Whether `outright` is worth trying.
     passes : int
     """
 
     modes_alike: ClassVar[bool] = True
     any_order: ClassVar[bool] = False
     knows_norm: ClassVar[bool] = False
+    takes_whole: ClassVar[bool] = False
     passes: ClassVar[int] = 1
 
     def __init__(self, plan: Plan) -> None:
@@ -79,6 +82,13 @@ class Method(ABC, Generic[StateT]):
     def take(self, state: StateT, piece: Piece, measures: Measures) -> None:
         """Take in a piece with no gaps. The measures are of it and of all before it."""
         state.take(piece)
+
+    def outright(self, state: StateT, array: Array, target: Target) -> Model | None:
+        """Return the model of an array in memory, if there is a faster way than in pieces.
+
+        The state is empty, and stays so. The array may have NaN.
+        """
+        return None
 
     def further_pass(self, state: StateT) -> Callable[[Device], Tally] | None:
         """Return the maker of an empty tally for a second pass, if any. It must pickle."""

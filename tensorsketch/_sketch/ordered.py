@@ -80,7 +80,7 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
     def _take(self, given: Admitted, count: int, most: int) -> tuple[State | None, list[Array]]:
         """Return the state and the waiting slices after a block, `most` slices to an update."""
         backend, xp, grain = given.backend, given.backend.xp, self._grain()
-        batch = grain if grain > 1 else min(self._batch_slices(), max(1, most // 2))
+        batch = grain if grain > 1 else self._batch_slices(most)
         held = self.length - self._absorbed
         used = count - (held + count) % grain if held + count >= batch else 0
         rest = (
@@ -115,8 +115,12 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
         self.require_data()
         if self._state is not None and not self._waiting:
             return self._state
-        block = self.backend.xp.concat(self._waiting)
+        block = self._joined_waiting()
         return self._absorb(self.backend, self._state, lambda: [block], [])
+
+    def _joined_waiting(self) -> Array:
+        first, *others = self._waiting
+        return self.backend.xp.concat(self._waiting) if others else first
 
     def is_empty(self) -> bool:
         return not self.length
@@ -135,7 +139,7 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
     def _pack_state(self) -> tuple[Fields, Arrays]:
         fields, arrays = (None, {}) if self._state is None else self._write(self._state)
         if self._waiting:
-            arrays["waiting"] = self.backend.xp.concat(self._waiting)
+            arrays["waiting"] = self._joined_waiting()
         return {"absorbed": fields, "start": self.start}, arrays
 
     def _unpack_state(self, fields: Fields, arrays: Arrays, dtype: DType) -> None:
@@ -147,9 +151,9 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
         if self._absorbed:
             self._state = self._read(fields["absorbed"], arrays, dtype, self._absorbed)
 
-    def _batch_slices(self) -> int:
-        """Return how many slices are worth an update."""
-        return 32
+    def _batch_slices(self, most: int) -> int:
+        """Return how many slices are worth an update, where `most` fill a working block."""
+        return max(1, min(32, most // 2))
 
     def _grain(self) -> int:
         """Return the number of slices that each update must be a multiple of."""

@@ -5,9 +5,10 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Self
 
-from tensorsketch._base.arrays import DType, as_array, permute, working_dtype
+from tensorsketch._base.arrays import DType, as_array, epsilon, permute, working_dtype
 from tensorsketch._base.stored import Arrays, Fields
-from tensorsketch._linalg.multilinear import mode_products
+from tensorsketch._linalg.multilinear import mode_product, mode_products
+from tensorsketch._linalg.scaling import energy, normalise
 from tensorsketch._model.model import Model
 from tensorsketch_backends import Array
 
@@ -105,6 +106,24 @@ class Tucker(Model, kind="Tucker"):
         with self._backend.scope():
             core = self._backend.load(permute(self.core, order), self.dtype)
         return type(self)(core, factors, self.error, self.error_kind, rmse=self.rmse)
+
+    def _deviation(self, axes: Sequence[int]) -> float:
+        """Take out each axis's mean in turn. The other factors, being orthonormal, drop out."""
+        backend, xp, change = self._backend, self._backend.xp, 0.0
+        with backend.scope():
+            core, unit, before = normalise(backend, self.core)
+            for axis in axes:
+                factor = self.factors[axis]
+                sums = xp.sum(factor, axis=0, keepdims=True)
+                mean = mode_product(backend, core, sums / math.sqrt(factor.shape[0]), axis)
+                after = energy(backend, mean)
+                if before - after > 1e4 * epsilon(self.dtype) * before:
+                    change += before - after
+                else:  # that cancels
+                    centred = backend.qr(factor - sums / factor.shape[0])[1]
+                    change += energy(backend, mode_product(backend, core, centred, axis))
+                core, before = mean, after
+        return unit * math.sqrt(change / math.prod(self.shape))
 
     def _rows(self, indices: Sequence[Array]) -> list[Array]:
         return [self._backend.take(f, i, 0) for f, i in zip(self.factors, indices, strict=True)]

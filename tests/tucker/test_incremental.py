@@ -75,7 +75,7 @@ def test_no_stream_breaks_the_tolerance(
     sketches = []
     for part in np.array_split(data, parts):
         sketch = ts.IncrementalTucker((None, *sides), tol=tol)
-        state_of(sketch)._batch_slices = lambda: batch
+        state_of(sketch)._batch_slices = lambda most: batch
         sketches.append(feed(sketch, chunks(part, size)))
     model = in_a_tree(sketches).recover()
     assert error(model, data) <= model.error <= tol

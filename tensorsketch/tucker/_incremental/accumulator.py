@@ -8,19 +8,20 @@ from collections.abc import Iterator, Sequence
 from typing import Self
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import DType, DTypeLike, inverse
+from tensorsketch._base.arrays import DType, DTypeLike, inverse, memory_order, permute
 from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch._data.probe import Probe
 from tensorsketch._linalg.measures import Measures
+from tensorsketch._linalg.slabs import Slabs
 from tensorsketch._linalg.target import Target
 from tensorsketch._model.model import permuted
-from tensorsketch._sketch.accumulator import Spec
+from tensorsketch._sketch.accumulator import Admitted, Spec
 from tensorsketch._sketch.ordered import Blocks, OrderedAccumulator
 from tensorsketch.tucker._model import Tucker
-from tensorsketch_backends import Array, Backend, Device
+from tensorsketch_backends import Array, Backend, Device, backend_of
 
-from .budget import Budget
-from .finish import finish
+from .budget import Budget, held_for
+from .finish import finish, outright
 from .ledger import Ledger
 from .stream import Stream
 from .updates import absorb, join
@@ -41,6 +42,7 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
     """A stream of slices, whose target follows what has been measured of them."""
 
     free_to_differ = ("seed",)
+    patient = False  # whether the first working block waits, in case it is all that there is
 
     def __init__(self, spec: Design, dtype: DTypeLike, device: Device) -> None:
         super().__init__(spec, dtype, device)
@@ -87,11 +89,30 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
         model = finish(self.backend, stream, self._budget(self.backend, stream), ranks)
         return permuted(model, inverse(self._modes))
 
-    def compact(self) -> None:
-        """Join the state's layers, so that `model` need not hold them twice."""
-        stream = self.current()
+    def outright(self, given: Admitted, target: Target) -> Tucker | None:
+        """Return the model of a whole tensor, or None if it needs a stream. Nothing changes."""
+        backend, array, order = given.backend, given.array, memory_order(given.array)
+        ranks = self.spec.rank and checks.cut(self.spec.rank, array.shape)
+        ranks = ranks and tuple(ranks[mode] for mode in order)
+        array = permute(array, order)
+        with backend.scope():
+            if math.prod(array.shape) * given.dtype.itemsize <= backend.block_bytes:
+                array = given.load(array)
+            elif backend_of(array) != backend:  # it would cross to the device more than once
+                return None
+            model = outright(Slabs(backend, array, given.dtype), target, ranks, self.spec.seed)
+            return None if model is None else permuted(model, inverse(order))
+
+    def last_model(self) -> Tucker:
+        """Return the model at the end of the data. Call this in the back end's scope."""
+        if self._state is None:  # all the slices are still waiting
+            whole = self.backend.xp.moveaxis(self._joined_waiting(), 0, self.spec.axis)
+            if (model := self.outright(self.admit(whole), self.target)) is not None:
+                return model
+        stream = self.current()  # its layers are joined, so that they need not be held twice
         self._state = dataclasses.replace(stream, layers=(stream.core(self.backend),))
         self._waiting, self._absorbed = [], self.length
+        return self.model()
 
     def scatter(self) -> tuple[Array, Sequence[Array]]:
         """Return the core before the last cut, with the growing mode first, and the bases."""
@@ -99,10 +120,15 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
         core = self.backend.xp.moveaxis(stream.core(self.backend), -1, 0)
         return core * stream.unit, stream.bases
 
+    def _batch_slices(self, most: int) -> int:
+        if self.patient and self._state is None:
+            return most + 1
+        return super()._batch_slices(most)
+
     def _budget(self, backend: Backend, stream: Stream) -> Budget:
         widths = [checks.MAX_LENGTH] * len(self._modes)
         if self.spec.rank is not None:
-            widths = [max(2 * self.spec.rank[mode] + 1, 8) for mode in self._modes]
+            widths = [held_for(self.spec.rank[mode]) for mode in self._modes]
             # The product that reads the data runs faster at a multiple of 8 than just below.
             widths[-2] = math.ceil(widths[-2] / 8) * 8
         shape = (*self.slice_shape, stream.length)

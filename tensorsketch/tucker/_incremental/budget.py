@@ -18,6 +18,11 @@ _HARD_FIXED, _HARD = 0.97, 0.99
 _MERGE_SHARE = 0.12
 
 
+def held_for(rank: int) -> int:
+    """Return how many directions to hold, so that the last cut can choose `rank` of them well."""
+    return max(2 * rank + 1, 8)
+
+
 class Budget(NamedTuple):
     """The targets of one stream. The growing mode comes last."""
 

@@ -1,4 +1,4 @@
-"""Turn a stream into a model: the last truncation, which sees all the data."""
+"""The last truncation, which sees all the data, of a stream or of a tensor in memory."""
 
 import dataclasses
 import math
@@ -7,13 +7,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._linalg.scaling import relative
+from tensorsketch._linalg.scaling import in_range, relative
+from tensorsketch._linalg.slabs import Slabs
+from tensorsketch._linalg.target import Allowance, Target
+from tensorsketch.tucker._corners import Corners, corners_near
 from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import Cut, ladder_to, sequential, to_rank
+from tensorsketch.tucker._truncation import Cut, sequential, to_rank
 from tensorsketch_backends import Array, Backend
 
 from . import growing
-from .budget import Budget
+from .budget import Budget, held_for
+from .ledger import Ledger
+from .outright import shrink
 from .stream import Stream
 from .updates import fold, fold_whole
 
@@ -29,21 +34,59 @@ def finish(backend: Backend, stream: Stream, budget: Budget, ranks: Sequence[int
     factor = backend.cast(_growing_factor(backend, stream), stream.dtype)
     stream = dataclasses.replace(stream, history=()).in_type(backend, stream.dtype)
     core, bases = stream.core(backend), [*stream.bases, factor]
-    ledger, allowance = stream.ledger, budget.allowance
-
+    held, smallest = Cut(core, bases, stream.ledger.lost), None
     if budget.tol is not None:
-        cut, bound = _smallest(backend, stream, core, bases, budget.allowed(ledger), ranks)
+        smallest = _smallest(backend, stream, core, bases, budget.allowed(stream.ledger), ranks)
+    return _model(backend, held, smallest, stream.ledger, budget.allowance, ranks, stream.unit)
+
+
+def outright(
+    tensor: Slabs, target: Target, ranks: Sequence[int] | None, seed: int
+) -> Tucker | None:
+    """Return the model of a tensor in memory, or None if it needs a stream or is not finite."""
+    backend, total = tensor.backend, tensor.energy()
+    if not in_range(total, tensor.dtype):
+        return None
+    allowance, ledger = target.at(backend, tensor.dtype, tensor.shape, total), Ledger(total)
+    allowed = allowance.loss(total, ledger.drift) if target.bounded else None
+    widths = tensor.shape if ranks is None else [held_for(rank) for rank in ranks]
+    held, smallest = shrink(tensor, total, allowed, widths, seed), None
+    if held is None:
+        return None
+    if allowed is not None:
+        if ranks is None:
+            cut = Corners(backend, held, tensor.shape).within(allowed)
+        else:
+            room = max(0.0, allowed - held.lost)
+            cut = corners_near(backend, held.core, tensor.shape, ranks, room).within(room)
+            cut = dataclasses.replace(cut.within(backend, held.factors), lost=cut.lost + held.lost)
+        smallest = cut, math.sqrt(cut.lost)  # all that was lost is orthogonal to the model
+    return _model(backend, held, smallest, ledger, allowance, ranks, 1.0)
+
+
+def _model(
+    backend: Backend,
+    held: Cut,
+    smallest: tuple[Cut, float] | None,
+    ledger: Ledger,
+    allowance: Allowance,
+    ranks: Sequence[int] | None,
+    unit: float,
+) -> Tucker:
+    """Return the smallest cut, with its bound, unless the ranks decide. Then cut what is held."""
+    if smallest is not None:
+        cut, bound = smallest
         error = allowance.bound(bound**2, ledger.total, ledger.drift)
         capped = ranks is not None and any(map(operator.ge, cut.core.shape, ranks))
         if allowance.meets(error, "bound") or not capped:
-            cause = f"of rounding in {stream.dtype.name}, or a looser target in the stream"
-            return cut.model(backend, stream.unit, allowance.verdict(error, "bound", cause))
+            cause = f"of rounding in {allowance.dtype.name}, or a looser target in the stream"
+            return cut.model(backend, unit, allowance.verdict(error, "bound", cause))
     assert ranks is not None
-    cut = to_rank(backend, core, ranks, ledger.lost).within(backend, bases)
-    cut = cut.padded(backend, ranks) if budget.tol is None else cut
-    error = relative(ledger.lost + cut.lost, ledger.total)
+    cut = to_rank(backend, held.core, ranks, held.lost).within(backend, held.factors)
+    cut = cut.padded(backend, ranks) if smallest is None else cut
+    error = relative(held.lost + cut.lost, ledger.total)
     accuracy = allowance.verdict(error, "estimate", "of the cap on rank", _ESTIMATE_MARGIN)
-    return cut.model(backend, stream.unit, accuracy)
+    return cut.model(backend, unit, accuracy)
 
 
 def _growing_factor(backend: Backend, stream: Stream) -> Array:
@@ -75,20 +118,19 @@ def _smallest(
         cut = cut.within(backend, bases)
         return cut, ledger.bound(backend, stream.bases, cut.core, cut.factors, cut.lost)
 
-    # The overlap is known only for a given model, and shrinks with the loss. So try a step,
-    # and take any excess off the loss; start again from higher up if the ladder runs out.
+    # The overlap is known only for a given model, and shrinks with the loss. So try one,
+    # and take any excess off the loss; start again from higher up if the corners run out.
     caps = caps or lengths
     aim = loss
     for last_try in (False, False, True, True):
-        ladder = ladder_to(backend, core, lengths, caps, aim)
-        step = ladder.step_for(aim)
+        corners, trial = corners_near(backend, core, lengths, caps, aim), aim
         while True:
-            cut, bound = attempt(ladder.model(step))
+            cut, bound = attempt(corners.within(trial))
             if bound <= allowed:
                 return cut, bound
-            if not step:
+            if cut.core.shape == corners.whole.core.shape:
                 break
-            step = min(step - 1, ladder.step_for(cut.lost - (bound**2 - allowed**2)))
+            trial = cut.lost - max(bound**2 - allowed**2, 0.002 * aim)
         if cut.lost > aim:  # the caps alone lose too much
             break
         aim = max(0.3 * aim, 0.0 if last_try else 0.97 * (cut.lost - (bound**2 - allowed**2)))

@@ -10,27 +10,18 @@ from tensorsketch._linalg.multilinear import fibres, projected
 from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.spectra import (
     complete,
+    dominant,
+    is_white,
     new_directions,
     principal,
     principal_within,
     tails,
 )
-from tensorsketch.maps import RandomMap
 from tensorsketch_backends import Array, Backend
 
 _SAMPLE = 1024  # the fewest fibres that new directions are sought in
 _OVERSAMPLING = 8
-_WHITE_PRICE = 16
-
-
-def _is_white(energies: Array, lost: Array, length: int, count: int) -> Array:
-    """Say which directions are no stronger than white noise would make them.
-
-    `lost` is the energy in each direction and all after it, for `count` vectors in `length`
-    dimensions. The strongest direction of noise lies at the Marchenko-Pastur edge.
-    """
-    left = np.maximum(length - np.arange(len(energies)), 1)
-    return energies <= 1.2 * (1 + np.sqrt(left / count)) ** 2 * lost / left
+WHITE_PRICE = 16  # white noise takes most of a mode to remove
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +45,7 @@ class Goal:
 
     def keep(self, energies: Array, lost: Array, white: Array, held: int = 0) -> int:
         """Return how many of the directions to keep, besides `held` others."""
-        price = self.price * np.where(white, _WHITE_PRICE * self.discount**0.5, self.discount)
+        price = self.price * np.where(white, WHITE_PRICE * self.discount**0.5, self.discount)
         worthwhile = (held + 9 + np.arange(len(energies))) * energies >= price
         wanted = (lost > self.hard) | ((lost > self.soft) & worthwhile)
         return max(0, min(int(np.argmin(np.append(wanted, False))), self.limit - held))
@@ -70,7 +61,7 @@ def truncate(
     rows = fibres(backend, core, mode)
     directions, energies, doubt = principal_within(backend, rows, goal.soft, noise)
     lost = tails(energies, doubt)
-    white = _is_white(energies, lost[:-1], min(rows.shape), max(rows.shape))
+    white = is_white(energies, lost[:-1], min(rows.shape), max(rows.shape))
     goal = goal.above(noise)
     keep = max(1, goal.keep(energies, lost[:-1], white))
     kept = directions[:, :keep]
@@ -141,7 +132,7 @@ class Projection:
             rotation, energies = principal(backend, found.T)
             energies = energies[energies > self.noise / length]
             lost = tails(energies, max(0.0, self.lost - energies.sum()))[:-1]
-            white = _is_white(energies, lost, length - held, count)
+            white = is_white(energies, lost, length - held, count)
             keep = goal.keep(energies, lost, white, held)
             if not keep or (white[0] and held >= enough):
                 break
@@ -170,14 +161,8 @@ class Projection:
         probes = width + _OVERSAMPLING
         if min(sample.shape) <= 3 * probes:
             directions = principal(backend, sample)[0]
-        else:  # a randomised range finder, with one power step
-            dtype = backend.dtype_of(sample)
-            start = backend.from_host(_probes(sample.shape[0], probes, seed), dtype)
-            span = backend.qr(backend.matmul(sample.T, start))[0]
-            weights = backend.matmul(backend.conj(sample), span)
-            span = backend.qr(backend.matmul(sample.T, weights))[0]
-            rotation = principal(backend, backend.matmul(sample, backend.conj(span)))[0]
-            directions = backend.matmul(span, rotation)
+        else:
+            directions = dominant(backend, sample, probes, seed)[0]
         return new_directions(backend, directions[:, : min(width, directions.shape[1])], self.basis)
 
     def _sample(self, size: int) -> Array:
@@ -223,12 +208,3 @@ def _draw(losses: Array, size: int) -> tuple[Array, Array]:
     drawn = np.minimum(np.searchsorted(ends, marks), len(ends) - 1)
     rows = np.union1d(drawn, np.flatnonzero(chances == 1))
     return rows, chances[rows]
-
-
-def _probes(count: int, width: int, seed: int) -> Array:
-    return _probe_table(1 << (count - 1).bit_length(), width, seed)[:count]
-
-
-@functools.lru_cache(maxsize=8)
-def _probe_table(count: int, width: int, seed: int) -> Array:
-    return RandomMap("rademacher", width, seed, "probes").rows(np.arange(count)).astype(np.int8)

@@ -1,12 +1,14 @@
 """`compress(method="incremental")`."""
 
+import math
+
 from tensorsketch._data.field import Piece
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Measures
 from tensorsketch._linalg.target import Target
 from tensorsketch._sketch.method import Method
 from tensorsketch.tucker._model import Tucker
-from tensorsketch_backends import Device
+from tensorsketch_backends import Array, Device
 
 from .accumulator import Design, TuckerStream
 
@@ -14,7 +16,7 @@ from .accumulator import Design, TuckerStream
 class IncrementalMethod(Method[TuckerStream]):
     """The only method that grows to meet its target."""
 
-    knows_norm = True
+    knows_norm = takes_whole = True
 
     def start(self, device: Device) -> TuckerStream:
         plan, target = self.plan, self.plan.target
@@ -24,11 +26,16 @@ class IncrementalMethod(Method[TuckerStream]):
         return TuckerStream(design, plan.dtype, device)
 
     def take(self, state: TuckerStream, piece: Piece, measures: Measures) -> None:
+        plan = self.plan
+        fits = math.prod(n or 1 for n in plan.shape) * 4 <= state.backend.block_bytes
+        state.patient = fits and state.parts == 1
         state.append_measured(piece.values, measures)
+
+    def outright(self, state: TuckerStream, array: Array, target: Target) -> Tucker | None:
+        return state.outright(state.admit(array), target)
 
     def finish(self, state: TuckerStream, target: Target, again: Tally | None) -> Tucker:
         state.require_data()
         state.measures = target.measures
         with state.backend.scope():
-            state.compact()
-            return state.model()
+            return state.last_model()

@@ -17,8 +17,9 @@ from tensorsketch._model.variation import estimated_spread
 from tensorsketch._sketch.passes import Rereading
 from tensorsketch.maps._check import Estimate, estimate
 from tensorsketch.maps._modewise import ModeMaps
+from tensorsketch.tucker._corners import corners_near
 from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import Cut, ladder_to, to_rank
+from tensorsketch.tucker._truncation import Cut, to_rank
 from tensorsketch_backends import Array, Backend
 
 from .design import Design, Sizes
@@ -133,10 +134,10 @@ class Recovery:
         if target.bounded and allowance.meets(found.error, "estimate", SKETCH_MARGIN):
             most = allowance.error() / SKETCH_MARGIN
             loss = max(0.0, most**2 * total - found.lost) + cut.lost
-            ladder = ladder_to(self._backend, core, self._lengths(), ranks, loss)
-            steps = range(len(ladder.losses))
-            over = bisect.bisect(steps, most, key=lambda step: error(ladder.model(step)))
-            cut = ladder.model(over - 1) if over else cut
+            corners = corners_near(self._backend, core, self._lengths(), ranks, loss)
+            losses = np.linspace(corners.whole.lost, max(loss, corners.whole.lost), 32)
+            over = bisect.bisect(losses, most, key=lambda lost: error(corners.within(lost)))
+            cut = corners.within(losses[over - 1]) if over else cut
         cause = "the sketch is too small to be sure of less; raise its rank"
         accuracy = allowance.verdict(error(cut), "estimate", cause, SKETCH_MARGIN)
         return self._model(cut, accuracy, None if target.bounded else ranks)
@@ -172,8 +173,7 @@ class Recovery:
         allowance, bounded = self._allowance(again.target, total), again.target.bounded
         if bounded:
             room = allowance.loss(total) - lost - doubt
-            ladder = ladder_to(backend, core, self._lengths(), ranks, max(0.0, room))
-            cut = ladder.model(ladder.step_for(room))
+            cut = corners_near(backend, core, self._lengths(), ranks, max(0.0, room)).within(room)
         else:
             cut = to_rank(backend, core, ranks, lost)
         lost, cause = lost + cut.lost, "of the sketch's size or the cap on rank"

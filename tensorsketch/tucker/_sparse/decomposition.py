@@ -13,8 +13,9 @@ from tensorsketch._linalg.spectra import tails
 from tensorsketch._linalg.target import Target
 from tensorsketch.maps import RandomMap
 from tensorsketch.maps._modewise import sketch_entries
+from tensorsketch.tucker._corners import corners_near
 from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import ladder_to, to_rank
+from tensorsketch.tucker._truncation import to_rank
 from tensorsketch_backends import Array
 
 # With a tolerance alone, ranks stop at this many cells of the core, or products in making it.
@@ -100,8 +101,7 @@ def decompose(
     if not target.bounded or lost >= allowed:
         cut = to_rank(CPU, core, ranks or most, lost)
     else:
-        ladder = ladder_to(CPU, core, shape, ranks or most, allowed - lost)
-        cut = ladder.model(ladder.step_for(allowed - lost))
+        cut = corners_near(CPU, core, shape, ranks or most, allowed - lost).within(allowed - lost)
     factors = []
     for length, rows, factor in zip(shape, used, cut.within(CPU, bases).factors, strict=True):
         check_fits(CPU, length * factor[0].nbytes, "a factor", "give a lower rank")

@@ -1,0 +1,114 @@
+"""Choose the ranks of the smallest model within a loss, among the leading corners of a core."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU, cut_axis
+from tensorsketch._linalg.multilinear import mode_product
+from tensorsketch._linalg.spectra import tails
+from tensorsketch_backends import Array, Backend
+
+from ._truncation import Cut, refine, sequential
+
+_TABLE = 1 << 14  # about how many corners are compared at once
+
+
+class Corners:
+    """The models that keep the first directions of each mode. The strongest must come first."""
+
+    def __init__(self, backend: Backend, whole: Cut, lengths: Sequence[int]) -> None:
+        self.whole, self._backend, self._lengths = whole, backend, lengths
+        core = backend.to_host(whole.core)
+        self._squares = np.square(np.abs(core) if core.dtype.kind == "c" else core)
+        self._tails, rest = [], self._squares
+        for width in core.shape:  # each sum is a product with ones, which is the fastest
+            slabs = rest.reshape(width, -1)
+            self._tails.append(tails((slabs @ np.ones_like(slabs[0])).astype(float)))
+            rest = np.ones(width, slabs.dtype) @ slabs
+
+    def within(self, loss: float) -> Cut:
+        """Return the smallest model found that loses at most `loss`, or else the whole."""
+        ranks, lost = self.ranks_within(loss)
+        core, factors = self.whole.core, []
+        for mode, rank in enumerate(ranks):
+            core = cut_axis(core, mode, slice(rank))
+            factors.append(self.whole.factors[mode][:, :rank])
+        return Cut(self._backend.xp.asarray(core, copy=True), factors, lost)
+
+    def ranks_within(self, loss: float) -> tuple[list[int], float]:
+        """Return that model's ranks and loss. A grid of ranks closes in on the best."""
+        room, best = loss - self.whole.lost, list(self._squares.shape)
+        if room < 0:
+            return best, self.whole.lost
+        ranges = [(max(1, int(np.sum(t[:-1] > room))), len(t) - 1) for t in self._tails]
+        starts = [low - 1 for low, _ in ranges]
+        rim, points = self._rim(starts), max(6, round(_TABLE ** (1 / len(best))))
+        while True:
+            grid = [
+                sorted({rank, *(low + (high - low) * i // points for i in range(points))} | {high})
+                for (low, high), rank in zip(ranges, best, strict=True)
+            ]
+            losses = _losses(rim, [np.subtract(*pair) for pair in zip(grid, starts, strict=True)])
+            allowed = losses <= room
+            allowed[tuple(map(list.index, grid, best))] = True  # whatever the rounding
+            sizes = np.where(allowed, self._sizes(grid), np.inf)
+            place = tuple(map(int, np.unravel_index(np.argmin(sizes), sizes.shape)))
+            best = [ranks[i] for ranks, i in zip(grid, place, strict=True)]
+            if all(high - low <= points for low, high in ranges):
+                return best, self.whole.lost + float(losses[place])
+            ranges = [
+                (ranks[max(i - 1, 0)], ranks[min(i + 1, len(ranks) - 1)])
+                for ranks, i in zip(grid, place, strict=True)
+            ]
+
+    def _sizes(self, grid: list[list[int]]) -> Array:
+        """Return the count of numbers in the model at each point of a grid of ranks."""
+        axes = np.ix_(*grid)
+        factors = sum(length * ranks for length, ranks in zip(self._lengths, axes, strict=True))
+        return functools.reduce(np.multiply, axes) + factors
+
+    def _rim(self, starts: Sequence[int]) -> Array:
+        """Return the squares from `starts` on. Each mode's first slab has all before it too."""
+        rim = self._squares
+        for mode, start in enumerate(starts):
+            if start:
+                shape = (*rim.shape[:mode], -1, *rim.shape[mode + 1 :])
+                slabs = rim.reshape(math.prod(rim.shape[:mode]), rim.shape[mode], -1)
+                rim = slabs[:, start:].copy()
+                rim[:, 0] += np.ones(start, rim.dtype) @ slabs[:, :start]
+                rim = rim.reshape(shape)
+        return rim
+
+
+def _losses(squares: Array, grid: Sequence[Array]) -> Array:
+    """Return the energy outside the corner at each point of a grid of ranks."""
+    boxes = squares
+    for mode, ranks in enumerate(grid):
+        if len(ranks) < boxes.shape[mode]:
+            box_of = np.searchsorted(ranks, np.arange(boxes.shape[mode]), side="right")
+            summing = np.arange(box_of[-1] + 1)[:, None] == box_of
+            boxes = mode_product(CPU, boxes, summing.astype(boxes.dtype), mode)
+    kept = boxes.astype(float)
+    kept[(0,) * kept.ndim] = 0  # every corner has it, and the difference below would cancel
+    for mode in range(kept.ndim):
+        kept = np.cumsum(kept, axis=mode)
+    return kept.flat[-1] - kept[tuple(slice(len(ranks)) for ranks in grid)]
+
+
+def corners_near(
+    backend: Backend, core: Array, lengths: Sequence[int], caps: Sequence[int], loss: float
+) -> Corners:
+    """Turn any core so that its corners are at their best near `loss`."""
+    first = 0.1 if math.prod(core.shape) < 1 << 23 else 0.4  # a large core is worth cutting early
+    rough = Corners(backend, sequential(backend, core, caps, first * loss), lengths)
+    return swept(backend, core, rough, lengths, loss)
+
+
+def swept(
+    backend: Backend, core: Array, rough: Corners, lengths: Sequence[int], loss: float
+) -> Corners:
+    """Improve the corners near `loss`, by a sweep of HOOI on a model that is a little larger."""
+    return Corners(backend, refine(backend, core, rough.within(0.8 * loss), 1), lengths)
