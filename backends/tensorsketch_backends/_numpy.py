@@ -231,9 +231,10 @@ class NumpyBackend(Backend):
 
     def qr(self, matrices: Array) -> tuple[Array, Array]:
         rows, columns = matrices.shape[-2:]
-        if matrices.dtype.char in "dD" and rows >= 4 * columns and rows * columns >= 1 << 14:
+        if rows >= 4 * columns and rows * columns >= 1 << 13:
             with contextlib.suppress(np.linalg.LinAlgError):
-                return self._cholesky_qr(matrices)
+                q, r = self._cholesky_qr(self.cast(matrices, self.widest(matrices.dtype)))
+                return self.cast(q, matrices.dtype), self.cast(r, matrices.dtype)
         return super().qr(matrices)
 
     def _cholesky_qr(self, matrices: Array) -> tuple[Array, Array]:

@@ -38,6 +38,16 @@ class Page(NamedTuple):
         return np.broadcast_to(cells.reshape(self.pattern_shape), self.shape)
 
 
+def _deflated(bits: Array) -> bytes:
+    """Deflate bytes. In scattered gaps a search for repeats finds none, and takes long."""
+    glance = bits[: 1 << 11].tobytes()
+    coder = zlib.compressobj(4, strategy=zlib.Z_HUFFMAN_ONLY)
+    plain = len(coder.compress(glance) + coder.flush())
+    scattered = len(glance) // 3 < plain < len(zlib.compress(glance, 4))
+    coder = zlib.compressobj(4, strategy=zlib.Z_HUFFMAN_ONLY if scattered else 0)
+    return coder.compress(bits.tobytes()) + coder.flush()
+
+
 @dataclasses.dataclass
 class Mask:
     """Pages that do not overlap. A mask that stays the same along an axis is one page."""
@@ -53,7 +63,7 @@ class Mask:
             pattern = first if (cells == first).all() else cells
             if pattern.any():
                 start = tuple(a + run.start * (mode == axis) for mode, a in enumerate(at))
-                packed = zlib.compress(np.packbits(pattern).tobytes(), 4)
+                packed = _deflated(np.packbits(pattern))
                 self.extend([Page(start, cells.shape, pattern.shape, packed)], axis)
 
     def extend(self, pages: Sequence[Page], axis: int) -> None:

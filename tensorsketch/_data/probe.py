@@ -51,9 +51,12 @@ class Probe:
     def after(self, at: Sequence[int], block: Array, gaps: Array | None = None) -> Self:
         """Return the probe with a block in it, whose first element is at `at`."""
         axis, first = self.axis, at[self.axis]
-        lots = _lots(np.arange(first, first + block.shape[axis]))
-        full = len(self.slices) == _SLICES
-        chosen = np.flatnonzero(lots <= (_lots(next(reversed(self.slices))) if full else 1))
+        indices = range(first, first + block.shape[axis])
+        highest = _lots(next(reversed(self.slices))) if len(self.slices) == _SLICES else 1
+        if len(indices) < 16 and all(_lots(index) > highest for index in indices):
+            return self  # as below, but quicker for a stream of single slices
+        lots = _lots(np.arange(indices.start, indices.stop))
+        chosen = np.flatnonzero(lots <= highest)
         if not len(chosen):
             return self
         chosen = chosen[np.argsort(lots[chosen])[:_SLICES]]

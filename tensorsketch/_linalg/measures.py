@@ -5,6 +5,8 @@ import functools
 import math
 from typing import Self
 
+import numpy as np
+
 from tensorsketch._base.arrays import (
     CPU,
     as_array,
@@ -137,9 +139,12 @@ class Measures:
         """Return the measures with a block in them. It may be filled in, at `gaps`."""
         present, missing, filled, beside = block, 0, 0.0, 0.0
         if gaps is not None:
-            host = on_host(block)
-            present, filling = host[~gaps], host[gaps]
-            missing, filled, beside = filling.size, norm(CPU, filling), norm(CPU, present)
+            order = memory_order(block)
+            cells, gaps = (np.ravel(permute(array, order)) for array in (on_host(block), gaps))
+            holes, present = np.flatnonzero(gaps), cells.copy()
+            present[holes] = 0
+            missing, filled, beside = len(holes), norm(CPU, cells[holes]), norm(CPU, present)
+            present = cells[~gaps] if self.spread else present
         return Measures(
             self.cells + math.prod(block.shape),
             self.missing + missing,

@@ -4,6 +4,7 @@ A tolerance is relative to the norm, which a large mean or a fixed pattern can f
 A model can then meet it and say nothing of what the user cares about.
 """
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -16,10 +17,11 @@ from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array
 
-from .model import Model, deviation, origin_of
+from .model import Model, Origin, deviation, origin_of, with_origin
 from .part import as_slice
 
-_GLANCE, _SAMPLE = 1 << 12, 1 << 21  # cells rebuilt to look for a loss, and to confirm one
+_GLANCE, _CLOSE_LOOK = 1 << 12, 1 << 17  # cells rebuilt to look for a loss, and to confirm one
+_SAMPLE = 1 << 21  # cells rebuilt to estimate a spread
 _MUCH = 0.45  # of the variation, as a root mean square: a half, less what a sample may be off by
 
 
@@ -67,7 +69,8 @@ def _seen(probe: Probe) -> Array:
 def _residual(model: Model, probe: Probe) -> Array:
     """Return the data less the model, at the probe's cells."""
     picks = [*probe.cells[: probe.axis], np.array(list(probe.slices)), *probe.cells[probe.axis :]]
-    return _seen(probe) - _rebuilt(model, picks)
+    unmasked = with_origin(copy.copy(model), Origin())  # the probe has its own gaps
+    return _seen(probe) - _rebuilt(unmasked, picks)
 
 
 def keeps_change(model: Model, axis: int) -> bool:
@@ -106,7 +109,7 @@ def _kept(model: Model, axis: int | None, lost: float) -> float:
     if found is None:
         found = _change(_rebuilt(model, grid(model.shape, _GLANCE)), axis)
         if lost > _MUCH / 2 * found:
-            found = _change(_rebuilt(model, grid(model.shape, _SAMPLE)), axis)
+            found = _change(_rebuilt(model, grid(model.shape, _CLOSE_LOOK)), axis)
     return found
 
 

@@ -57,9 +57,11 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
 
     def append(self, block: Array) -> None:
         given = self.admit(block)
-        count = self.check_slices(given.array, self.length)
-        if not count:
-            return
+        if self.check_slices(given.array, self.length):
+            self._append_checked(given)
+
+    def _append_checked(self, given: Admitted) -> None:
+        count = given.array.shape[self.spec.axis]
         slice_bytes = math.prod(self.slice_shape) * given.dtype.itemsize
 
         def take() -> tuple[State | None, list[Array]]:
@@ -153,7 +155,7 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
 
     def _batch_slices(self, most: int) -> int:
         """Return how many slices are worth an update, where `most` fill a working block."""
-        return max(1, min(32, most // 2))
+        return max(1, min(32, 3 * most // 4))
 
     def _grain(self) -> int:
         """Return the number of slices that each update must be a multiple of."""

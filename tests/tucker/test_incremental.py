@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import tensorsketch as ts
 from tensorsketch._sketch.sketch import state_of
-from tensorsketch.tucker._incremental import updates
+from tensorsketch.tucker._incremental import thinning, updates
 from tests.support import assert_orthonormal, chunks, error, feed, low_rank, normal
 
 
@@ -170,3 +170,20 @@ def test_a_thousand_merges_keep_the_tolerance(monkeypatch, record_bytes):
     model = in_a_tree(leaves).recover()
     assert error(model, data) <= model.error <= 0.05
     assert model.nbytes < 2 * ts.tucker.st_hosvd(data, tol=0.05).nbytes
+
+
+@pytest.mark.parametrize(("tol", "dtype"), [(0.05, "f4"), (0.01, "f4"), (1e-4, "c16")])
+def test_blocks_of_like_slices_are_thinned_first(backend, monkeypatch, tol, dtype):
+    monkeypatch.setattr(thinning, "_LEAST_BYTES", 0)
+    background = low_rank((1, 70, 200), 1, dtype=dtype) + normal((70, 200), 1, dtype)
+    data = background + low_rank((96, 70, 200), (3, 60, 60), noise=tol / 5, dtype=dtype)
+    data[80, 3, 7] = 30  # a sample of fibres may miss it
+    found = []
+    monkeypatch.setattr(
+        updates, "thinned", lambda *a: found.append(thinning.thinned(*a)) or found[-1]
+    )
+    sketch = ts.IncrementalTucker((None, 70, 200), tol=tol, device=backend)
+    model = feed(sketch, chunks(data, 32)).recover()
+    assert found[0].block.shape[0] <= 6
+    assert error(model, data) <= model.error <= tol
+    assert model.nbytes <= 1.15 * ts.tucker.st_hosvd(data, tol=tol).nbytes

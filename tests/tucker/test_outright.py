@@ -19,7 +19,8 @@ from tests.tucker.test_incremental import STREAMS
 def shrink_samples(patch):
     """Make small tensors take samples, as large ones do."""
     patch.setattr(pilot, "_SMALL", 0)
-    patch.setattr(pilot.Step, "sample_size", lambda step, tensor: 4 * step.guess + 8)
+    patch.setattr(pilot.Step, "needed", property(lambda step: 4 * step.guess + 8))
+    patch.setattr(pilot.Step, "sample_size", lambda step, tensor: step.needed)
 
 
 @pytest.fixture

@@ -58,12 +58,14 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
         return self._asked.knowing(self.measures)
 
     def append(self, block: Array) -> None:
-        array, start = self.admit(block).array, self.length
+        given, start = self.admit(block), self.length
+        array = given.array
         if not self.check_slices(array, start):
             return
         at = [start * (mode == self.spec.axis) for mode in range(array.ndim)]
         probe = self.probe.after(at, array) if self._asked.bounded else self.probe
-        self.append_measured(array, self.measures.after(array))
+        with self._measured(self.measures.after(array)):
+            self._append_checked(given)
         self.probe = probe
 
     def append_measured(self, block: Array, measures: Measures) -> None:

@@ -11,6 +11,7 @@ from .ledger import Ledger
 # Shares of the squared tolerance that the stream aims to spend. The last truncation, which
 # sees everything, spends the rest.
 _SOFT_FIXED, _SOFT_GROWING = 0.07, 0.08
+_THINNING = 0.66  # of a mode's equal share
 _PRICE = 0.025
 # Shares of the tolerance itself that it may spend when the data leaves no choice.
 _HARD_FIXED, _HARD = 0.97, 0.99
@@ -52,12 +53,24 @@ class Budget(NamedTuple):
         limit = self.widths[mode] + self.step(mode, self.widths[mode] if self.tol is None else 0)
         return Goal(min(soft, hard), hard, _PRICE * self.matters(energy), limit, self.thrift)
 
+    def credit(self, mode: int, energy: float) -> float:
+        """Return how far a block may pass its soft goal. A search is dear, and had best be rare."""
+        return 1.5 * self.thrift * _SOFT_FIXED * self.matters(energy) / (mode + 1)
+
     def for_growing(self, ledger: Ledger, share: float = 1.0) -> Goal:
         """Return the goal for the growing mode."""
         allowed = self.allowed(ledger)
         hard = share * (max(0.0, _HARD * allowed - math.sqrt(ledger.fixed)) ** 2 - ledger.growing)
         soft = share * (_SOFT_GROWING * allowed**2 - ledger.growing)
         return Goal(min(soft, hard), hard, share * _PRICE * allowed**2, self.widths[-1])
+
+    def for_thinning(self, ledger: Ledger, energy: float) -> float:
+        """Return what a block of this energy may lose along the growing mode, before the others.
+
+        Such a loss never loosens the bound, so it takes much of that mode's share of the target.
+        """
+        share = self.thrift * _THINNING / len(self.widths)
+        return min(share * self.matters(energy), self.for_growing(ledger).hard / 2)
 
     def for_merge(self, ledger: Ledger, mode: int) -> Goal:
         """Return the goal for the union of two streams' directions in one mode."""

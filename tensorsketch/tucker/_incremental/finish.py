@@ -22,6 +22,7 @@ from .outright import shrink
 from .stream import Stream
 from .updates import fold, fold_whole
 
+_LARGE_CORE = 1 << 21
 _ESTIMATE_MARGIN = 1.03  # a sum of losses any nearer the target cannot vouch for it
 
 
@@ -123,7 +124,7 @@ def _smallest(
     caps = caps or lengths
     aim = loss
     for last_try in (False, False, True, True):
-        corners, trial = corners_near(backend, core, lengths, caps, aim), aim
+        corners, trial = _corners(backend, core, lengths, caps, aim), aim
         while True:
             cut, bound = attempt(corners.within(trial))
             if bound <= allowed:
@@ -135,3 +136,14 @@ def _smallest(
             break
         aim = max(0.3 * aim, 0.0 if last_try else 0.97 * (cut.lost - (bound**2 - allowed**2)))
     return attempt(sequential(backend, core, caps, safe))
+
+
+def _corners(
+    backend: Backend, core: Array, lengths: Sequence[int], caps: Sequence[int], loss: float
+) -> Corners:
+    """Turn a core so that its corners are good near `loss`: from samples, if it is large."""
+    if math.prod(core.shape) > _LARGE_CORE and all(map(operator.ge, caps, core.shape)):
+        tensor = Slabs(backend, core, backend.dtype_of(core))
+        if (cut := shrink(tensor, tensor.energy(), 0.8 * loss, core.shape, 0)) is not None:
+            return Corners(backend, cut, lengths)
+    return corners_near(backend, core, lengths, caps, loss)

@@ -157,7 +157,7 @@ class Projection:
     def _candidates(self, width: int, seed: int) -> Array:
         """Return up to `width` strong directions of what is left, orthogonal to the basis."""
         backend = self.backend
-        sample = self._sample(max(_SAMPLE, 24 * width))
+        sample = self._sample(max(_SAMPLE, 12 * width))
         probes = width + _OVERSAMPLING
         if min(sample.shape) <= 3 * probes:
             directions = principal(backend, sample)[0]

@@ -34,13 +34,15 @@ class Aim:
     Attributes
     ----------
     room : float or None
-        The energy that this mode and the `later` ones may lose. None keeps `limit` directions.
+        The energy that this mode and the later ones may lose. None keeps `limit` directions.
+    later : float
+        How many times this mode's share of it those are due.
     noise : float
         The energy of the rounding errors, which is not worth a direction.
     """
 
     room: float | None
-    later: int
+    later: float
     limit: int
     noise: float
 
@@ -84,12 +86,17 @@ def shrink(
     """
     backend, dtype, eps = tensor.backend, tensor.dtype, epsilon(tensor.dtype)
     steps = plan(tensor, None if allowed is None else allowed / total, widths)
+    # A mode's due share of the loss follows what its directions cost: the core, and its factor.
+    cells = math.prod(step.guess for step in steps)
+    shares = [cells + step.guess * tensor.shape[step.mode] for step in steps]
     factors: list[Array] = [None] * len(steps)
     lost, doubt, before = 0.0, 0.0, total
     for done, step in enumerate(steps):
         mode, count, length = step.mode, tensor.count(step.mode), tensor.shape[step.mode]
         room = None if allowed is None else allowed - lost - 2 * doubt
-        aim = Aim(room, len(steps) - done - 1, widths[mode], (4 * eps) ** 2 * total)
+        aim = Aim(
+            room, sum(shares[done + 1 :]) / shares[done], widths[mode], (4 * eps) ** 2 * total
+        )
         most = _SAMPLE_BLOCKS * backend.block_bytes // (length * dtype.itemsize)
         most = min(count, max(most, 256))
         size = step.sample_size(tensor)
@@ -97,7 +104,7 @@ def shrink(
             basis, expected, size = _basis(tensor, step, size, most, before, aim, seed)
             if count * basis.shape[1] * dtype.itemsize > _CORE_BLOCKS * backend.block_bytes:
                 return None
-            blur = _blur(backend, basis) * before
+            blur = blur_of(backend, basis) * before
             least = allowed if allowed and 80 * blur <= allowed else expected
             core = tensor.coefficients(basis, mode, least / total)
             after = energy(backend, core)
@@ -120,7 +127,7 @@ def shrink(
     return Cut(tensor.array, factors, max(0.0, lost) + doubt)
 
 
-def _blur(backend: Backend, basis: Array) -> float:
+def blur_of(backend: Backend, basis: Array) -> float:
     """Return the rounding error in the energy of a projection, as a share of it.
 
     Errors in a sum mostly cancel, but not those of equal terms, as a constant field gives.

@@ -16,6 +16,7 @@ from .budget import Budget
 from .growth import Goal, Projection, truncate
 from .ledger import Ledger, Loss, rotation_error
 from .stream import Quiet, Stream
+from .thinning import Thinned, thinned, worth_a_look
 
 _RECORD_BYTES = 32 << 20  # old bases are kept up to this, or the size of the core
 _DRIFT_SHARE = 0.01  # of the error, that rounding in rotations may come to in single precision
@@ -32,9 +33,12 @@ def absorb(
     mode's fibres are rows too, and nothing is ever transposed.
     """
     xp, count = backend.xp, block.shape[0]
+    thin = _thinned(backend, stream, block, budget_for)
+    block = block if thin is None else thin.block
     stream, current = _first_projection(backend, stream, xp.reshape(block, (-1, block.shape[-1])))
-    energy, length = current.total, stream.length + count
+    energy, length = current.total if thin is None else thin.total, stream.length + count
     ledger = replace(stream.ledger, total=stream.ledger.total + energy)
+    ledger = ledger if thin is None else ledger.with_growing_loss(thin.lost)
     budget = budget_for(replace(stream, ledger=ledger, length=length))
     bases, quiet = list(stream.bases), list(stream.quiet)
     matters = budget.matters(energy)
@@ -42,7 +46,8 @@ def absorb(
         goal = budget.for_block(ledger, mode, energy)
         current.measure(matters)
         level = current.lost / max(1, math.prod(current.fibres.shape) - _size(current))
-        if _must_search(current.lost, level, goal, quiet[mode], length, budget):
+        overdrawn = current.lost > min(goal.hard, goal.soft + budget.credit(mode, energy))
+        if overdrawn and _must_search(current.lost, level, goal, quiet[mode], length, budget):
             step = budget.step(mode, bases[mode].shape[1])
             fruitful = current.grow(goal, matters, seed, step, budget.widths[mode])
             quiet[mode] = None if fruitful else Quiet(level, length)
@@ -56,6 +61,9 @@ def absorb(
     stream = replace(stream, bases=tuple(bases), ledger=ledger, quiet=tuple(quiet), length=length)
     stream = _precise_enough(backend, stream, budget)
     layer = backend.cast(current.coefficients, stream.held_in(backend))
+    if thin is not None:
+        rows = xp.reshape(layer, (-1, block.shape[0]))
+        layer = backend.matmul(rows, backend.cast(thin.basis, stream.held_in(backend)).T)
     layer, slices = xp.reshape(layer, (*stream.widths, count)), None
     if min(count, math.prod(stream.widths)) > 2 * stream.folded + 96:
         stream, layer, slices = _reduce_slices(backend, stream, layer, budget, matters, seed)
@@ -66,6 +74,21 @@ def absorb(
     for mode in too_wide:
         stream = _cut_basis(backend, stream, mode, Goal(0.0, 0.0, 0.0, budget.widths[mode]))
     return stream
+
+
+def _thinned(
+    backend: Backend, stream: Stream, block: Array, budget_for: BudgetFor
+) -> Thinned | None:
+    """Return the block cut along the growing mode, if that saves time and the budget allows."""
+    if stream.unit != 1 or not worth_a_look(backend, block):
+        return None
+
+    def loss_for(energy: float) -> float:
+        ledger = replace(stream.ledger, total=stream.ledger.total + energy)
+        after = replace(stream, ledger=ledger, length=stream.length + block.shape[0])
+        return budget_for(after).for_thinning(ledger, energy)
+
+    return thinned(backend, block, loss_for, stream.widths[-1] or block.shape[-1] // 4)
 
 
 def _extended(backend: Backend, held: Array, grown: Array) -> Array:
