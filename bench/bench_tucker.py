@@ -26,7 +26,7 @@ def test_by_rank(bench, settings, cube):
         f"{len(cube)}^3, rank 10",
         compressing(settings, cube, rank=10),
         single,
-        peers.pyttb_hosvd(cube, rank=10, target=6),
+        peers.pyttb_hosvd(cube, rank=10, target=10),
         peers.tensorly_tucker(cube, 10, "TensorLy, 1 random sweep", init="random", n_iter_max=1),
         peers.tensorly_tucker(cube, 10, "TensorLy, 2 random sweeps", init="random", n_iter_max=2),
     )

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self
@@ -28,6 +29,7 @@ class NumpyBackend(Backend):
     """NumPy on the CPU."""
 
     name = "cpu"
+    widest_one_hot = 48
 
     def __init__(self) -> None:
         super().__init__("numpy", np, "cpu")
@@ -58,6 +60,26 @@ class NumpyBackend(Backend):
             return [slice(0, count)]
         rounds = math.ceil(size / (_PIECE_BYTES * threads))
         return _even(count, min(rounds * threads, size // _THREAD_BYTES))
+
+    def piecewise(
+        self, function: Callable[[slice], Sequence[Array]], runs: Sequence[slice], axis: int
+    ) -> list[Array]:
+        if len(runs) == 1:
+            return super().piecewise(function, runs, axis)
+        joined: list[Array] = []
+        lock = threading.Lock()
+
+        def piece(run: slice) -> None:  # it is copied while it is still in cache
+            parts = function(run)
+            with lock:
+                for part in parts[len(joined) :]:
+                    shape = (*part.shape[:axis], runs[-1].stop, *part.shape[axis + 1 :])
+                    joined.append(np.empty(shape, part.dtype))
+            for whole, part in zip(joined, parts, strict=True):
+                whole[(slice(None),) * axis + (run,)] = part
+
+        self.map(piece, runs)
+        return joined
 
     def supports(self, dtype: np.dtype[Any]) -> bool:
         return True

@@ -41,6 +41,9 @@ class Backend:
     block_bytes: int = 24 << 20
     """The most data that an algorithm works on at once."""
 
+    widest_one_hot: float = math.inf
+    """The most buckets for which a dense product is as fast as `bucket_sums`."""
+
     def __init__(self, library: str, xp: Any, device: Any) -> None:
         self.library = library
         self.xp = xp
@@ -104,6 +107,19 @@ class Backend:
     def split(self, count: int, item_bytes: int) -> list[slice]:
         """Cut `count` items into the pieces that `map` is best given."""
         return [slice(0, count)]
+
+    def piecewise(
+        self, function: Callable[[slice], Sequence[Array]], runs: Sequence[slice], axis: int
+    ) -> list[Array]:
+        """Map `function` over runs that follow one another, and join each of its results.
+
+        Each result has an entry along `axis` for each item of its run. They come back contiguous.
+        """
+        results = zip(*self.map(function, runs), strict=True)
+        joined = [
+            parts[0] if len(runs) == 1 else self.xp.concat(parts, axis=axis) for parts in results
+        ]
+        return [self.load(array, self.dtype_of(array)) for array in joined]
 
     def wait(self) -> None:
         """Return once the device has done all the work that it was given."""

@@ -71,7 +71,8 @@ def operands(**given: Array) -> Iterator[tuple[Backend, list[Array]]]:
     with backend.scope():
         loaded = [backend.load(array, dtype) for array in arrays]
         for name, array in zip(given, loaded, strict=True):
-            if not all_finite(backend, [array]):
+            quick = math.prod(array.shape) and math.isfinite(float(backend.energy(array)))
+            if not quick and not all_finite(backend, [array]):
                 refuse_values(array, name, dtype)
         yield backend, loaded
 

@@ -77,8 +77,8 @@ class RandomMap:
             row_keys = bits(key(self.seed, self.role), where)
             return _ENTRYWISE[self.kind](bits(row_keys[:, None], np.arange(self.size)))
         if self.kind == "count":
-            buckets, flips = hashed(key(self.seed, self.role), where, self.size)
-            return (buckets[:, None] == np.arange(self.size)) * (flips * self.size**0.5)[:, None]
+            buckets, values = count_entries(self, where)
+            return (buckets[:, None] == np.arange(self.size)) * values[:, None]
         if self.kind == "srht":
             parity = np.bitwise_count(where.astype(np.uint64)[:, None] & self._hadamard_columns())
             return signs(parity + bits(key(self.seed, self.role), where)[:, None])
@@ -102,6 +102,12 @@ class RandomMap:
             if group.size:
                 out[group] = _transform(self, int(segments[group[0]]), length)[within[group]]
         return out
+
+
+def count_entries(spec: RandomMap, positions: Array) -> tuple[Array, Array]:
+    """Return the column and the value of the one entry in each of these rows of a count map."""
+    buckets, flips = hashed(key(spec.seed, spec.role), positions, spec.size)
+    return buckets, flips * spec.size**0.5
 
 
 @functools.lru_cache(maxsize=4)

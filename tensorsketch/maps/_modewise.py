@@ -1,14 +1,15 @@
 """Maps that act on one mode each, kept side by side on a device."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from tensorsketch._base.arrays import DType, spans
-from tensorsketch._linalg.multilinear import row_products
+from tensorsketch._linalg.multilinear import mode_product, row_products
 from tensorsketch_backends import Array, Backend
 
-from ._maps import RandomMap
+from ._maps import RandomMap, count_entries
 
 _KEPT_NUMBERS = 1 << 21  # a mode's maps are kept whole up to this size, and remade past it
 
@@ -30,6 +31,12 @@ class ModeMaps:
         self._maps = {name: m for name, m in maps.items() if m is not None}
         edges = np.cumsum([0, *(m.size for m in self._maps.values())]).tolist()
         self.columns = {name: slice(*edges[i : i + 2]) for i, name in enumerate(self._maps)}
+        # These are applied faster as sums in buckets than as matrices.
+        self.summed = {
+            name
+            for name, m in self._maps.items()
+            if m.kind == "count" and m.size > backend.widest_one_hot
+        }
         self._whole: Array | None = None
         if length is not None and length * edges[-1] <= _KEPT_NUMBERS:
             self._whole = self._make(np.arange(length))
@@ -61,12 +68,38 @@ class ModeMaps:
             return None
         return self.pick(name, where, stacked).T
 
+    def applied(self, name: str, where: slice, stacked: Array, tensor: Array, mode: int) -> Array:
+        """Return a new tensor, with one map applied to a mode that holds a run of positions."""
+        backend = self._backend
+        if name in self.summed:
+            return _bucket_product(backend, tensor, self._maps[name], where, mode)
+        matrix = self.applying(name, where, stacked)
+        if matrix is None:
+            return backend.xp.asarray(tensor, copy=True)
+        return mode_product(backend, tensor, matrix, mode)
+
     def times(self, basis: Array) -> dict[str, Array]:
         """Return each map, transposed, times a matrix with a row for each position."""
         runs = spans(basis.shape[0], 1 << 14)
         parts = (self._backend.matmul(self.stacked(run).T, basis[run, :]) for run in runs)
         total = sum(parts, next(parts))
         return {name: total[columns, :] for name, columns in self.columns.items()}
+
+
+def _bucket_product(
+    backend: Backend, tensor: Array, spec: RandomMap, where: slice, mode: int
+) -> Array:
+    """Apply a count map to one mode, at one addition for each element."""
+    xp, shape = backend.xp, tuple(tensor.shape)
+    before, after = math.prod(shape[:mode]), math.prod(shape[mode + 1 :])
+    if after < min(before, 4):  # such short rows would cost more than a copy
+        turned = backend.load(xp.moveaxis(tensor, mode, 0), backend.dtype_of(tensor))
+        return xp.moveaxis(_bucket_product(backend, turned, spec, where, 0), 0, mode)
+    buckets, values = count_entries(spec, np.arange(where.start, where.stop))
+    buckets = (spec.size * np.arange(before)[:, None] + buckets.astype(np.int64)).ravel()
+    rows = xp.reshape(tensor, (-1, after))
+    sums = backend.bucket_sums(rows, buckets, np.tile(values, before), before * spec.size)
+    return xp.reshape(sums, (*shape[:mode], spec.size, *shape[mode + 1 :]))
 
 
 def sketch_entries(backend: Backend, values: Array, rows: Sequence[Array]) -> Array:

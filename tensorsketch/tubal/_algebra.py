@@ -1,7 +1,6 @@
 """The t-algebra: matrix operations on tensors whose scalars are tubes."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -15,13 +14,14 @@ from tensorsketch._base.arrays import (
     epsilon,
     working_dtype,
 )
+from tensorsketch._linalg.leading import leading_svd
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch._linalg.spectra import pseudo_inverse
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
-from ._factored import Factored, svd_of
+from ._factored import Factored
 from ._model import TSVD
 from ._transform import Slices, Transform, TransformLike, check_transform
 
@@ -82,8 +82,9 @@ def tprod(a: Array, b: Array, transform: TransformLike = "dft") -> Array:
         if a.shape[1] != b.shape[0]:
             raise ValueError(f"a has {a.shape[1]} columns, but b has {b.shape[0]} rows")
         domain = transform_for(backend, transform, a)
-        pairs = zip(domain.forward(a), domain.forward(b), strict=True)
-        return domain.inverse([backend.matmul(left, right) for left, right in pairs])
+        left = domain.forward(a)
+        pairs = zip(left, left if b is a else domain.forward(b), strict=True)
+        return domain.inverse([backend.matmul(*pair) for pair in pairs])
 
 
 def ttranspose(tensor: Array, transform: TransformLike = "dft") -> Array:
@@ -202,7 +203,7 @@ def tsvd(
     rmse: float | None = None,
     relative_to: RelativeTo | None = None,
 ) -> TSVD:
-    """Return the t-SVD, whole or truncated. It costs one SVD for each slice.
+    """Return the t-SVD, whole or truncated. A small `rank` costs far less than the whole.
 
     Under a multiple of a unitary transform, the truncation is the best of its tubal rank
     and its error is exact. Under any other, the error is a bound.
@@ -231,9 +232,10 @@ def tsvd(
         target = target.measuring(a)
         a, unit, total = normalise(backend, a)
         domain = transform_for(backend, transform, a)
-        u, s, v = domain.each(functools.partial(svd_of, backend), domain.forward(a))
+        most = rank or min(a.shape[:2])
+        u, s, v, rest = domain.each(lambda m: leading_svd(backend, m, most), domain.forward(a))
         cause = "of rounding" if rank is None else "of the cap on rank"
-        model = Factored(domain, u, s, v, unit).truncated(rank, target, 0.0, total, cause)
+        model = Factored(domain, u, s, v, unit, rest).truncated(rank, target, 0.0, total, cause)
     check_variation(model, target)
     return model
 

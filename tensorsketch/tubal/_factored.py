@@ -16,12 +16,24 @@ from ._transform import Slices, Transform
 
 
 class Factored:
-    """An SVD of each slice, in the transform's domain, divided by `unit`."""
+    """An SVD of each slice, in the transform's domain, divided by `unit`.
 
-    def __init__(self, transform: Transform, u: Slices, s: Slices, v: Slices, unit: float) -> None:
+    `rest` is the energy of each slice that is in no triplet.
+    """
+
+    def __init__(
+        self,
+        transform: Transform,
+        u: Slices,
+        s: Slices,
+        v: Slices,
+        unit: float,
+        rest: Slices | None = None,
+    ) -> None:
         self.transform, self.u, self.s, self.v, self.unit = transform, u, s, v, unit
         energies = transform.backend.to_host(transform.total([values * values for values in s]))
-        self.tails = tails(energies.astype(float) * transform.weight)
+        leftover = 0.0 if rest is None else float(transform.total(rest))
+        self.tails = tails(energies.astype(float), leftover) * transform.weight
         self.most = len(energies)
 
     def rank_for(self, loss: float, cap: int | None) -> int:
@@ -48,7 +60,7 @@ class Factored:
         """Return the truncation to a rank."""
         transform = self.transform
         sides = [[stack[..., :rank] for stack in side] for side in (self.u, self.v)]
-        u, v = transform.backend.map(transform.inverse, sides)
+        u, v = map(transform.inverse, sides)
         tubes = transform.inverse([values[:, None, :rank] for values in self.s])[0, ...]
         tubes = restore(transform.backend, tubes, self.unit)
         return TSVD(

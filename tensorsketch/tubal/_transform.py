@@ -132,6 +132,22 @@ class Transform:
 
     def forward(self, tensor: Array) -> Slices:
         """Transform (rows, columns, *tubes) to stacks."""
+        runs = self._runs(*tensor.shape[:2])
+        return self.backend.piecewise(lambda run: self._forward(tensor[run, ...]), runs, 1)
+
+    def inverse(self, slices: Slices) -> Array:
+        """Transform stacks back to (rows, columns, *tubes)."""
+
+        def piece(run: slice) -> list[Array]:
+            return [self._inverse([stack[:, run, :] for stack in slices])]
+
+        return self.backend.piecewise(piece, self._runs(*slices[0].shape[1:]), 0)[0]
+
+    def _runs(self, rows: int, columns: int) -> list[slice]:
+        """Cut the rows into pieces that stay in cache through a transform and a transposition."""
+        return self.backend.split(rows, 3 * columns * self.size * self.dtype.itemsize)
+
+    def _forward(self, tensor: Array) -> Slices:
         backend, xp, (rows, columns) = self.backend, self.backend.xp, tensor.shape[:2]
         tensor = backend.load(tensor, self.dtype)
         if self._matrices:
@@ -147,16 +163,15 @@ class Transform:
         spectrum = xp.reshape(self._fast(tensor, inverse=False), (rows, columns, -1))
         stack = xp.permute_dims(spectrum, (2, 0, 1))
         if self._pairs is None:
-            return [backend.load(stack, self.dtype)]
-        own, first = (backend.take(stack, at, 0) for at in self._pairs.in_half(self.tubes))
-        stacks = [
-            backend.load(xp.real(own), self.dtype),
-            backend.load(first, backend.dtype_of(first)),
-        ]
-        return stacks[: len(self.counts)]
+            return [backend.cast(stack, self.dtype)]
+        if len(self.tubes) == 1:  # slices are views, where `take` would copy
+            half = (self.size + 1) // 2
+            own, first = stack[:: max(half, 1), ...], stack[1:half, ...]
+        else:
+            own, first = (backend.take(stack, at, 0) for at in self._pairs.in_half(self.tubes))
+        return [backend.cast(xp.real(own), self.dtype), first][: len(self.counts)]
 
-    def inverse(self, slices: Slices) -> Array:
-        """Transform stacks back to (rows, columns, *tubes)."""
+    def _inverse(self, slices: Slices) -> Array:
         backend, xp, (_, rows, columns) = self.backend, self.backend.xp, slices[0].shape
         stack, shape = backend.cast(slices[0], self.dtype), (rows, columns, *self.tubes)
         wide = np.result_type(self.dtype, np.complex64)
@@ -165,7 +180,10 @@ class Transform:
             stack = xp.concat([stack, xp.real(*pairs), xp.imag(*pairs)]) if pairs else stack
             flat = xp.reshape(stack, (self.size, rows * columns))
             return xp.reshape(backend.matmul(flat.T, self._matrices[1].T), shape)
-        if self._pairs is not None:
+        if self._pairs is not None and len(self.tubes) == 1:
+            own = backend.cast(stack, wide)
+            stack = xp.concat([own[:1, ...], *pairs, *[own[-1:, ...]] * (own.shape[0] - 1)])
+        elif self._pairs is not None:
             known = xp.concat([backend.cast(stack, wide), *pairs, *map(xp.conj, pairs)])
             stack = backend.take(known, self._pairs.to_half(self.tubes), 0)
         spectrum = xp.reshape(xp.permute_dims(stack, (1, 2, 0)), (*shape[:-1], -1))

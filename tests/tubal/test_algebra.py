@@ -7,7 +7,7 @@ from mprod.decompositions import svdm
 
 import tensorsketch as ts
 from tensorsketch import tubal
-from tests.support import close, error, host, normal
+from tests.support import close, error, host, low_rank, normal
 
 TUBES = [(1,), (2,), (5,), (6,), (3, 4), (161,)]
 
@@ -132,3 +132,26 @@ def test_a_model_is_indexed_and_stored(backend, transform):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones((4, 3, 5)))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        normal,
+        lambda shape, dtype: low_rank(shape, 60, noise=1e-3, decay=0.8, dtype=dtype),
+        lambda shape, dtype: 1e4 + normal(shape, dtype=dtype),
+        lambda shape, dtype: low_rank(shape, 2, dtype=dtype),
+        lambda shape, dtype: np.ones(shape, dtype) * normal((*shape[:2], 1), dtype=dtype),
+        lambda shape, dtype: np.eye(*shape[:2], dtype=dtype)[..., None] * np.ones(shape, dtype),
+    ],
+    ids=["flat", "falling", "offset", "deficient", "blank slices", "equal values"],
+)
+def test_a_small_rank_is_found_without_the_others(backend, make, dtype):
+    data = make((90, 84, 3), dtype=dtype)
+    model = ts.tubal.tsvd(backend.from_host(data), 4)
+    values = np.linalg.svd(np.fft.fft(data.astype(complex)).transpose(2, 0, 1), compute_uv=False)
+    best = np.sqrt(np.sum(values[:, 4:] ** 2) / np.sum(values**2))
+    slack = 2e-6 if dtype == "float32" else 1e-10
+    assert model.error == pytest.approx(best, abs=slack)
+    assert error(model, data) == pytest.approx(best, abs=slack)

@@ -31,14 +31,11 @@ def of_block(
         stacked = [maps[side].stacked(runs[side]) for side in (0, 1)]
 
         def applied(tensor: Array, side: int, role: str) -> Array:
-            matrix = maps[side].applying(role, runs[side], stacked[side])
-            if matrix is None:
-                return backend.xp.asarray(tensor, copy=True)
-            return mode_product(backend, tensor, matrix, order.index(side))
+            return maps[side].applied(role, runs[side], stacked[side], tensor, order.index(side))
 
-        # One product applies all the maps of the longer side.
+        # One product applies all the maps of the longer side, unless they are mostly zeros.
         long = int(data.shape[order.index(1)] >= data.shape[order.index(0)])
-        columns, axis = maps[long].columns, order.index(long)
+        columns, axis = {} if maps[long].summed else maps[long].columns, order.index(long)
         together = mode_product(backend, data, stacked[long].T, axis) if columns else None
         for name, roles in SKETCHES.items():
             values, role = data, roles[long]

@@ -1,0 +1,62 @@
+"""The main job on real arrays, beside the ten lines of NumPy that a user would write instead."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+import tensorsketch as ts
+from bench import peers
+from bench.harness import Runner, error_against
+from tests.support import chunks, real
+
+
+def floats(settings, name):
+    data = still_video(settings.pick(5, 1)) if name == "still" else real(name)
+    return np.ascontiguousarray(data[(slice(settings.pick(None, 24)),) * 2], "f4")
+
+
+def still_video(zoom):
+    """The airport hall, whose background stands still, enlarged to about the size of bikes."""
+    frames = real("airport").transpose(2, 0, 1).astype("f4")
+    return scipy.ndimage.zoom(frames, (zoom, 2, 3), order=1)
+
+
+def beside_plain(bench, case, run, data, tol, **options):
+    ours, theirs = Runner("compress", run, error_against(data)), peers.plain_numpy(data, tol, 0.7)
+    bench.race(case, ours, theirs, **options)
+    bench.rows[-2]["size"], bench.rows[-1]["size"] = (
+        ours.result.nbytes,
+        peers.plain_bytes(theirs.result),
+    )
+    assert bench.rows[-2]["error"] <= ours.result.error <= tol
+
+
+@pytest.mark.parametrize("tol", [0.02, 0.05, 0.1])
+@pytest.mark.parametrize("name", ["pines", "mri", "isabel", "fingers", "wmag", "taxi", "bikes"])
+def test_in_memory(bench, settings, name, tol):
+    data = floats(settings, name)
+    placed, rounds = settings.place(data), 3 if name == "bikes" else 7
+    beside_plain(
+        bench, f"{name}, tol {tol}", lambda: ts.compress(placed, tol=tol), data, tol, rounds=rounds
+    )
+
+
+@pytest.mark.parametrize("tol", [0.05, 0.1])
+@pytest.mark.parametrize("name", ["bikes", "still"])
+def test_read_once(bench, settings, name, tol):
+    data = floats(settings, name)
+    blocks = [settings.place(block) for block in chunks(data, 10)]
+    case = f"{name} in blocks of 10 frames, tol {tol}"
+    beside_plain(bench, case, lambda: ts.compress(iter(blocks), tol=tol), data, tol, rounds=4)
+
+
+@pytest.mark.parametrize("name", ["pines", "isabel"])
+def test_missing_cells(bench, settings, name):
+    data = floats(settings, name)
+    gappy = np.where(np.random.default_rng(0).random(data.shape) < 0.1, np.float32("nan"), data)
+    whole, gappy = settings.place(data), settings.place(gappy)
+    bench.race(
+        f"{name} with gaps, tol 0.05",
+        Runner("none missing", lambda: ts.compress(whole, tol=0.05)),
+        Runner("10% missing", lambda: ts.compress(gappy, tol=0.05), threads=settings.threads),
+    )
