@@ -153,6 +153,8 @@ def test_stored_maps_transformers_and_warnings_open(folder):
         both = [t.partial_fit(DATA[HALF:]) for t in (unpickled(folder, name), fresh)]
         np.testing.assert_allclose(*(t.inverse_transform(t.transform(DATA)) for t in both), 0, 1e-8)
     assert isinstance(unpickled(folder, "ToleranceWarning"), ts.ToleranceWarning)
+    if folder.name != "v1":
+        assert isinstance(unpickled(folder, "VariationWarning"), ts.VariationWarning)
 
 
 @each_version

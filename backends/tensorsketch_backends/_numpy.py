@@ -215,7 +215,7 @@ class NumpyBackend(Backend):
 
     def gram(self, rows: Array, coarse: bool = False) -> Array:
         count, length = rows.shape
-        step = max(_PIECE_BYTES // (8 * length), 2 * length)
+        step = max(_PIECE_BYTES // (8 * length), 8192 if coarse else 2 * length)
 
         def share(part: slice) -> Array:
             total = 0

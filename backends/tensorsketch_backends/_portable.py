@@ -93,7 +93,7 @@ class Backend:
         return contextlib.nullcontext()
 
     def light_scope(self) -> AbstractContextManager[object]:
-        """Return a context that is enough for copying and checking small arrays."""
+        """Return a context that is enough for brief work, where the library's own threads do."""
         return self.scope()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

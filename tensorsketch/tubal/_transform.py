@@ -210,12 +210,15 @@ class Transform:
             for part in backend.split(stacks[0].shape[0], each_bytes):
                 tasks.append((group, [stack[part, ...] for stack in stacks]))
         done = backend.map(lambda task: function(*task[1]), tasks)
-        results: list[Slices] = [[] for _ in done[0]]
-        for group in range(len(self.counts)):
-            parts = [result for task, result in zip(tasks, done, strict=True) if task[0] == group]
-            for result, pieces in zip(results, zip(*parts, strict=True), strict=True):
-                result.append(pieces[0] if len(pieces) == 1 else backend.xp.concat(pieces))
-        return results
+
+        def joined(index: int) -> Slices:
+            groups: list[list[Array]] = [[] for _ in self.counts]
+            for (group, _), results in zip(tasks, done, strict=True):
+                groups[group].append(results[index])
+            return [parts[0] if len(parts) == 1 else backend.xp.concat(parts) for parts in groups]
+
+        indices = range(len(done[0]))
+        return backend.map(joined, indices) if len(tasks) > 2 else list(map(joined, indices))
 
     def total(self, values: Slices) -> Array:
         """Sum real values over all the slices, counting both of a conjugate pair."""

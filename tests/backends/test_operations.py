@@ -149,3 +149,23 @@ def test_one_seed_gives_the_same_sketch_everywhere(backend):
             same(state_of(there).sums()[name], values)
         ts.save("there.npz", there)
         same(here.merge(ts.load("there.npz")).recover()[3], 2 * host(there.recover()[3]))
+
+
+@pytest.mark.parametrize("runs", [[slice(0, 9)], [slice(0, 2), slice(2, 8), slice(8, 9)]])
+def test_piecewise_joins_each_result(backend, runs):
+    data = normal((9, 4))
+    with backend.scope():
+        placed = backend.from_host(data)
+        turned, doubled = backend.piecewise(
+            lambda run: [placed[run, :].T, 2 * placed[run, :2].T], runs, 1
+        )
+        same(turned, data.T)
+        same(doubled, 2 * data[:, :2].T)
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_pick_fibres(backend, mode):
+    data, picks = normal((5, 6, 7)), np.array([0, 7, 29])
+    with backend.scope():
+        found = backend.pick_fibres(backend.from_host(data), mode, picks)
+    same(found, np.moveaxis(data, mode, -1).reshape(-1, data.shape[mode])[picks])

@@ -5,7 +5,7 @@ import tensorsketch as ts
 from bench import tubal_baselines
 from tensorsketch import tubal
 from tensorsketch._sketch.sketch import state_of
-from tests.support import chunks, error, feed, host, low_rank, normal, real
+from tests.support import assert_same_sums, chunks, error, feed, host, low_rank, normal, real
 
 MAPS = ["gaussian", "srht", "count"]
 
@@ -34,6 +34,20 @@ def test_any_axis_streams(maps, transform, axis):
     shape = [None if mode == axis else n for mode, n in enumerate(data.shape)]
     sketch = ts.TwoSidedSketch(shape, 3, maps=maps, transform=transform)
     assert error(feed(sketch, chunks(data, 2, axis)).recover(), data) < 1e-9
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(150, 170, 5), (170, 150), (150, 170, 2)])
+def test_count_maps_in_buckets_equal_their_matrices(monkeypatch, shape, order):
+    data = np.asarray(normal(shape, dtype="c16"), order=order)
+
+    def sketched():
+        sketch = ts.TwoSidedSketch(shape, range_size=60, maps="count")
+        return sketch.add(data[:70]).add(data[70:], at=(70, *[0] * (data.ndim - 1)))
+
+    in_buckets = sketched()
+    monkeypatch.setattr(type(ts.backends.get_backend("cpu")), "widest_one_hot", np.inf)
+    assert_same_sums(in_buckets, sketched())
 
 
 def test_the_data_transform_is_the_tubes_own_when_they_come_whole():

@@ -97,8 +97,9 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
         ranks = self.spec.rank and checks.cut(self.spec.rank, array.shape)
         ranks = ranks and tuple(ranks[mode] for mode in order)
         array = permute(array, order)
-        with backend.scope():
-            if math.prod(array.shape) * given.dtype.itemsize <= backend.block_bytes:
+        small = math.prod(array.shape) * given.dtype.itemsize <= backend.block_bytes
+        with backend.light_scope() if small else backend.scope():
+            if small:
                 array = given.load(array)
             elif backend_of(array) != backend:  # it would cross to the device more than once
                 return None
