@@ -9,7 +9,7 @@ from tensorsketch._model.indexing import Indexable
 from tensorsketch._model.model import Model, origin_of
 from tensorsketch._model.variation import std_of
 from tensorsketch._run.job import Job
-from tensorsketch._sketch.accumulator import AnyAccumulator
+from tensorsketch._sketch.accumulator import AnyAccumulator, brief
 from tensorsketch._sketch.sketch import AnySketch, Sketch, state_of
 from tensorsketch.count import CountEstimate
 
@@ -47,6 +47,7 @@ def describe(item: Indexable | AnySketch | Job) -> Summary:
 
 def _of_state(state: AnyAccumulator) -> Summary:
     settings = {k: v for k, v in state.settings().items() if k != "shape" and v is not None}
+    settings |= {"guide": brief(settings["guide"])} if "guide" in settings else {}
     dtype = None if state.dtype is None else state.dtype.name
     return {"shape": state.shape, "dtype": dtype, **settings, "nbytes": state.nbytes}
 

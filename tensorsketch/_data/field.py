@@ -124,6 +124,13 @@ class Field(ABC):
     def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
         """Do `blocks`, on one thread."""
 
+    def first_slice(self, axis: int) -> Array | None:
+        """Return a block that starts the stream, unless that would use it up or take long."""
+        if not self.repeatable or self.lazy is not None or self.scattered:
+            return None
+        with reading(self.name):
+            return next(self._blocks(axis, slice(0, 1), 0), None)
+
     def axis_of(self, axis: int | str) -> int:
         """Return the axis, given by number or name, that it is to be read along."""
         if isinstance(axis, str):

@@ -161,6 +161,9 @@ class IterableField(StreamField):
         self.axis, self.dtype = checks.axis(axis, first.ndim), backend.dtype_of(first)
         self.shape = tuple(None if m == self.axis else n for m, n in enumerate(first.shape))
 
+    def first_slice(self, axis: int) -> Array | None:
+        return self._first[0] if self._first and self._first[0].shape[axis] else None
+
     def _stream(self) -> Iterator[Array]:
         started, self._started = self._started, None
         if self._first:

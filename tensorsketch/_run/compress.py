@@ -198,8 +198,11 @@ def _passes(
 ) -> tuple[Job, Again | None]:
     """Return the tally of the first pass, and that of the second if the method makes one."""
     method = METHODS[recipe.method]
+    guide = None
+    if executor.alone or checkpoint is None:  # or only some ranks might resume, with no guide
+        guide = executor.once(lambda: method.guide_from(data, recipe.axis))
     work = Work(
-        functools.partial(Job, recipe),
+        functools.partial(Job, recipe, guide=guide),
         recipe.axis,
         any_order=method.any_order,
         entries=data.scattered,

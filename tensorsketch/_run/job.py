@@ -20,6 +20,7 @@ from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Measures
 from tensorsketch._model.model import Model, Origin, permuted, with_origin
 from tensorsketch._model.variation import check_variation, keeps_change
+from tensorsketch._sketch.accumulator import unpacked_settings
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
 from .filling import completed
@@ -35,8 +36,13 @@ class Job(Resumable, kind="Checkpoint"):
 
     saved_on = "cpu"
 
-    def __init__(self, recipe: Recipe, parts: int, device: Device) -> None:
-        self.recipe, self._method = dataclasses.replace(recipe, parts=parts), recipe.new_method()
+    def __init__(
+        self, recipe: Recipe, parts: int, device: Device, guide: Array | None = None
+    ) -> None:
+        self.recipe, self._method = (
+            dataclasses.replace(recipe, parts=parts),
+            recipe.new_method(guide),
+        )
         self.state = self._method.start(device)
         self.state.parts = parts
         norm = None if self._method.knows_norm else 0.0
@@ -150,7 +156,8 @@ class Job(Resumable, kind="Checkpoint"):
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
         recipe = Recipe.unpack(fields["plan"])
-        job = cls(recipe, checks.integer("parts", recipe.parts), backend)
+        guide = unpacked_settings(fields["sketch"], arrays).get("guide")
+        job = cls(recipe, checks.integer("parts", recipe.parts), backend, guide)
         of_state = {k: array for k, array in arrays.items() if not k.startswith(f"{HOST}probe")}
         job.state.restore(fields["sketch"], of_state)
         job.done, job.identity = checks.integer("done", fields["done"], 0), fields["identity"]

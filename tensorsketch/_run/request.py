@@ -15,7 +15,7 @@ from tensorsketch._linalg.target import Target
 from tensorsketch._sketch.method import AnyMethod, Plan
 from tensorsketch.io._opening import Source, open_field
 from tensorsketch.io._readers.request import ReadOptions
-from tensorsketch_backends import Device
+from tensorsketch_backends import Array, Device
 
 from .methods import CHOICES, METHODS, method_for
 
@@ -129,8 +129,9 @@ class Recipe:
         """Put a value for each of the source's axes in the method's order."""
         return tuple(values[axis] for axis in self.order)
 
-    def new_method(self) -> AnyMethod:
+    def new_method(self, guide: Array | None) -> AnyMethod:
         """Return the method, with its plan."""
         method, axis = METHODS[self.method], self.order.index(self.axis)
         rank = self.turned(self.rank) if self.rank and method.modes_alike else self.rank
-        return method(Plan(self.turned(self.shape), axis, rank, self.target, self.seed, self.dtype))
+        shape = self.turned(self.shape)
+        return method(Plan(shape, axis, rank, self.target, self.seed, self.dtype, guide))

@@ -19,9 +19,11 @@ from tensorsketch._base.arrays import (
     count_bytes,
     working_dtype,
 )
-from tensorsketch._base.stored import Arrays, Fields, moved
+from tensorsketch._base.stored import HOST, Arrays, Fields, moved
 from tensorsketch._data.field import Piece
 from tensorsketch_backends import Array, Backend, Device, get_backend
+
+_SETTING = f"{HOST}setting_"  # on the host, so that no device can round it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,9 +167,10 @@ class Accumulator(ABC, Generic[SpecT]):
         theirs = other.settings() | {"dtype": other.dtype or self.dtype}
         for name, value in (self.settings() | {"dtype": self.dtype or other.dtype}).items():
             if name not in self.free_to_differ and not _same(value, theirs[name]):
+                ours, others = brief(value), brief(theirs[name])
+                detail = f" ({ours} here, {others} in the other)" * (ours != others)
                 raise ValueError(
-                    f"cannot merge: {name} differs ({brief(value)} here, "
-                    f"{brief(theirs[name])} in the other); make both with the same {name}"
+                    f"cannot merge: {name} differs{detail}; make both with the same {name}"
                 )
         if other.is_empty():
             return
@@ -186,10 +189,7 @@ class Accumulator(ABC, Generic[SpecT]):
         dtype = None if self.dtype is None else self.dtype.name
         settings = self.settings()
         for name in [name for name, value in settings.items() if isinstance(value, np.ndarray)]:
-            matrix = settings.pop(name)  # as text, so that no device can round it
-            settings[name] = {"real": matrix.real.tolist()}
-            if matrix.dtype.kind == "c":
-                settings[name]["imag"] = matrix.imag.tolist()
+            arrays = arrays | {f"{_SETTING}{name}": settings.pop(name)}
         fields = {"settings": settings, "dtype": dtype, "length": self.length}
         return fields | {"state": state}, arrays
 
@@ -273,14 +273,17 @@ def _arrived(
         return _restored(kind, spec, parts, fields, moved(arrays, CPU, backend), backend)
 
 
-def unpacked_settings(fields: Fields) -> Fields:
+def unpacked_settings(fields: Fields, arrays: Arrays) -> Fields:
     """Return the public constructor's arguments, from what `Accumulator.pack` gave."""
     settings = dict(fields["settings"])
     for name, value in settings.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict):  # version 1 has matrices as text
             matrix = np.array(value["real"], float)
             settings[name] = matrix + 1j * np.array(value["imag"]) if "imag" in value else matrix
-    return settings
+    own = {
+        name.removeprefix(_SETTING): a for name, a in arrays.items() if name.startswith(_SETTING)
+    }
+    return settings | own
 
 
 def _same(first: object, second: object) -> bool:
@@ -292,7 +295,7 @@ def _same(first: object, second: object) -> bool:
 def brief(value: object) -> str:
     """Word a setting in a few characters."""
     if isinstance(value, np.ndarray):
-        return f"a {len(value)} x {len(value)} matrix"
+        return f"a {value.shape[0]} x {value.shape[1]} matrix"
     if isinstance(value, tuple) and len(set(value)) == 1:
         return brief(value[0])
     text = repr(value) if isinstance(value, str) else str(value)

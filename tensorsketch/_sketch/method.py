@@ -28,6 +28,8 @@ class Plan:
         The one that the data is read along.
     rank : tuple or None
         One for each mode, or a single one if the method does not treat its modes alike.
+    guide : array or None
+        What `Method.guide_from` gave, on the host.
     """
 
     shape: checks.Shape
@@ -36,6 +38,7 @@ class Plan:
     target: Target
     seed: int
     dtype: str | None
+    guide: Array | None = None
 
     @property
     def stream_shape(self) -> checks.Shape:
@@ -74,6 +77,11 @@ class Method(ABC, Generic[StateT]):
     def default_axis(data: Field) -> int:
         """Return the axis to read along, if the caller names none."""
         return data.axis
+
+    @staticmethod
+    def guide_from(data: Field, axis: int) -> Array | None:
+        """Return what every part of the run is to know of the data beforehand, if anything."""
+        return None
 
     @abstractmethod
     def start(self, device: Device) -> StateT:

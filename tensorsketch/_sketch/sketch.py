@@ -99,7 +99,7 @@ class Sketch(Stored, Generic[StateT]):
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
-        arguments: Fields = unpacked_settings(fields) | {"device": backend}
+        arguments: Fields = unpacked_settings(fields, arrays) | {"device": backend}
         sketch = cls(**arguments)
         state_of(sketch).restore(fields, arrays)
         return sketch

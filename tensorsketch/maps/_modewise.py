@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from tensorsketch_backends import Array, Backend
 from ._maps import RandomMap, count_entries
 
 _KEPT_NUMBERS = 1 << 21  # a mode's maps are kept whole up to this size, and remade past it
+
+
+class Map(Protocol):
+    """A real matrix, any rows of which can be had."""
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+
+    def rows(self, positions: Array) -> Array:
+        """Return the rows at the positions, on the host."""
 
 
 class ModeMaps:
@@ -25,7 +37,7 @@ class ModeMaps:
         backend: Backend,
         dtype: DType,
         length: int | None,
-        maps: Mapping[str, RandomMap | None],
+        maps: Mapping[str, Map | None],
     ) -> None:
         self._backend, self._dtype, self._length = backend, dtype, length
         self._maps = {name: m for name, m in maps.items() if m is not None}
@@ -33,9 +45,9 @@ class ModeMaps:
         self.columns = {name: slice(*edges[i : i + 2]) for i, name in enumerate(self._maps)}
         # These are applied faster as sums in buckets than as matrices.
         self.summed = {
-            name
+            name: m
             for name, m in self._maps.items()
-            if m.kind == "count" and m.size > backend.widest_one_hot
+            if isinstance(m, RandomMap) and m.kind == "count" and m.size > backend.widest_one_hot
         }
         self._whole: Array | None = None
         if length is not None and length * edges[-1] <= _KEPT_NUMBERS:
@@ -72,7 +84,7 @@ class ModeMaps:
         """Return a new tensor, with one map applied to a mode that holds a run of positions."""
         backend = self._backend
         if name in self.summed:
-            return _bucket_product(backend, tensor, self._maps[name], where, mode)
+            return _bucket_product(backend, tensor, self.summed[name], where, mode)
         matrix = self.applying(name, where, stacked)
         if matrix is None:
             return backend.xp.asarray(tensor, copy=True)

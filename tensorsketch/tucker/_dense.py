@@ -5,15 +5,14 @@ from collections.abc import Callable
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import as_array, cut_axis, spans, working_dtype
-from tensorsketch._linalg.multilinear import fibres, mode_products
+from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.scaling import energy, normalise, relative
-from tensorsketch._linalg.spectra import principal, tails
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend
 
 from ._model import Tucker
-from ._truncation import Cut, refine, sequential
+from ._truncation import Cut, independent, refine, sequential
 
 Algorithm = Callable[[Backend, Array, tuple[int, ...], float], Cut]
 
@@ -50,15 +49,6 @@ def hosvd(
     >>> hosvd(np.arange(24.0).reshape(2, 3, 4), tol=1e-6).rank
     (2, 2, 2)
     """
-
-    def independent(backend: Backend, data: Array, ranks: tuple[int, ...], loss: float) -> Cut:
-        factors = []
-        for mode, most in enumerate(ranks):
-            directions, energies = principal(backend, fibres(backend, data, mode))
-            needed = int((tails(energies)[:-1] > loss / len(ranks)).sum())
-            factors.append(directions[:, : max(1, min(most, needed))])
-        return Cut(mode_products(backend, data, [backend.adjoint(f) for f in factors]), factors, 0)
-
     return _decompose(independent, tensor, rank, Target.checked(tol, rmse, relative_to))
 
 

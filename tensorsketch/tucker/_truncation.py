@@ -8,7 +8,7 @@ import numpy as np
 from tensorsketch._base.arrays import epsilon
 from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products, pad, projected
 from tensorsketch._linalg.scaling import energy, restore
-from tensorsketch._linalg.spectra import complete, principal_within, tails
+from tensorsketch._linalg.spectra import complete, principal, principal_within, tails
 from tensorsketch._linalg.target import Accuracy
 from tensorsketch_backends import Array, Backend
 
@@ -62,6 +62,17 @@ def sequential(backend: Backend, tensor: Array, ranks: Sequence[int], loss: floa
         step = cut_mode(backend, tensor, mode, rank, (loss - lost) / (len(ranks) - mode))
         tensor, factors, lost = step.core, factors + step.factors, lost + step.lost
     return Cut(tensor, factors, lost)
+
+
+def independent(backend: Backend, tensor: Array, ranks: Sequence[int], loss: float = -1.0) -> Cut:
+    """HOSVD. Each mode may lose an equal share of `loss`."""
+    factors = []
+    for mode, most in enumerate(ranks):
+        directions, energies = principal(backend, fibres(backend, tensor, mode))
+        needed = int((tails(energies)[:-1] > loss / len(ranks)).sum())
+        factors.append(directions[:, : max(1, min(most, needed))])
+    core = mode_products(backend, tensor, [backend.adjoint(factor) for factor in factors])
+    return Cut(core, factors, max(0.0, energy(backend, tensor) - energy(backend, core)))
 
 
 def refine(backend: Backend, tensor: Array, start: Cut, sweeps: int, floor: float = 0.0) -> Cut:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 
 import tensorsketch as ts
 from tensorsketch._sketch.sketch import state_of
@@ -117,3 +118,39 @@ def test_bad_sizes():
         ts.TuckerSketch((1000,) * 8, 20)
     with pytest.raises(ValueError, match="can give at most 5"):
         ts.TuckerSketch((50, 50), range_size=5).add(np.eye(50)).recover(6)
+
+
+@pytest.mark.parametrize("truncation", ["hooi", "st_hosvd", "hosvd"])
+def test_each_solver_cuts_the_same_core(backend, truncation):
+    data = low_rank((40, 30, 35), 8, noise=0.3, decay=0.8)
+    sketch = ts.TuckerSketch(data.shape, range_size=9, device=backend).add(data)
+    for way in ({"basis_size": 9}, {"source": data}):
+        whole = host(sketch.recover(9, **way).to_dense())
+        expected = getattr(ts.tucker, truncation)(whole, 3)
+        model = sketch.recover(3, truncation=truncation, **way)
+        atol = 0.05 if truncation == "hooi" else 1e-8  # it stops at a tolerance
+        np.testing.assert_allclose(host(model.to_dense()), expected, atol=atol)
+    assert model.error == pytest.approx(error(model, data))
+
+
+def test_truncated_qr_keeps_the_pivots_of_the_factor_sketches(backend):
+    data = low_rank((40, 30, 35), 8, noise=0.3, decay=0.8)
+    sketch = ts.TuckerSketch(data.shape, range_size=9, device=backend).add(data)
+    bases = [scipy.linalg.qr(host(v), pivoting=True)[0][:, :3] for v in sketch.factor_sketches]
+    model = sketch.recover(3, source=data, truncation="qr")
+    expected = multiply(data, [q @ q.T for q in bases])
+    np.testing.assert_allclose(host(model.to_dense()), expected, atol=1e-8)
+    assert error(sketch.recover(3, truncation="qr"), data) < 1.2 * model.error
+    with pytest.raises(ValueError, match="cuts to a rank"):
+        sketch.recover(tol=0.5, truncation="qr")
+
+
+def test_factor_sketches_are_copies_that_span_each_mode():
+    data = low_rank((50, 40, 4), 2)
+    sketch = ts.TuckerSketch((None, 40, 4), range_size=5).append(data)
+    assert [v.shape for v in sketch.factor_sketches] == [(50, 5), (40, 5), (4, 121)]
+    for mode, found in enumerate(sketch.factor_sketches):
+        assert np.linalg.matrix_rank(np.hstack([found, unfold(data, mode)]), 1e-8) == 2
+        found[...] = 0
+    assert error(sketch.recover(2), data) < 1e-9
+    assert error(sketch.recover(2, truncation="qr"), data) < 1e-9

@@ -41,6 +41,7 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
         source: Source | None = None,
         powers: int = 0,
         transform: Checked | None = None,
+        projecting: bool = True,
     ) -> TSVD:
         """Do `TwoSidedSketch.recover`."""
         dtype, spec, backend = self.require_data(), self.spec, self.backend
@@ -53,10 +54,11 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
             recovery = self._recovery(spec.transform if transform is None else transform, dtype)
             if source is None:
                 return recovery.one_pass(rank, target, min(spec.range_size, *self.shape[:2]))
-            with reopened(self, source, target, 2 * powers + 1) as again:
+            with reopened(self, source, target, 2 * powers + projecting) as again:
                 data = again.data
                 axis = 0 if data.axis > 1 and isinstance(data, SlicedField) else data.axis
-                return recovery.with_passes(rank, again, axis, powers)
+                finish = recovery.projected if projecting else recovery.solved
+                return finish(rank, again, axis, powers)
 
     def _recovery(self, transform: Checked, dtype: DType) -> Recovery:
         """Take the sketches to the transform's domain."""

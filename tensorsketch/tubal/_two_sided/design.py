@@ -9,9 +9,11 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType
 from tensorsketch._sketch.accumulator import Spec
 from tensorsketch.maps._maps import RandomMap
-from tensorsketch.maps._modewise import ModeMaps
+from tensorsketch.maps._modewise import Map, ModeMaps
 from tensorsketch.tubal._transform import Checked, TransformLike, check_transform
-from tensorsketch_backends import Backend
+from tensorsketch_backends import Array, Backend
+
+from .guide import check_guide, guided
 
 CHECK_SIZE = 12
 
@@ -34,6 +36,7 @@ class Design(Spec):
     maps: str
     transform: Checked
     seed: int
+    guide: Array | None = None  # on the host
 
     @classmethod
     def checked(
@@ -45,6 +48,7 @@ class Design(Spec):
         maps: object,
         transform: TransformLike,
         seed: object,
+        guide: Array | None = None,
     ) -> Self:
         """Check the constructor's arguments, and fill in the sizes that were left out."""
         shape, maps = (
@@ -52,7 +56,8 @@ class Design(Spec):
             checks.choice("maps", maps, ("gaussian", "srht", "count")),
         )
         sizes = _sizes(shape, rank, range_size, core_size)
-        return cls(shape, *sizes, maps, check_transform(transform, shape[2:]), checks.seed(seed))
+        checked = check_transform(transform, shape[2:])
+        return cls(shape, *sizes, maps, checked, checks.seed(seed), check_guide(guide, shape))
 
     def random_maps(self, side: int) -> dict[str, RandomMap | None]:
         """Return the maps on the rows (0) or the columns (1). None is the identity."""
@@ -66,10 +71,18 @@ class Design(Spec):
             for name, size in sizes.items()
         }
 
+    def maps_of(self, side: int) -> dict[str, Map | None]:
+        """Return those maps as the guide makes them. The check's ignore the data in any case."""
+        maps = self.random_maps(side)
+        if self.guide is None:
+            return {**maps}
+        own = {name: m for name, m in maps.items() if m is not None and name != "check"}
+        return {**maps, **guided(self.guide, side, own)}
+
     def mode_maps(self, backend: Backend, dtype: DType) -> list[ModeMaps]:
         """Return both sides' maps on a device."""
         return backend.map(
-            lambda side: ModeMaps(backend, dtype, self.shape[side], self.random_maps(side)), (0, 1)
+            lambda side: ModeMaps(backend, dtype, self.shape[side], self.maps_of(side)), (0, 1)
         )
 
     def kept(self, name: str) -> list[int]:

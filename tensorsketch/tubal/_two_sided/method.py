@@ -1,23 +1,47 @@
 """`compress(method="two-sided")`."""
 
+import math
+
+import numpy as np
+
+from tensorsketch._base.arrays import on_host
+from tensorsketch._data.field import Field
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.target import Target
 from tensorsketch._sketch.method import RANK_FOR_ERROR, Method
 from tensorsketch.tubal._model import TSVD
-from tensorsketch_backends import Device
+from tensorsketch_backends import Array, Device
 
 from .accumulator import TwoSidedSums
 from .design import Design
 
+_FEWEST_FRAMES = 4  # with fewer, a guide's memory is better spent on a larger sketch
+
 
 class TwoSidedMethod(Method[TwoSidedSums]):
-    """A two-sided sketch of the default sizes, under the DCT."""
+    """A two-sided sketch of the default sizes, under the DCT, guided by the first frame."""
 
     modes_alike, any_order = False, True
 
+    @staticmethod
+    def guide_from(data: Field, axis: int) -> Array | None:
+        """Return the first frontal slice, if it is at hand and there are many more."""
+        if math.prod(n or _FEWEST_FRAMES for n in data.shape[2:]) < _FEWEST_FRAMES:
+            return None
+        block = data.in_memory
+        if block is None and axis > 1:
+            block = data.first_slice(axis)
+        if block is None:
+            return None
+        frame = on_host(block[(slice(None), slice(None), *[0] * (block.ndim - 2))])
+        known = np.ma.masked_invalid(frame.astype(np.result_type(frame, float)))
+        return known.filled(known.mean()) if known.count() else None
+
     def start(self, device: Device) -> TwoSidedSums:
         plan, (rank,) = self.plan, self.plan.rank or (RANK_FOR_ERROR,)
-        design = Design.checked(plan.shape, rank, None, None, "gaussian", "dct", plan.seed)
+        design = Design.checked(
+            plan.shape, rank, None, None, "gaussian", "dct", plan.seed, plan.guide
+        )
         return TwoSidedSums(design, plan.dtype, device)
 
     def finish(self, state: TwoSidedSums, target: Target, again: Tally | None) -> TSVD:

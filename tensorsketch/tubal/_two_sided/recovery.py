@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -48,7 +49,11 @@ class Recovery:
         matrix = self._backend.cast(self._maps[side][role], self._backend.dtype_of(stack))
         return self._backend.matmul(matrix, stack)
 
-    def _factored(self, damping: int | None) -> Factored:
+    def _ranges(self) -> list[Slices]:
+        """Return the sketches of the range and the co-range, both as columns."""
+        return [self._sketches["range"], [*map(self._backend.adjoint, self._sketches["corange"])]]
+
+    def _factored(self, damping: int | None, ranges: list[Slices] | None = None) -> Factored:
         """Solve for the core of each slice: plainly, or damping all past so many directions."""
         backend = self._backend
 
@@ -61,12 +66,11 @@ class Recovery:
             return basis, damped_inverse(backend, image, strengths, damping)
 
         def solve(y: Array, x: Array, z: Array) -> list[Array]:
-            (q, left), (p, right) = side(0, y), side(1, backend.adjoint(x))
+            (q, left), (p, right) = side(0, y), side(1, x)
             u, s, v = svd_of(backend, left @ z @ backend.adjoint(right))
             return [backend.matmul(q, u), s, backend.matmul(p, v)]
 
-        sketches = (self._sketches[name] for name in ("range", "corange", "core"))
-        u, s, v = self._domain.each(solve, *sketches)
+        u, s, v = self._domain.each(solve, *(ranges or self._ranges()), self._sketches["core"])
         return Factored(self._domain, u, s, v, self._unit)
 
     def _parts(self, factored: Factored, rank: int, maps: Sequence[Array | None]) -> list[Array]:
@@ -144,14 +148,24 @@ class Recovery:
             best = min(best, self._factored(None), key=lambda f: self._estimate(f, rank).lost)
         return self._estimated(best, rank, target)
 
-    def with_passes(self, rank: int, again: Rereading, axis: int, powers: int) -> TSVD:
+    def solved(self, rank: int, again: Rereading, axis: int, powers: int) -> TSVD:
+        """Do the paper's algorithm 2: iterate on both bases, and solve from the core sketch."""
+        bases, total = self._ranges(), 0.0
+        for _ in range(2 * powers):  # a pass turns each side's basis into one for the other side
+            orthonormal = [self._domain.each(self._backend.qr, basis)[0] for basis in bases]
+            products, total = self._times(again, axis, dict(enumerate(orthonormal)))
+            bases = [products[1], products[0]]
+        return self._estimated(self._factored(None, bases), rank, again.target, total)
+
+    def projected(self, rank: int, again: Rereading, axis: int, powers: int) -> TSVD:
         """Return the data's projection on the range sketch, after some power iterations."""
         backend, domain = self._backend, self._domain
         basis = domain.each(backend.qr, self._sketches["range"])[0]
         for half_step in range(2 * powers):
-            basis = domain.each(backend.qr, self._times(again, axis, basis, half_step % 2)[0])[0]
-        projected, total = self._times(again, axis, basis, 0)
-        v, s, turn = domain.each(lambda stack: svd_of(backend, stack), projected)
+            side = half_step % 2
+            basis = domain.each(backend.qr, self._times(again, axis, {side: basis})[0][side])[0]
+        products, total = self._times(again, axis, {0: basis})
+        v, s, turn = domain.each(lambda stack: svd_of(backend, stack), products[0])
         u = [backend.matmul(q, t) for q, t in zip(basis, turn, strict=True)]
         factored = Factored(domain, u, s, v, self._unit)
         lost, target = max(0.0, total - factored.tails[0]), again.target
@@ -163,22 +177,35 @@ class Recovery:
         cause = "of the sketch's size or the cap on rank"
         return factored.truncated(rank, target, lost, total, cause)
 
-    def _times(self, again: Rereading, axis: int, basis: Slices, side: int) -> tuple[Slices, float]:
-        """Return A^H basis (side 0) or A basis (side 1) from one pass, and the data's energy."""
+    def _times(
+        self, again: Rereading, axis: int, bases: dict[int, Slices]
+    ) -> tuple[dict[int, Slices], float]:
+        """Return A^H basis (side 0) and A basis (side 1) from one pass, and the data's energy."""
         backend, domain, total = self._backend, self._domain, 0.0
-        length = self._lengths[1 - side]
-        sums = [backend.zeros((b.shape[0], length, b.shape[2]), backend.dtype_of(b)) for b in basis]
+        sums = {
+            side: [
+                backend.zeros(
+                    (b.shape[0], self._lengths[1 - side], b.shape[2]), backend.dtype_of(b)
+                )
+                for b in basis
+            ]
+            for side, basis in bases.items()
+        }
         for run, block in again.blocks(axis):
             scaled = block if self._unit == 1 else block * (1 / self._unit)
             total += energy(backend, scaled)
             if not math.isfinite(total):
                 refuse_values(block, f"source, from slice {run.start},", domain.dtype)
             for starts, part in self._whole_tubes(scaled, axis, run):
-                within = slice(starts[side], starts[side] + part.shape[side])
-                for group, stack in enumerate(domain.forward(part)):
+                for (group, stack), side in itertools.product(
+                    enumerate(domain.forward(part)), bases
+                ):
+                    within = slice(starts[side], starts[side] + part.shape[side])
                     matrix = stack if side else backend.adjoint(stack)
-                    product = backend.matmul(matrix, basis[group][:, within, :])
-                    sums[group] = backend.add_at(sums[group], (0, starts[1 - side]), product)
+                    product = backend.matmul(matrix, bases[side][group][:, within, :])
+                    sums[side][group] = backend.add_at(
+                        sums[side][group], (0, starts[1 - side]), product
+                    )
         return sums, total
 
     def _whole_tubes(

@@ -1,5 +1,7 @@
 """`TwoSidedSketch`."""
 
+from typing import Literal
+
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
 from tensorsketch._linalg.target import RelativeTo, Target
@@ -8,7 +10,7 @@ from tensorsketch._sketch.sketch import LinearSketch
 from tensorsketch.io._opening import Source
 from tensorsketch.tubal._model import TSVD
 from tensorsketch.tubal._transform import TransformLike, check_transform
-from tensorsketch_backends import Device
+from tensorsketch_backends import Array, Device
 
 from .accumulator import TwoSidedSums
 from .design import Design
@@ -36,6 +38,10 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         Sketches merge only if they share it.
     dtype, device : optional
         By default, those of the first block.
+    guide : array, (rows, columns), optional
+        A typical frontal slice. Each map then spans the guide, or its transpose, times a random
+        matrix, as in the paper. That is more accurate on slices that are like it. A guide of
+        lower rank than `core_size` is not used. Sketches merge only if they share it.
 
     Examples
     --------
@@ -59,8 +65,9 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         seed: int = 0,
         dtype: DTypeLike = None,
         device: Device = None,
+        guide: Array | None = None,
     ) -> None:
-        design = Design.checked(shape, rank, range_size, core_size, maps, transform, seed)
+        design = Design.checked(shape, rank, range_size, core_size, maps, transform, seed, guide)
         super().__init__(TwoSidedSums(design, dtype, device))
 
     @property
@@ -83,6 +90,7 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         transform: TransformLike | None = None,
         rmse: float | None = None,
         relative_to: RelativeTo | None = None,
+        core_from: Literal["source", "sketch"] = "source",
     ) -> TSVD:
         """Return a model of the data so far. Nothing changes, and the stream can go on.
 
@@ -105,14 +113,19 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
             Each takes two more passes over `source`.
         transform : optional
             Another transform than the sketch's own.
+        core_from : {"source", "sketch"}
+            What gives the core after the power iterations. "sketch" is the paper's algorithm 2:
+            it saves the last pass, but its error is larger, and is an estimate.
         """
         target = Target.checked(tol, rmse, relative_to)
         powers = checks.integer("power_iterations", power_iterations, 0)
         if powers and source is None:
             raise ValueError("power iterations read the data again: pass source=")
+        projecting = checks.choice("core_from", core_from, ("source", "sketch")) == "source"
+        source = source if projecting or powers else None
         with self._reading() as sums:
             if transform is not None:
                 transform = check_transform(transform, self.shape[2:])
-            model = sums.model(rank, target, source, powers, transform)
+            model = sums.model(rank, target, source, powers, transform, projecting)
         check_variation(model, target)
         return model

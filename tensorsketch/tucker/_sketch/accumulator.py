@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType
+from tensorsketch._linalg.multilinear import fibres
 from tensorsketch._linalg.target import Target
 from tensorsketch._sketch.accumulator import Admitted
 from tensorsketch._sketch.lanes import Update
@@ -28,6 +29,7 @@ class TuckerSums(LinearAccumulator[Design, list[ModeMaps]]):
         target: Target,
         source: Source | None = None,
         basis_size: checks.PerMode | None = None,
+        truncation: str = "hooi",
     ) -> Tucker:
         """Do `TuckerSketch.recover`."""
         dtype, spec, backend = self.require_data(), self.spec, self.backend
@@ -40,12 +42,30 @@ class TuckerSums(LinearAccumulator[Design, list[ModeMaps]]):
             rank = limits if target.bounded else spec.rank or most
         ranks = self._within("rank", rank, limits, cap=target.bounded)
         widths = None if basis_size is None else self._within("basis_size", basis_size, limits)
+        if truncation != "hooi" and target.bounded:
+            raise ValueError(f"truncation={truncation!r} cuts to a rank: leave out {target}")
+        if truncation == "qr" and widths is not None:
+            raise ValueError("truncation='qr' keeps `rank` directions: leave out basis_size")
+        widths = ranks if truncation == "qr" else widths
         with backend.scope():
-            recovery = Recovery(backend, spec, self.maps_on(backend, dtype), self.sums())
+            recovery = Recovery(
+                backend, spec, self.maps_on(backend, dtype), self.sums(), truncation
+            )
             if source is None:
                 return recovery.one_pass(ranks, target, widths)
             with reopened(self, source, target) as again:
                 return recovery.two_pass(ranks, widths, again)
+
+    def factor_sketches(self) -> tuple[Array, ...]:
+        """Do `TuckerSketch.factor_sketches`."""
+        backend, sums = self.backend, self.sums()
+        found = [
+            sums[f"range_{mode}"]
+            if mode in self.spec.sketched
+            else fibres(backend, sums["core"], mode).T
+            for mode in range(len(self.shape))
+        ]
+        return tuple(backend.xp.asarray(sketch, copy=True) for sketch in found)
 
     def _within(self, name: str, value: checks.PerMode, limits: Sizes, cap: bool = False) -> Sizes:
         sizes = checks.cut(checks.per_mode(name, value, len(limits)), self.shape)

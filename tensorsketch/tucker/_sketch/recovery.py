@@ -2,8 +2,8 @@
 
 import bisect
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,10 +19,20 @@ from tensorsketch.maps._check import Estimate, estimate
 from tensorsketch.maps._modewise import ModeMaps
 from tensorsketch.tucker._corners import corners_near
 from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import Cut, to_rank
+from tensorsketch.tucker._truncation import Cut, independent, sequential, to_rank
 from tensorsketch_backends import Array, Backend
 
 from .design import Design, Sizes
+
+Truncation: TypeAlias = Literal["hooi", "st_hosvd", "hosvd", "qr"]
+Solver: TypeAlias = Callable[[Backend, Array, Sequence[int]], Cut]
+# After a truncated QR the core has its rank already.
+SOLVERS: dict[str, Solver] = {
+    "hooi": to_rank,
+    "st_hosvd": sequential,
+    "hosvd": independent,
+    "qr": sequential,
+}
 
 
 class _Basis(NamedTuple):
@@ -37,15 +47,24 @@ class _Basis(NamedTuple):
 class Recovery:
     """The models that one sketch can give. Cuts are in the coordinates of the bases."""
 
-    def __init__(self, backend: Backend, design: Design, maps: Sequence[ModeMaps], sums: Arrays):
-        self._backend, self._design = backend, design
+    def __init__(
+        self,
+        backend: Backend,
+        design: Design,
+        maps: Sequence[ModeMaps],
+        sums: Arrays,
+        truncation: str = "hooi",
+    ) -> None:
+        self._backend, self._design, self._solver = backend, design, SOLVERS[truncation]
         self._core, self._unit, _ = normalise(backend, sums["core"], "the sketch")
         self._check = backend.to_host(sums["check"] * (1 / self._unit))
         self._bases = []
         for mode, own in enumerate(maps):
             if mode in design.sketched:
                 rows = sums[f"range_{mode}"].T * (1 / self._unit)
-                directions, energies = principal(backend, rows)
+                directions, energies = (_pivoted if truncation == "qr" else principal)(
+                    backend, rows
+                )
             else:
                 length, energies = self._core.shape[mode], None
                 directions = backend.xp.eye(length, dtype=self._core.dtype, device=backend.device)
@@ -117,7 +136,7 @@ class Recovery:
     def one_pass(self, ranks: Sizes, target: Target, widths: Sizes | None) -> Tucker:
         """Return the model at `ranks`, or the smallest within them that seems to meet `target`."""
         core = self._best_core(self.widest) if widths is None else self._solve(widths)
-        cut = to_rank(self._backend, core, ranks)
+        cut = self._solver(self._backend, core, ranks)
         found = self._estimate(core, cut)
         if widths is None and found.gain < 0.95:  # noise has swollen the core
             gain = max(0.0, found.gain)
@@ -175,13 +194,21 @@ class Recovery:
             room = allowance.loss(total) - lost - doubt
             cut = corners_near(backend, core, self._lengths(), ranks, max(0.0, room)).within(room)
         else:
-            cut = to_rank(backend, core, ranks, lost)
+            cut = self._solver(backend, core, ranks)
         lost, cause = lost + cut.lost, "of the sketch's size or the cap on rank"
         if doubt > 0.03 * lost:
             accuracy = allowance.verdict(allowance.bound(lost + doubt, total), "bound", cause)
         else:
             accuracy = allowance.verdict(relative(lost, total), "exact", cause)
         return self._model(cut, accuracy, None if bounded else ranks)
+
+
+def _pivoted(backend: Backend, rows: Array) -> tuple[Array, Array]:
+    """Do `principal` by QR with column pivoting, which the array API lacks: so on the host."""
+    import scipy.linalg
+
+    q, r, _ = scipy.linalg.qr(backend.to_host(rows).T, mode="economic", pivoting=True)
+    return backend.from_host(q), abs(np.diagonal(r)).astype(float) ** 2
 
 
 def _whole(core: Array) -> Cut:

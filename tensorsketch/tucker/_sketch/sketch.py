@@ -7,10 +7,11 @@ from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.sketch import LinearSketch
 from tensorsketch.io._opening import Source
 from tensorsketch.tucker._model import Tucker
-from tensorsketch_backends import Device
+from tensorsketch_backends import Array, Device
 
 from .accumulator import TuckerSums
 from .design import Design, Sizes
+from .recovery import SOLVERS, Truncation
 
 
 class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
@@ -76,6 +77,16 @@ class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
         """The shape of the core sketch: the paper's s."""
         return self._state.spec.core_size
 
+    @property
+    def factor_sketches(self) -> tuple[Array, ...]:
+        """A copy of each mode's sketch, (length, range_size): the paper's V.
+
+        Its rows are features of the slices along that mode, such as frames to cluster. For a mode
+        that is held whole, it is the core sketch's unfolding.
+        """
+        with self._reading() as sums:
+            return sums.factor_sketches()
+
     def recover(
         self,
         rank: checks.PerMode | None = None,
@@ -85,6 +96,7 @@ class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
         basis_size: checks.PerMode | None = None,
         rmse: float | None = None,
         relative_to: RelativeTo | None = None,
+        truncation: Truncation = "hooi",
     ) -> Tucker:
         """Return a model of the data so far. Nothing changes, and the stream can go on.
 
@@ -106,9 +118,14 @@ class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
             Solve for the core by plain least squares, on this many directions of each factor
             sketch: `range_size` gives the paper's algorithm. By default, weak directions are
             damped instead, which is more accurate.
+        truncation : {"hooi", "st_hosvd", "hosvd", "qr"}
+            How the model gets to `rank`. The first three cut the core, as in the paper's
+            algorithm 4.4. "qr" cuts each factor sketch first, by pivoted QR (its section 4.3.1).
         """
         target = Target.checked(tol, rmse, relative_to)
         with self._reading() as sums:
-            model = sums.model(rank, target, source, basis_size)
+            model = sums.model(
+                rank, target, source, basis_size, checks.choice("truncation", truncation, SOLVERS)
+            )
         check_variation(model, target)
         return model
