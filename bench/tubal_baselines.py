@@ -5,6 +5,8 @@ Tubes lie along axes 2 and up. Each is plain NumPy, with a loop over slices wher
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
+import scipy.sparse
 
 
 def _tube_axes(tensor):
@@ -67,11 +69,27 @@ TRANSFORMS = {
 }
 
 
-def _slice_by_slice(data, transform, factor):
-    """Return a function that rebuilds the data from `factor`'s pair of matrices for each slice."""
-    forward, back = TRANSFORMS[transform]
-    spectrum = np.ascontiguousarray(forward(data).transpose(2, 0, 1))
-    pairs = [factor(matrix) for matrix in spectrum]
+def _transform(name, data):
+    """Return a transform of the tubes and its inverse. "data" is the paper's U."""
+    if name != "data":
+        return TRANSFORMS[name]
+    tubes = data.reshape(-1, data.shape[2])
+    u = np.linalg.eigh(tubes.T @ tubes)[1]
+    return (lambda a: a @ u), (lambda a: a @ u.T)
+
+
+def _slice_by_slice(data, transform, factor, maps=()):
+    """Return a function that rebuilds the data from `factor`'s pair of matrices for each slice.
+
+    Maps that are tensors are transformed too, and `factor` is given their slices.
+    """
+    forward, back = _transform(transform, data)
+
+    def slices(tensor):
+        return np.ascontiguousarray(forward(tensor).transpose(2, 0, 1))
+
+    maps = [slices(m) if m.ndim == 3 else [m] * data.shape[2] for m in maps]
+    pairs = [factor(*matrices) for matrices in zip(slices(data), *maps, strict=True)]
     return lambda: back(np.stack([left @ right for left, right in pairs], axis=2))
 
 
@@ -93,17 +111,52 @@ def gaussian_maps(shape, k, s, rng):
     ]
 
 
+def _projected(matrix, size, kind, rng):
+    """The paper's algorithms 3 to 5: a matrix times a random one, up to a scale."""
+    length = matrix.shape[1]
+    if kind == "gaussian":
+        return matrix @ rng.standard_normal((length, size))
+    signs = rng.choice([-1.0, 1.0], (length, 1))
+    if kind == "srht":
+        hadamard = scipy.linalg.hadamard(1 << (length - 1).bit_length())
+        return matrix @ (signs * hadamard[:length, rng.choice(len(hadamard), size, replace=False)])
+    buckets = rng.integers(size, size=length)
+    return matrix @ scipy.sparse.csr_array((signs[:, 0], (range(length), buckets)), (length, size))
+
+
+def papers_maps(data, k, s, kind, rng):
+    """The maps of section 2.2, from the first frontal slice. Count maps are new for each slice."""
+    first = np.ascontiguousarray(data[:, :, 0])
+    wanted = ((first, k), (first.T, k), (first, s), (first.T, s))
+    if kind != "count":
+        return [_projected(matrix, size, kind, rng).T for matrix, size in wanted]
+    return [
+        np.stack([_projected(matrix, size, kind, rng).T for _ in range(data.shape[2])], axis=2)
+        for matrix, size in wanted
+    ]
+
+
 def literal_two_sided(data, maps, transform="dct", power_iterations=0):
     """The paper's algorithms 1 and 2: transform the data, then sketch and recover each slice."""
-    upsilon, omega, phi, psi = maps
 
-    def factor(a):
-        q = _iterated(a, _orthonormal(a @ omega.T), power_iterations)
+    def factor(a, upsilon, omega, phi, psi):
+        q = _iterated(a, _orthonormal(a @ omega.conj().T), power_iterations)
         p = _iterated(a.conj().T, _orthonormal((upsilon @ a).conj().T), power_iterations)
-        core = np.linalg.pinv(phi @ q) @ (phi @ a @ psi.T) @ np.linalg.pinv(psi @ p).conj().T
+        sketch = phi @ a @ psi.conj().T
+        core = np.linalg.pinv(phi @ q) @ sketch @ np.linalg.pinv(psi @ p).conj().T
         return q @ core, p.conj().T
 
-    return _slice_by_slice(data, transform, factor)
+    return _slice_by_slice(data, transform, factor, maps)
+
+
+def truncated_t_svd(data, k):
+    """Under the DFT, a whole SVD of each slice."""
+
+    def factor(a):
+        u, s, vh = np.linalg.svd(a, full_matrices=False)
+        return u[:, :k] * s[:k], vh[:k]
+
+    return _slice_by_slice(data, "dft", factor)
 
 
 def t_sketch(data, k, s, rng, power_iterations=0):

@@ -27,6 +27,11 @@ def by_projection():
     return sketch.project(video, 2, coefficients=True).reshape(len(video), -1)
 
 
+def by_factor_sketch():
+    """A frame's features are its row of the linear sketch along time, with no recovery."""
+    return ts.TuckerSketch(video.shape, rank=10).add(video).factor_sketches[0]
+
+
 def by_tucker_sketch():
     """A frame's features are its row of the time factor."""
     return ts.TuckerSketch(video.shape, rank=10).add(video).recover().factors[0]
@@ -42,6 +47,7 @@ METHODS = {
     "raw frames": lambda: video.reshape(len(video), -1).astype("f4"),
     "t-FD, the paper's": by_frequent_directions,
     "t-FD on frames": by_projection,
+    "factor sketch": by_factor_sketch,
     "Tucker sketch": by_tucker_sketch,
     "incremental Tucker": by_incremental_tucker,
 }

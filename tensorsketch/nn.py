@@ -82,8 +82,9 @@ class SketchedTensorRegression(TensorRegression):
         As for `TensorRegression`.
     size : int, or for "mts" one for each mode, with None to leave it unhashed
     method : {"mts", "cts"}
-        "mts" hashes each mode by itself, as `CountSketch` does. "cts" hashes all into one
-        vector, and convolves the factors, as in the paper's equation 7.
+        "mts" hashes each mode by itself, as in the paper's equation 3; unlike its equation 8,
+        it leaves the ranks unhashed. "cts" hashes all modes into one vector, and convolves the
+        factors, as in equation 7.
     seed : int
 
     Examples

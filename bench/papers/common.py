@@ -14,7 +14,8 @@ from bench.report import markdown
 
 class Paper:
     def __init__(self, name, size, folder):
-        self.name, self.size, self.folder, self.claims = name, size, Path(folder), []
+        self.name, self.size, self.folder = name, size, Path(folder)
+        self.claims, self.findings = [], []
         self.folder.mkdir(parents=True, exist_ok=True)
 
     def pick(self, full, quick):
@@ -30,9 +31,19 @@ class Paper:
                 best = min(best, time.perf_counter() - start)
         return best, result
 
-    def claim(self, claim, theirs, ours, holds):
-        verdict = holds if isinstance(holds, str) else "yes" if holds else "no"
-        self.claims.append([claim, theirs, ours, verdict])
+    def claim(self, where, claim, measured, holds, differs, as_stated=True):
+        """Record a claim. It can fail only on the paper's own experiment and baseline."""
+        verdict = "yes" if holds else "no" if as_stated else "not tested as stated"
+        self.claims.append([where, claim, measured, differs, verdict])
+
+    def finding(self, question, measured):
+        """Record something that the paper does not claim."""
+        self.findings.append([question, measured])
+
+    def tables(self):
+        claims = [["where", "claim", "measured", "how our run differs", "holds"], *self.claims]
+        findings = [["our own question", "measured"], *self.findings]
+        return "\n\n".join(markdown(lines, pad=False) for lines in (claims, findings) if lines[1:])
 
     def figure(self, count, columns=3):
         columns = min(count, columns)
@@ -72,6 +83,6 @@ def main(scripts, arguments=None):
     for name, run in scripts.items():
         paper = Paper(name, options.size, options.out)
         run(paper)
-        table = markdown([["claim", "the paper", "measured", "holds"], *paper.claims], pad=False)
+        table = paper.tables()
         (paper.folder / f"{name}.md").write_text(table + "\n")
         print(f"\n{name}, {options.size} size\n\n{table}", flush=True)

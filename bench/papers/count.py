@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import math
 
 import numpy as np
 
@@ -10,33 +11,65 @@ from bench.papers.common import main, spread
 from tests.support import error, multiply, normal
 
 
-def kronecker(paper):
-    panels, ratios = {}, [4, 6.25, 16, 25]
-    for side in paper.pick([10, 100], [10]):
-        a, b = normal((side, side)), normal((side, side), 1)
-        rows = np.random.default_rng(0).choice(side**2, 100, replace=False)
-        exact = np.array([np.kron(a[row // side], b[row % side]) for row in rows])
-        seconds, errors = {"CTS": [], "MTS": []}, {"CTS": [], "MTS": []}
-        for ratio in ratios:
-            for method, size in (
-                ("CTS", round(side**2 / ratio)),
-                ("MTS", round(side**2 / ratio**0.5)),
-            ):
-                repeats = 5 if side == 10 else 1
-                run = functools.partial(
-                    ts.count.kron, a, b, size, method=method.lower(), repeats=repeats
-                )
-                took, estimate = paper.timed(run, 20 if side == 10 else 1)
-                seconds[method].append(took)
-                errors[method].append(error(estimate[rows], exact))
-        case = f"{side} x {side} Kronecker"
-        panels |= {(case, "seconds"): (ratios, seconds), (case, "error"): (ratios, errors)}
-        time, lost = (np.divide(x["MTS"], x["CTS"]) for x in (seconds, errors))
-        paper.claim(
-            f"{case}: MTS time over CTS, equal compression", "0.1", spread(time), time.max() < 0.2
+def _count_sketch(vector, buckets, signs, size):
+    return np.bincount(buckets, signs * vector, size)
+
+
+def literal_cts(a, b, size, rng):
+    """Figure 5: sketch the outer product of each pair of rows by itself. Return what decodes it."""
+    (first, second), flips = rng.integers(size, size=(2, len(a))), rng.choice([-1, 1], (2, len(a)))
+    rows = [
+        np.fft.irfft(
+            np.fft.rfft(_count_sketch(u, first, flips[0], size))
+            * np.fft.rfft(_count_sketch(v, second, flips[1], size)),
+            size,
         )
-        paper.claim(f"{case}: MTS error over CTS", "below 1", spread(lost, ".2f"), lost.max() < 1)
+        for u in a
+        for v in b
+    ]
+    return lambda: np.array(rows)[:, np.add.outer(first, second).ravel() % size] * np.kron(*flips)
+
+
+def literal_mts(a, b, size, rng):
+    """Algorithm 4. Return what decodes it."""
+    buckets, flips = rng.integers(size, size=(2, 2, len(a))), rng.choice([-1, 1], (2, 2, len(a)))
+    hashing = (buckets[..., None] == np.arange(size)) * flips[..., None]
+    spectra = [
+        np.fft.rfft2(rows.T @ x @ columns)
+        for x, (rows, columns) in zip((a, b), hashing, strict=True)
+    ]
+    table = np.fft.irfft2(spectra[0] * spectra[1], (size, size))
+    places = [np.add.outer(*buckets[:, mode]).ravel() % size for mode in (0, 1)]
+    return lambda: table[np.ix_(*places)] * np.outer(*(np.kron(*flips[:, mode]) for mode in (0, 1)))
+
+
+def kronecker(paper):
+    ratios, rng = [4, 6.25, 16, 25], np.random.default_rng(0)
+    pairs = normal((paper.pick(40, 1), 2, 10, 10))
+    seconds, errors, batched = {}, {}, {}
+    for ratio in ratios:
+        sizes = {"CTS": round(100 / ratio), "MTS": round(100 / ratio**0.5)}
+        for (method, size), literal in zip(sizes.items(), (literal_cts, literal_mts), strict=True):
+            run = functools.partial(literal, *pairs[0], size, rng)
+            seconds.setdefault(method, []).append(paper.timed(run, 20)[0])
+            run = functools.partial(ts.count.kron, *pairs[0], size, method=method.lower())
+            batched.setdefault(method, []).append(paper.timed(run, 20)[0])
+            found = [
+                error(np.median([literal(a, b, size, rng)() for _ in range(5)], 0), np.kron(a, b))
+                for a, b in pairs
+            ]
+            errors.setdefault(method, []).append(np.mean(found))
+    panels = {("Kronecker", "seconds"): (ratios, seconds), ("Kronecker", "error"): (ratios, errors)}
     paper.curves("kronecker", panels, "compression ratio", 2)
+    time, lost, ours = (np.divide(x["MTS"], x["CTS"]) for x in (seconds, errors, batched))
+    where, differs = "1; 4.1, figure 8", f"ratios 4 to 25; the mean of {len(pairs)} pairs"
+    claim = "at equal compression, MTS takes a tenth of the time of CTS"
+    paper.claim(where, claim, spread(time), time.max() < 0.15, "ratios 4 to 25")
+    claim = "at equal compression, MTS has the smaller error"
+    paper.claim(where, claim, f"{spread(lost, '.2f')} times CTS's", lost.max() < 1, differs)
+    paper.finding(
+        "time of MTS over that of our CTS, which takes all pairs of rows at once", spread(ours)
+    )
 
 
 def factored(paper):
@@ -66,10 +99,7 @@ def factored(paper):
         panels |= {(name, "seconds"): (sizes, seconds), (name, "error"): (sizes, errors)}
         time, lost = (np.divide(x["mts"], x["cts"]) for x in (seconds, errors))
         ours = f"{spread(time)} of the time, {spread(lost)} times the error"
-        holds = time.max() < 1 and lost.max() < 1.5
-        paper.claim(
-            f"{name} form: MTS beside CTS at m1 m2 = c", "faster, at the same error", ours, holds
-        )
+        paper.finding(f"{name} form, {side}^3 at rank {rank}: MTS beside CTS at m1 m2 = c", ours)
     paper.curves("forms", panels, "c", 2)
 
 
@@ -80,18 +110,54 @@ def covariance(paper):
         a = rng.uniform(-1, 1, (10, 10))
         a[8] = 0.9 * a[1] + 0.1 * a[8]
         found = {
-            "Pagh, ratio 2.5": ts.count.covariance(a, 40, repeats=repeats, seed=seed),
-            "MTS, ratio 6.25": ts.count.covariance(a, 40, method="mts", repeats=repeats, seed=seed),
+            "Pagh, 4 cells": ts.count.covariance(a, 4, repeats=repeats, seed=seed),
+            "Pagh, 40 cells": ts.count.covariance(a, 40, repeats=repeats, seed=seed),
+            "MTS, 1,600 cells": ts.count.covariance(
+                a, 40, method="mts", repeats=repeats, seed=seed
+            ),
         }
         errors.append([error(estimate, a @ a.T) for estimate in found.values()])
-    figure, axes = paper.figure(3)
+    figure, axes = paper.figure(4, 4)
     for ax, (title, matrix) in zip(axes, ({"true": a @ a.T} | found).items(), strict=True):
         figure.colorbar(ax.imshow(np.asarray(matrix), vmin=-5, vmax=5, cmap="RdBu_r"))
         ax.set_title(title)
     paper.save(figure, "covariance")
-    pagh, mts = np.mean(errors, axis=0)
-    ours = f"error {mts:.3f} from 1,600 cells; Pagh {pagh:.3f} from 40"
-    paper.claim("covariance: MTS beside Pagh's product", "more accurate", ours, mts < pagh)
+    *pagh, mts = np.mean(errors, axis=0)
+    for theirs, reading in zip(
+        pagh, ("a row of 10 to 4 cells", "all 100 entries to 40 cells"), strict=True
+    ):
+        claim, measured = (
+            "MTS estimates a covariance better than Pagh's product",
+            f"error {mts:.3f}; Pagh's {theirs:.3f}",
+        )
+        differs = f"its ratio of 2.5 is read as {reading}; the mean of {len(errors)} draws"
+        paper.claim("4.2, figure 9", claim, measured, mts < theirs, differs)
+
+
+def equation_8(shape, outputs, sizes, rank):
+    """The paper's MTS layer: every factor is an m1 x m2 table, and the core has m2 rows."""
+    import torch
+
+    class Layer(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.tables = torch.nn.Parameter(
+                torch.randn(len(shape), *sizes) / math.prod(sizes) ** 0.5
+            )
+            self.core = torch.nn.Parameter(torch.randn(sizes[1], rank))
+            self.last = torch.nn.Linear(rank, outputs)
+            buckets = sum(np.ix_(*(torch.randint(sizes[0], (n,)).numpy() for n in shape)))
+            signs = math.prod(np.ix_(*(2 * torch.randint(2, (n,)).numpy() - 1 for n in shape)))
+            hashing = (buckets.reshape(-1, 1) % sizes[0] == np.arange(sizes[0])) * signs.reshape(
+                -1, 1
+            )
+            self.hashing = torch.tensor(hashing).float()
+
+        def forward(self, batch):
+            product = torch.fft.irfft2(torch.fft.rfft2(self.tables).prod(0), sizes)
+            return self.last(batch.flatten(1) @ self.hashing @ product @ self.core)
+
+    return Layer()
 
 
 def regression(paper):
@@ -107,11 +173,15 @@ def regression(paper):
     train, test = (torch.tensor(part).float() for part in parts[:2])
     labels, truth = map(torch.tensor, parts[2:])
     sketched = functools.partial(ts.nn.SketchedTensorRegression, shape, 10)
+    large, small = (16, 4, 4, 10), (4, 2, 2, 8)
     layers = {
-        "unsketched": lambda seed: ts.nn.TensorRegression(shape, 10, (16, 4, 4, 10)),
-        "MTS": lambda seed: sketched((6, 2, 2, 8), (16, None, None), seed=seed),
-        "CTS": lambda seed: sketched((4, 2, 2, 8), 21, method="cts", seed=seed),
-        "unsketched at a low rank": lambda seed: ts.nn.TensorRegression(shape, 10, (5, 2, 2, 7)),
+        "unsketched": lambda seed: ts.nn.TensorRegression(shape, 10, large),
+        "equation 8": lambda seed: equation_8(shape, 10, (22, 4), 8),
+        "unsketched, small rank": lambda seed: ts.nn.TensorRegression(shape, 10, small),
+        "`mts`, small rank": lambda seed: sketched(small, (16, None, None), seed=seed),
+        "`cts`, small rank": lambda seed: sketched(small, 21, method="cts", seed=seed),
+        "`mts`, full rank": lambda seed: sketched(large, (16, None, None), seed=seed),
+        "`cts`, full rank": lambda seed: sketched(large, 21, method="cts", seed=seed),
     }
     told, scores = [], {}
     for name, make in layers.items():
@@ -131,13 +201,16 @@ def regression(paper):
         told.append(
             f"{name} {scores[name]:.1%} with {sum(p.numel() for p in net[-1].parameters()):,}"
         )
-    holds = scores["MTS"] >= scores["unsketched"] - 0.04
     paper.claim(
-        "regression layer with 8 times fewer parameters (digits)",
-        "95% to 91%",
-        "; ".join(told),
-        holds,
+        "4.3, figure 12",
+        "an MTS layer with 8 times fewer parameters loses 4 points of accuracy",
+        "; ".join(told[:2]),
+        scores["equation 8"] >= scores["unsketched"] - 0.045,
+        "digits for CIFAR-10, and one convolution for ResNet-18; the mean of three runs",
+        as_stated=False,
     )
+    paper.finding("layers at the ranks (4, 2, 2, 8)", "; ".join(told[2:5]))
+    paper.finding("sketched layers at the unsketched ranks (16, 4, 4, 10)", "; ".join(told[5:]))
 
 
 def run(paper):
@@ -147,7 +220,7 @@ def run(paper):
     if importlib.util.find_spec("torch"):
         regression(paper)
     else:
-        paper.claim("regression layer", "95% to 91%", "PyTorch is not installed", "not run")
+        paper.finding("the regression layers", "not run: PyTorch is not installed")
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ METHODS = {
 }
 
 
-def compare(paper, name, cases, rank, sizes):
+def compare(paper, where, name, cases, rank, sizes, differs, as_stated):
     panels, found = {}, []
     for label, data in cases:
         errors = Errors(data, rank)
@@ -91,8 +91,8 @@ def compare(paper, name, cases, rank, sizes):
         ours = ", ".join(
             f"{n} {spread(ratios[:, m], '.3g')}" for m, n in enumerate(list(METHODS)[1:])
         )
-        holds = ratios.min() > 1 or (np.median(ratios) > 1 and "mostly")
-        paper.claim(f"{name}: the others' {measure} error over t-FD's", "above 1", ours, holds)
+        claim, measured = f"{name}: t-FD has the least {measure} error", f"over t-FD's: {ours}"
+        paper.claim(where, claim, measured, ratios.min() > 1, differs, as_stated)
 
 
 def constant(paper):
@@ -108,20 +108,39 @@ def constant(paper):
     paper.save(figure, "c")
     for alpha, theirs in ((0.01, 19.75), (100, 1.01)):
         holds = abs(found[alpha] / theirs - 1) < 0.05
-        paper.claim(f"the constant c at alpha = {alpha}", str(theirs), f"{found[alpha]:.2f}", holds)
+        claim, differs = f"c is {theirs} at alpha = {alpha}", "size 50, since it names none"
+        paper.claim(f"V.C, figure {2 + (alpha > 1)}", claim, f"{found[alpha]:.2f}", holds, differs)
+
+
+def scene_features(paper):
+    """Section V.D clusters on the left factor of the sketch's t-SVD. Show what that holds."""
+    stream = (
+        real("bikes")[: paper.pick(None, 9), :: paper.pick(1, 8)].transpose(2, 1, 0).astype(float)
+    )
+    sketch = ts.FrequentDirections(stream.shape, 20).append(stream).directions()
+    sizes = abs(np.fft.rfft(ts.tubal.tsvd(sketch).U))
+    off = abs(sizes - np.eye(20)[..., None])[:19, :19].max()  # the last direction may be empty
+    measured = f"its magnitudes differ from the identity by at most {off:.0e} at each frequency"
+    paper.finding("what the left factor U of the sketch of the bikes video holds", measured)
 
 
 def run(paper):
     matrix, rank, sizes = paper.pick(((10_000, 1000), 10, [20, 40]), ((150, 30), 3, [6, 12]))
     for tubes in ((10,), (10, 3)):
         cases = ((name, synthetic((*matrix, *tubes), rank, name)) for name in SPECTRA)
-        compare(paper, f"order {2 + len(tubes)}", cases, rank, sizes)
+        where, name = f"V.A, table {'I' * len(tubes)}", f"order {2 + len(tubes)}"
+        differs = "rank 10 alone; one kind of spectrum in each tensor; one draw"
+        compare(paper, where, name, cases, rank, sizes, differs, as_stated=False)
     constant(paper)
     video = real("bikes")[30 : paper.pick(76, 34), :: paper.pick(1, 8)].transpose(2, 1, 0)
     cases = [("bikes video", video.astype(float))]
     if os.environ.get("TENSORSKETCH_DATA"):
         cases.append(("taxi trips", real("taxi").transpose(2, 0, 1)[: paper.pick(None, 40)]))
-    compare(paper, " and ".join(label for label, _ in cases), cases, rank, sizes)
+    differs = " and ".join(label for label, _ in cases) + ", for its four data sets; one draw"
+    scene_features(paper)
+    compare(
+        paper, "V.B, tables I and II", "real data", cases, rank, sizes, differs, as_stated=False
+    )
 
 
 if __name__ == "__main__":

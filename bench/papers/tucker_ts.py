@@ -32,11 +32,20 @@ def _unfolded(tensor, mode):
     return np.moveaxis(tensor, mode, -1).reshape(-1, tensor.shape[mode])
 
 
+def _least_squares(design, values):
+    """Solve by the smaller Gram matrix. With too few equations, take the shortest solution."""
+    wide = len(design) < design.shape[1]
+    gram = design @ design.T if wide else design.T @ design
+    gram += 1e-12 * np.trace(gram) / len(gram) * np.eye(len(gram))
+    solved = np.linalg.solve(gram, values if wide else design.T @ values)
+    return design.T @ solved if wide else solved
+
+
 def tucker_ts(data, rank, storage, rng, sweeps=15):
-    """Return a core and factors, from one pass that keeps about `storage` numbers."""
+    """Return a core and factors, at the K for which the Tucker paper counts this much storage."""
     order = data.ndim
-    scale = storage / (sum(data.shape) * rank ** (order - 1) + rank**order)  # the paper's K
-    small, large = round(scale * rank ** (order - 1)), round(scale * rank**order)
+    scale = storage / (rank ** (2 * order) + rank ** (2 * order - 2))  # K, by its section 6.3.3
+    small, large = (max(1, round(scale * rank**power)) for power in (order - 1, order))
     hashes = [(rng.integers(2**31, size=n), rng.choice([-1.0, 1.0], n)) for n in data.shape]
 
     def others(items, mode):
@@ -53,8 +62,7 @@ def tucker_ts(data, rank, storage, rng, sweeps=15):
             factors[mode], turn = np.linalg.qr(solved.T)
             core = np.moveaxis(np.tensordot(turn, core, (1, mode)), 0, mode)
         design, before = _of_kronecker(factors, hashes, large), np.linalg.norm(core)
-        gram = design.T @ design + 1e-12 * np.eye(core.size)
-        core = scipy.linalg.solve(gram, design.T @ whole, assume_a="pos").reshape(core.shape)
+        core = _least_squares(design, whole).reshape(core.shape)
         if abs(np.linalg.norm(core) - before) < 1e-3 * before:
             break
     return core, factors
