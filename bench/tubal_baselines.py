@@ -129,7 +129,7 @@ def papers_maps(data, k, s, kind, rng):
     first = np.ascontiguousarray(data[:, :, 0])
     wanted = ((first, k), (first.T, k), (first, s), (first.T, s))
     if kind != "count":
-        return [_projected(matrix, size, kind, rng).T for matrix, size in wanted]
+        return [_projected(m, size, kind, rng).T.astype(data.dtype) for m, size in wanted]
     return [
         np.stack([_projected(matrix, size, kind, rng).T for _ in range(data.shape[2])], axis=2)
         for matrix, size in wanted

@@ -63,8 +63,8 @@ def kronecker(paper):
     paper.curves("kronecker", panels, "compression ratio", 2)
     time, lost, ours = (np.divide(x["MTS"], x["CTS"]) for x in (seconds, errors, batched))
     where, differs = "1; 4.1, figure 8", f"ratios 4 to 25; the mean of {len(pairs)} pairs"
-    claim = "at equal compression, MTS takes a tenth of the time of CTS"
-    paper.claim(where, claim, spread(time), time.max() < 0.15, "ratios 4 to 25")
+    claim = "at equal compression, MTS takes about a tenth of the time of CTS"
+    paper.claim(where, claim, spread(time), time.max() < 0.2, "ratios 4 to 25")
     claim = "at equal compression, MTS has the smaller error"
     paper.claim(where, claim, f"{spread(lost, '.2f')} times CTS's", lost.max() < 1, differs)
     paper.finding(

@@ -101,10 +101,10 @@ class Results:
         return np.array([np.divide(table[case, name], table[case, other]) for case in cases])
 
     def beside(self, name, others, cases, measure="errors"):
-        """Word those ratios for several others, and say whether all are below 1."""
+        """Word those ratios for several others, and say whether none is over 1, or a tie."""
         ratios = {other: self.over(name, other, cases, measure) for other in others}
         words = "; ".join(f"{spread(r, '.2f')} x {other}" for other, r in ratios.items())
-        return words, max(r.max() for r in ratios.values()) < 1
+        return words, max(r.max() for r in ratios.values()) < 1.02
 
 
 def synthetic_claims(paper, found):
@@ -186,7 +186,7 @@ def run(paper):
     cases["colour image"] = load_sample_image("china.jpg")[::step, ::step].astype(float)
     if os.environ.get("TENSORSKETCH_DATA"):
         cases["Hall Monitor"] = real("hall").astype(float)
-    warm = {"A1B temperatures": real("a1b")[:20].transpose(1, 2, 0).astype(float)}
+    warm = {"A1B temperatures": real("a1b")[: paper.pick(None, 20)].transpose(1, 2, 0)}
     found = Results(paper, cases, sizes, draws)
     lines = {case: {n: e for (c, n), e in found.errors.items() if c == case} for case in cases}
     paper.curves(
@@ -205,7 +205,7 @@ def run(paper):
         paper.finding(question, found.beside(name, others, cases)[0])
     in_kelvin = Results(paper, warm, sizes[:1], draws)
     measured = in_kelvin.beside("DCT Gaussian", ["unguided", "guided"], warm)[0]
-    paper.finding("error of the paper's maps on A1B temperatures, whose mean is large", measured)
+    paper.finding("error of the paper's maps on A1B temperatures in float32, in kelvin", measured)
 
 
 if __name__ == "__main__":

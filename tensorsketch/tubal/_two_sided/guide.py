@@ -51,8 +51,8 @@ class GivenMap:
 def guided(guide: Array, side: int, maps: dict[str, RandomMap]) -> dict[str, GivenMap]:
     """Return the guide (side 0) or its transpose (side 1) times each map, made orthogonal.
 
-    The paper leaves the products as they are. They have the same spans, but a guide with a large
-    mean then weighs the core's equations so unevenly that errors grow many times over.
+    The paper leaves the products as they are. They have the same spans, but weigh the core's
+    equations unevenly: that costs some accuracy, and all of it in float32 beside a large mean.
 
     If a product has fewer directions than columns, none is returned: the guide cannot serve.
     """
