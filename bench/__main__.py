@@ -41,6 +41,7 @@ def compare(arguments):
     parser = argparse.ArgumentParser("python -m bench report")
     parser.add_argument("files", nargs="+", help="the JSON files of one or more runs")
     parser.add_argument("--plot", help="draw their throughput to this image file")
+    parser.add_argument("--sizes", help="draw the codecs' size against error to this image file")
     options = parser.parse_args(arguments)
     rows = report.read(options.files)
     print(report.tables(rows))
@@ -48,6 +49,10 @@ def compare(arguments):
         parser.error("--plot needs a run of the suite throughput")
     if options.plot:
         report.plot(rows, options.plot)
+    if options.sizes and not any("array" in row for row in rows):
+        parser.error("--sizes needs a run of the suite codec")
+    if options.sizes:
+        report.plot_sizes(rows, options.sizes)
 
 
 sys.exit(compare(sys.argv[2:]) if sys.argv[1:2] == ["report"] else run(sys.argv[1:]))

@@ -65,6 +65,24 @@ def plot(rows, path):
         figure.savefig(path, dpi=90)
 
 
+def plot_sizes(rows, path):
+    """Draw each codec's size against its error, for each array."""
+    from matplotlib.figure import Figure
+
+    rows = [row for row in rows if "array" in row]
+    arrays, codecs = (list(dict.fromkeys(row[key] for row in rows)) for key in ("array", "name"))
+    figure = Figure(figsize=(12, 3 * -(-len(arrays) // 4)), layout="constrained")
+    for number, array in enumerate(arrays):
+        ax = figure.add_subplot(-(-len(arrays) // 4), 4, number + 1)
+        for codec in codecs:
+            own = [row for row in rows if (row["array"], row["name"]) == (array, codec)]
+            errors = [max(row["error"], 1e-4) for row in own]  # lossless is drawn at the edge
+            ax.loglog(errors, [row["fold"] for row in own], "o-", label=codec)
+        ax.set(title=array, xlabel="RMSE / standard deviation", ylabel="times smaller")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(path, dpi=80)
+
+
 def tables(rows):
     """Return a table for each benchmark file."""
     suites = dict.fromkeys(row["suite"] for row in rows)

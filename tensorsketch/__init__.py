@@ -38,7 +38,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load on demand the modules that need an optional package."""
-    if name in ("cluster", "nn", "sklearn"):
+    """Load on demand the modules that need an optional package, or one that is slow to import."""
+    if name in ("cluster", "codec", "nn", "sklearn"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -157,6 +157,7 @@ _SHARED = {
     "isabel": lambda: np.load(shared("simulation/isabel_speed.npz"))["speed"],
     "fingers": lambda: np.load(shared("simulation/viscous_fingers.npz"))["density"],
     "trefht": lambda: _field("climate/TREFHT.B06.57.atm.1890-1999ANN.nc", "TREFHT"),
+    "t2m": lambda: _field("climate/era5-2mt-2019-03-uk.grib", "t2m", engine="cfgrib", indexpath=""),
     "era_u": lambda: _field("climate/eraint_uvz.nc", "u"),
     "jasper": lambda: _matlab("imaging/jasperRidge2_R198.mat", "Y").reshape(198, 100, 100),
     "seismic": lambda: _raw("imaging/real3d.bin", (10, 100, 300)),

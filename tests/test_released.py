@@ -20,7 +20,18 @@ from tests.support import error, snapshot
 
 HERE = Path(__file__).parent
 FOLDERS = sorted((HERE / "fixtures").glob("v*"))
-MODULES = ["", ".tucker", ".tubal", ".count", ".maps", ".backends", ".cluster", ".sklearn", ".nn"]
+MODULES = [
+    "",
+    ".tucker",
+    ".tubal",
+    ".count",
+    ".codec",
+    ".maps",
+    ".backends",
+    ".cluster",
+    ".sklearn",
+    ".nn",
+]
 each_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 
 
@@ -155,6 +166,13 @@ def test_stored_maps_transformers_and_warnings_open(folder):
     assert isinstance(unpickled(folder, "ToleranceWarning"), ts.ToleranceWarning)
     if folder.name != "v1":
         assert isinstance(unpickled(folder, "VariationWarning"), ts.VariationWarning)
+        assert all(unpickled(folder, name) == codec for name, codec in make.codecs().items())
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda path: path.name)
+def test_a_stored_guided_sketch_goes_on(folder):
+    stored = ts.load(folder / "guided" / "TwoSidedSketch.npz").append(DATA[:, :, 3:])
+    np.testing.assert_allclose(stored.recover(), make.guided().append(DATA).recover(), atol=1e-8)
 
 
 @each_version

@@ -119,8 +119,11 @@ class NumpyBackend(Backend):
     def take(self, array: Array, indices: Array, axis: int) -> Array:
         return array[(slice(None),) * axis + (indices,)]  # np.take copies a strided array first
 
+    def repeat(self, array: Array, counts: Array, axis: int) -> Array:
+        return np.repeat(array, counts, axis)
+
     def pick_fibres(self, tensor: Array, mode: int, picks: Array) -> Array:
-        turned = np.moveaxis(tensor, mode, -1)
+        turned = np.atleast_2d(np.moveaxis(tensor, mode, -1))
 
         def piece(part: slice) -> Array:
             return turned[np.unravel_index(picks[part], turned.shape[:-1])]

@@ -204,6 +204,10 @@ class Backend:
         index_type = np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
         return self.xp.take(array, self.from_host(indices, index_type), axis=axis)
 
+    def repeat(self, array: Array, counts: Array, axis: int) -> Array:
+        """Repeat each entry along an axis, by counts that are on the host."""
+        return self.take(array, np.repeat(np.arange(len(counts)), counts), axis)
+
     def pick_fibres(self, tensor: Array, mode: int, picks: Array) -> Array:
         """Return some of a mode's fibres as rows. `picks`, on the host, counts them in C order."""
         length, after = tensor.shape[mode], math.prod(tensor.shape[mode + 1 :])

@@ -28,18 +28,27 @@ class Page(NamedTuple):
         """Return which cells of the box are missing."""
         count = math.prod(self.pattern_shape)
         check_fits(CPU, count, "the mask", "it may be damaged")
-        try:
-            bits = zlib.decompressobj().decompress(self.pattern, count // 8 + 2)
-        except zlib.error:
-            bits = b""
-        if len(bits) != -(-count // 8):
+        cells = inflated(self.pattern, self.pattern_shape)
+        if cells is None:
             raise ValueError("the mask of missing cells is damaged")
-        cells = np.unpackbits(np.frombuffer(bits, np.uint8), count=count).view(bool)
-        return np.broadcast_to(cells.reshape(self.pattern_shape), self.shape)
+        return np.broadcast_to(cells, self.shape)
 
 
-def _deflated(bits: Array) -> bytes:
-    """Deflate bytes. In scattered gaps a search for repeats finds none, and takes long."""
+def inflated(pattern: bytes, shape: Sequence[int]) -> Array | None:
+    """Undo `deflated`, or return None if the pattern is damaged."""
+    count = math.prod(shape)
+    try:
+        bits = zlib.decompressobj().decompress(pattern, count // 8 + 2)
+    except zlib.error:
+        return None
+    if len(bits) != -(-count // 8):
+        return None
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=count).view(bool).reshape(shape)
+
+
+def deflated(cells: Array) -> bytes:
+    """Deflate bits. In scattered gaps a search for repeats finds none, and takes long."""
+    bits = np.packbits(cells)
     glance = bits[: 1 << 11].tobytes()
     coder = zlib.compressobj(4, strategy=zlib.Z_HUFFMAN_ONLY)
     plain = len(coder.compress(glance) + coder.flush())
@@ -63,7 +72,7 @@ class Mask:
             pattern = first if (cells == first).all() else cells
             if pattern.any():
                 start = tuple(a + run.start * (mode == axis) for mode, a in enumerate(at))
-                packed = _deflated(np.packbits(pattern))
+                packed = deflated(pattern)
                 self.extend([Page(start, cells.shape, pattern.shape, packed)], axis)
 
     def extend(self, pages: Sequence[Page], axis: int) -> None:

@@ -7,6 +7,7 @@ good one keeps the model small. It depends on the block alone, so blocks can go 
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, BadValue, on_host, refuse_values, working_dtype
+from tensorsketch._data.interpolation import interpolated
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array, backend_of
@@ -65,14 +66,14 @@ def _fill_slices(
     never = seen == 0
     means = (slices.sum(axis=0) / np.maximum(seen, 1))[None].astype(slices.dtype)
     if lasting := np.count_nonzero(never) > never.size // 2000:  # not just a few, by chance
-        _interpolated(means, never)
+        interpolated(means, never)
     else:
         means[0, never] = means.mean()
     smooth = lasting and _is_smooth(slices[0], gaps[0])
     if not smooth or (seen % len(gaps)).any():
         slices.reshape(-1)[holes] = means.reshape(-1)[holes % means.size]
         refill(slices, gaps, holes, tol, rank)
-    return _interpolated(slices, never) if smooth else slices
+    return interpolated(slices, never) if smooth else slices
 
 
 def _is_smooth(field: Array, gaps: Array) -> bool:
@@ -81,30 +82,3 @@ def _is_smooth(field: Array, gaps: Array) -> bool:
     steps = [abs(np.diff(values, axis=axis)) ** 2 for axis, n in enumerate(field.shape) if n > 8]
     known = [step[~np.isnan(step)] for step in steps]
     return bool(known) and all(k.size and k.mean() <= 0.5 * np.nanvar(values) for k in known)
-
-
-def _interpolated(slices: Array, unknown: Array) -> Array:
-    """Fill the same cells of each slice from ever coarser averages of the others, in place."""
-    from scipy.ndimage import correlate1d
-
-    if not unknown.any():
-        return slices
-    longest = max(unknown.shape)
-    axes = [axis for axis, n in enumerate(unknown.shape, 1) if n > 4 or n == longest]
-    weights = (~unknown)[None].astype(slices.real.dtype)
-    sums = slices * weights
-    for axis in axes:
-        sums, weights = (_paired(array, axis) for array in (sums, weights))
-    coarse = _interpolated(sums / np.maximum(weights, 1), weights[0] == 0)
-    for axis in reversed(axes):
-        coarse = np.take(coarse, np.arange(slices.shape[axis]) // 2, axis)
-        coarse = correlate1d(coarse, [0.25, 0.5, 0.25], axis, mode="nearest")
-    np.copyto(slices, coarse, where=unknown)
-    return slices
-
-
-def _paired(array: Array, axis: int) -> Array:
-    turned = np.moveaxis(array, axis, 0)
-    sums = turned[::2].copy(order="K")
-    sums[: len(turned) // 2] += turned[1::2]
-    return np.moveaxis(sums, 0, axis)

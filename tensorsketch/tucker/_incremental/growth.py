@@ -7,6 +7,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import epsilon
 from tensorsketch._linalg.multilinear import fibres, projected
+from tensorsketch._linalg.sampling import draw
 from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.spectra import (
     complete,
@@ -176,7 +177,7 @@ class Projection:
             left = self._left
             if left is None:
                 left = self._energies - backend.energies(coefficients.T)
-            rows, chances = _draw(np.maximum(backend.to_host(left), 0.0, dtype=float), size)
+            rows, chances = draw(np.maximum(backend.to_host(left), 0.0, dtype=float), size)
             weights = chances[:, None] ** -0.5
             sample, coefficients = (
                 backend.take(sample, rows, 0),
@@ -189,22 +190,3 @@ class Projection:
         if weights is not None:  # the sample is a copy by now
             sample *= backend.from_host(weights, backend.dtype_of(sample))
         return sample
-
-
-def _draw(losses: Array, size: int) -> tuple[Array, Array]:
-    """Draw about `size` distinct rows, in proportion to their losses, and give their chances."""
-    chances = np.ones(len(losses))
-    for _ in range(8):  # rows that are certain to be drawn leave the other draws to the rest
-        open_rows = slice(None) if chances.min() == 1 else chances < 1
-        rest = losses[open_rows]
-        rest = rest + (rest.mean() / 8 or 1.0)  # rounding can hide a strong fibre's loss
-        shares = rest * ((size - (len(losses) - len(rest))) / rest.sum())
-        chances[open_rows] = np.minimum(shares, 1.0)
-        if np.maximum(shares - 1, 0).sum() < size / 8:
-            break
-    ends = np.cumsum(chances)
-    marks = np.arange(int(ends[-1]))
-    marks = marks + marks * 0.6180339887498949 % 1  # the jitter avoids any period in the data
-    drawn = np.minimum(np.searchsorted(ends, marks), len(ends) - 1)
-    rows = np.union1d(drawn, np.flatnonzero(chances == 1))
-    return rows, chances[rows]

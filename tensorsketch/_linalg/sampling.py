@@ -1,0 +1,26 @@
+"""Draw samples in proportion to importance, with no random numbers."""
+
+import numpy as np
+
+from tensorsketch_backends import Array
+
+
+def draw(losses: Array, size: int) -> tuple[Array, Array]:
+    """Draw about `size` distinct rows, in proportion to their losses, and give their chances."""
+    chances = np.ones(len(losses))
+    for _ in range(8):  # rows that are certain to be drawn leave the other draws to the rest
+        open_rows = slice(None) if chances.min() == 1 else chances < 1
+        rest = losses[open_rows]
+        rest = rest + (rest.mean() / 8 or 1.0)  # rounding can hide a strong fibre's loss
+        shares = rest * ((size - (len(losses) - len(rest))) / rest.sum())
+        chances[open_rows] = np.minimum(shares, 1.0)
+        if np.maximum(shares - 1, 0).sum() < size / 8:
+            break
+    ends = np.cumsum(chances)
+    marks = np.arange(int(ends[-1]))
+    marks = marks + marks * 0.6180339887498949 % 1  # the jitter avoids any period in the data
+    drawn = np.minimum(np.searchsorted(ends, marks), len(ends) - 1)
+    taken = chances == 1
+    taken[drawn] = True
+    rows = np.flatnonzero(taken)
+    return rows, chances[rows]

@@ -1,0 +1,98 @@
+"""`encode` and `decode`."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU, as_array
+from tensorsketch._linalg.target import RelativeTo
+from tensorsketch_backends import Array, Device, get_backend
+
+from . import _stream
+from ._effort import EFFORTS, EffortName
+from ._settings import Settings
+
+Bytes: TypeAlias = bytes | bytearray | memoryview
+
+
+def encode(
+    array: Array,
+    *,
+    max_error: float | None = None,
+    rmse: float | None = None,
+    tol: float | None = None,
+    relative_to: RelativeTo | None = None,
+    effort: EffortName = "default",
+) -> bytes:
+    """Compress an array to bytes, within one bound on the error. A bound of 0 is lossless.
+
+    The bound holds on the decoded values, in the array's own type, on any machine. NaN and
+    infinities come back exactly, and no value leaves the array's range.
+
+    Parameters
+    ----------
+    array : array
+        Of any shape, numeric type and array library. It is transformed on its own device.
+    max_error : float, optional
+        The most that any cell may be off by.
+    rmse : float, optional
+        The root mean square error to stay within, over the finite cells.
+    tol : float, optional
+        The relative Frobenius error to stay within.
+    relative_to : {"std", "range"}, optional
+        Makes `max_error` or `rmse` a share of the finite cells' standard deviation or range.
+    effort : {"default", "fast", "best"}
+        How long to search for a small stream. Any is decoded in the same way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> field = np.sin(np.arange(90)[:, None] / 9 + np.arange(180) / 20)
+    >>> stream = encode(field, max_error=0.001)
+    >>> len(stream) < field.nbytes / 100, bool(abs(decode(stream) - field).max() <= 0.001)
+    (True, True)
+    """
+    return encode_with(Settings.checked(max_error, rmse, tol, relative_to, effort), array)
+
+
+def encode_with(settings: Settings, array: Array) -> bytes:
+    """Do `encode`."""
+    backend, array = as_array(array, "array")
+    dtype = backend.dtype_of(array).newbyteorder("=")
+    if dtype not in _stream.TYPES or (dtype == "float16" and "bfloat" in str(array.dtype)):
+        raise TypeError(f"the codec has no type {array.dtype}: convert the array first")
+    if not backend.supports(dtype) or dtype.kind == "u":  # few libraries can compute in these
+        backend, array = CPU, backend.to_host(array)
+    with backend.scope():
+        bound = settings.bound_for(backend, array)
+        return _stream.encode(backend, array, bound, EFFORTS[settings.effort])
+
+
+def decode(stream: Bytes, *, device: Device = None) -> Array:
+    """Return the array that `encode` was given, in its shape and type, within its bound.
+
+    A stream that is damaged, cut short, too large for memory or newer raises a ValueError.
+
+    Parameters
+    ----------
+    stream : bytes
+    device : optional
+        Where to decode it, and leave it; by default "cpu".
+
+    Examples
+    --------
+    >>> decode(encode([1, 2, 3], max_error=0)).tolist()
+    [1, 2, 3]
+    """
+    return decode_within(stream, None, device)
+
+
+def decode_within(stream: Bytes, most_cells: int | None, device: Device = None) -> Array:
+    """Do `decode`, for a caller that knows how large the array can be."""
+    try:
+        content = memoryview(stream).cast("B")
+    except TypeError:
+        raise TypeError(f"the stream must be bytes, not {type(stream).__name__}") from None
+    backend = CPU if device is None else get_backend(device)
+    with backend.scope(), np.errstate(all="ignore"):
+        return _stream.decode(backend, content, most_cells)

@@ -1,0 +1,66 @@
+"""The codec for numcodecs, and so for Zarr 2."""
+
+from typing import Any
+
+from numcodecs.abc import Codec
+from numcodecs.compat import ensure_contiguous_ndarray, ensure_ndarray, ndarray_copy
+
+from tensorsketch._linalg.target import RelativeTo
+from tensorsketch_backends import Array
+
+from ._effort import EffortName
+from ._functions import Bytes, decode, encode_with
+from ._settings import NAME, Settings
+
+
+class NumCodec(Codec):  # type: ignore[misc]
+    """A numcodecs codec, with the arguments of `encode`. Each chunk meets the bound.
+
+    Give it arrays with their shape and type: as Zarr 2's compressor, with no filter before it.
+    It is not told of a store's padding, which counts in `rmse` and `tol` unless it is NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> codec = NumCodec(max_error=0)
+    >>> codec.decode(codec.encode(np.arange(3))).tolist()
+    [0, 1, 2]
+    """
+
+    __module__ = "tensorsketch.codec"
+    codec_id = NAME
+
+    def __init__(
+        self,
+        *,
+        max_error: float | None = None,
+        rmse: float | None = None,
+        tol: float | None = None,
+        relative_to: RelativeTo | None = None,
+        effort: EffortName = "default",
+    ) -> None:
+        Settings.checked(max_error, rmse, tol, relative_to, effort)
+        self.max_error, self.rmse, self.tol = max_error, rmse, tol
+        self.relative_to, self.effort = relative_to, effort
+
+    def _settings(self) -> Settings:
+        return Settings.checked(self.max_error, self.rmse, self.tol, self.relative_to, self.effort)
+
+    def get_config(self) -> dict[str, Any]:
+        """Return its configuration, for JSON."""
+        return {"id": NAME, **self._settings().as_json()}
+
+    def encode(self, buf: Array) -> bytes:
+        """Return the stream of an array. One in Fortran order is coded as its transpose."""
+        settings, array = self._settings(), ensure_ndarray(buf)
+        lossless = not (settings.max_error or settings.rmse or settings.tol)
+        if not lossless and isinstance(buf, bytes | bytearray):
+            raise TypeError("a lossy codec needs an array with its type, but was given plain bytes")
+        if not array.dtype.isnative:  # the reader would take the decoded bytes for swapped ones
+            raise TypeError(f"the codec gives native byte order back: convert {array.dtype} first")
+        fortran = array.flags.f_contiguous and not array.flags.c_contiguous
+        return encode_with(settings, array.T if fortran else array)
+
+    def decode(self, buf: Bytes, out: Array | None = None) -> Array:
+        """Return the array, whose memory is in the order that it had."""
+        return ndarray_copy(decode(ensure_contiguous_ndarray(buf)), out)

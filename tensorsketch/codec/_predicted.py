@@ -1,0 +1,163 @@
+"""Code a tile with no transform: round its values, and take differences between neighbours.
+
+This suits whole numbers near lossless, and is how a bound of 0 is met. It runs on the host, in
+arithmetic that is the same everywhere.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensorsketch._base.arrays import DType, on_host
+from tensorsketch_backends import Array
+
+from ._bound import Bound, distances
+from ._bytes import Reader, Writer
+from ._integers import entropy, read_tensors, write_tensors
+
+_DOUBLE = np.dtype("float64")
+_GLANCE = 1 << 14
+
+
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """The values `origin + step * n`, kept within `origin` and `top`."""
+
+    origin: float
+    step: float
+    top: float
+
+    def indices(self, values: Array) -> Array:
+        """Return the nearest n to each value."""
+        return np.rint((values.astype(float) - self.origin) / self.step).astype(np.int64)
+
+    def values(self, indices: Array, dtype: DType) -> Array:
+        """Undo `indices`."""
+        return np.clip(indices * self.step + self.origin, self.origin, self.top).astype(dtype)
+
+
+def _lattice(values: Array, low: float, high: float, bound: Bound) -> Lattice | None:
+    """Return the coarsest lattice that should meet a bound, if any can."""
+    if max(-low, high) > 2**52 and values.dtype.kind != "f":
+        return None
+    if values.dtype.kind != "f" or (max(-low, high) < 2**52 and _whole(values)):
+        step = 2 * math.floor(min(bound.size, high - low)) + 1
+        if not bound.each:  # a step of s leaves a mean square of (s^2 + 2) / 12 if even, or less
+            step = math.floor(math.sqrt(12 * min(bound.size, high - low) ** 2 + 1))
+            step -= step % 2 == 0 and step**2 + 2 > 12 * bound.size**2
+        return Lattice(low, step, high)
+    spacing = float(np.spacing(values.dtype.type(max(-low, high) / 2)))
+    stride = 2 * (bound.size - 2 * spacing) * (0.9999 if bound.each else 1.71)
+    usable = 2 * spacing < stride < math.inf and high - low < math.inf
+    return Lattice(low, stride, high) if usable else None
+
+
+def _whole(values: Array) -> bool:
+    return bool(np.array_equal(values, np.rint(values)))
+
+
+def _bits(integers: Array) -> float:
+    """Guess the bits that each of some integers takes."""
+    lengths = np.frexp(integers.ravel().astype(float))[
+        1
+    ]  # past its length, each bit is taken as random
+    return entropy(lengths) / len(lengths) + float(lengths.mean())
+
+
+def _differenced(integers: Array, axis: int) -> Array:
+    return np.diff(integers, axis=axis, prepend=integers.dtype.type(0))
+
+
+def _middle(shape: Sequence[int]) -> tuple[slice, ...]:
+    """Return a box of a few cells, in the middle of a shape."""
+    sides = list(shape)
+    while math.prod(sides) > _GLANCE:
+        sides[sides.index(max(sides))] = max(sides) * 3 // 4
+    return tuple(
+        slice((n - side) // 2, (n + side) // 2) for n, side in zip(shape, sides, strict=True)
+    )
+
+
+def _best_axes(integers: Array) -> tuple[list[int], float]:
+    """Return the axes along which differences make a sample smaller, and its bits for a cell."""
+    inner = tuple(slice(int(n > 2), None) for n in integers.shape)  # the rim has no neighbours
+    axes: list[int] = []
+    bits = _bits(integers[inner])
+    while trials := {a: _differenced(integers, a) for a in range(integers.ndim) if a not in axes}:
+        least, axis = min((_bits(trial[inner]), a) for a, trial in trials.items())
+        if least >= bits:
+            break
+        axes, bits, integers = [*axes, axis], least, trials[axis]
+    return axes, bits
+
+
+def _as_integers(values: Array) -> Array:
+    """Return each value's bits as an integer, in which near values are near. It undoes itself."""
+    bits = values.view(f"i{values.itemsize}")
+    return bits ^ (bits >> 8 * values.itemsize - 1 & np.iinfo(bits.dtype).max)
+
+
+def guess_size(values: Array, low: float, high: float, bound: Bound) -> float:
+    """Guess the bytes of `encode` from a sample. `values` may be on any device."""
+    sample = on_host(values[_middle(values.shape)])
+    lattice = _lattice(sample, low, high, bound)
+    if lattice is None:
+        return math.prod(values.shape) * sample.itemsize
+    return math.prod(values.shape) * _best_axes(lattice.indices(sample))[1] / 8
+
+
+def encode(
+    values: Array, low: float, high: float, bound: Bound, cells: int, blocks: Sequence[int]
+) -> Writer:
+    """Code finite values that lie from `low` to `high`, of which `cells` count for the RMSE."""
+    lattice = _lattice(values, low, high, bound)
+    while lattice is not None:
+        integers = lattice.indices(values)
+        back = lattice.values(integers, values.dtype)
+        exact = bound.size or back.tobytes() == values.tobytes()  # the sign of zero too
+        if exact and bound.met_by(distances(values, back), cells):
+            out = Writer([1])
+            out.reals(_DOUBLE, *dataclasses.astuple(lattice))
+            room = np.int32 if (high - low) / lattice.step * 2**values.ndim < 2**30 else np.int64
+            return _with_differences(out, integers.astype(room), blocks)
+        if lattice.step == 1 or not bound.size:
+            break
+        bound_tried = bound._replace(size=0.9 * lattice.step / (2 if bound.each else 12**0.5))
+        lattice = _lattice(values, low, high, bound_tried)
+    return lossless(values, blocks)
+
+
+def lossless(values: Array, blocks: Sequence[int]) -> Writer:
+    """Code the bits of any values."""
+    integers = (
+        _as_integers(values) if values.dtype.kind == "f" else values.view(f"i{values.itemsize}")
+    )
+    return _with_differences(
+        Writer([0]), integers.astype(np.promote_types(integers.dtype, "i2")), blocks
+    )
+
+
+def _with_differences(out: Writer, integers: Array, blocks: Sequence[int]) -> Writer:
+    """Differences wrap round in the integers' type, as the decoder's sums do in a wider one."""
+    axes = _best_axes(integers[_middle(integers.shape)])[0]
+    for axis in axes:
+        integers = _differenced(integers, axis)
+    out.counts(sum(1 << axis for axis in axes))
+    write_tensors(out, [integers], blocks)
+    return out
+
+
+def decode(source: Reader, shape: tuple[int, ...], dtype: DType) -> Array:
+    """Undo `encode` or `lossless`."""
+    lattice = Lattice(*source.reals(_DOUBLE, 3)) if source.count("a lattice", 1) else None
+    axes = source.count("the axes of differences", (1 << len(shape)) - 1)
+    integers = read_tensors(source, [shape])[0].astype(np.int64)
+    for axis in range(len(shape)):
+        if axes >> axis & 1:
+            np.cumsum(integers, axis, out=integers)
+    if lattice is not None:
+        return lattice.values(integers, dtype)
+    bits = integers.astype(f"i{dtype.itemsize}")
+    return (_as_integers(bits) if dtype.kind == "f" else bits).view(dtype)

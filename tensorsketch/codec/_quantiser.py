@@ -1,0 +1,166 @@
+"""Round the coefficients of cores, with the step that spends an allowed error."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensorsketch._base.arrays import cut_axis
+from tensorsketch._linalg.scaling import energy
+from tensorsketch_backends import Array, Backend
+
+from ._blocks import Blocks, usual_sides
+from ._integers import type_for
+
+_SAMPLE = 1 << 15
+_USUAL = 0.4  # of a step: what is added before rounding down, where nothing else is known
+_PRICE = 0.1  # half the squared error, in steps, that is worth one nat
+_NEAR = 0.985  # of the allowed energy: a step that loses this much is good enough
+
+
+def stride_for(count: int, size: int) -> int:
+    """Return a stride that takes about `size` of so many cells, and follows none of their axes."""
+    stride = max(1, count // size)
+    while math.gcd(stride, count) > 1:
+        stride += 1
+    return stride
+
+
+def sample_of(backend: Backend, tensor: Array, size: int = _SAMPLE) -> Array:
+    """Return about so many cells, on the host. The same shape gives the same ones."""
+    flat = backend.xp.reshape(tensor, (-1,))
+    return np.ascontiguousarray(backend.to_host(flat[:: stride_for(flat.shape[0], size)]))
+
+
+def _sample_loss(sizes: Array, offsets: Array | float, step: float) -> float:
+    scaled = sizes * (1 / step)
+    gaps = np.floor(scaled + offsets) - scaled
+    return step**2 * float(gaps @ gaps) / len(sizes)
+
+
+def step_for(sizes: Array, offsets: Array | float, mean_square: float, step: float) -> float:
+    """Return the step at which a sample of magnitudes has this mean square error."""
+    power = 1.6  # of the step, that the loss goes as
+    loss = _sample_loss(sizes, offsets, step)
+    for _ in range(8):
+        if abs(loss / mean_square - 1) < 0.002 or step > 3 * sizes.max():
+            break
+        factor = min(4, max(0.25, (mean_square / max(loss, 1e-30)) ** (1 / power)))
+        before, step = loss, step * factor
+        loss = _sample_loss(sizes, offsets, step)
+        if before and loss:
+            power = min(3, max(0.3, math.log(loss / before) / math.log(factor)))
+    return step
+
+
+def likely_step(backend: Backend, cores: Sequence[Array], rmse: float, near: float) -> float:
+    """Return about the step that gives an RMSE."""
+    size = max(256, _SAMPLE // 4 // len(cores))
+    sizes = np.abs(np.concatenate([sample_of(backend, core, size) for core in cores]))
+    return step_for(sizes, _USUAL, rmse**2, near)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounding:
+    """The corner of a core outside which all is zero, and how each of its cells is to be rounded.
+
+    Where most of a block is zero, a 1 costs many bits, and so must save more error to be kept.
+    """
+
+    backend: Backend
+    corner: Array
+    sizes: Array
+    offsets: Array
+    outside: float  # the energy there
+
+    @classmethod
+    def of(cls, backend: Backend, core: Array, step: float) -> "Rounding":
+        """Prepare a core for steps near this one."""
+        xp, dtype, sizes, outside = backend.xp, backend.dtype_of(core), backend.xp.abs(core), 0.0
+        shape = _reach(backend, sizes, (1 - _USUAL + 0.1) * step)
+        if not math.prod(shape):
+            empty = backend.zeros((0,) * core.ndim, dtype)
+            return cls(backend, empty, empty, empty, energy(backend, core))
+        if math.prod(shape) < 0.9 * math.prod(core.shape):
+            for axis, length in enumerate(shape):
+                if length < core.shape[axis]:
+                    outside += energy(backend, cut_axis(core, axis, slice(length, None)))
+                core = cut_axis(core, axis, slice(length))
+            core = backend.load(core, dtype)
+            sizes = xp.abs(core)
+        blocks = Blocks(core.shape, usual_sides(core.shape, 64))
+        levels = sizes * (1 / step)
+        levels += _USUAL
+        mean = backend.to_host(blocks.sums(backend, xp.floor(levels))) / blocks.cells()
+        # Each further step of a Laplacian of this mean magnitude takes so many nats.
+        offsets = np.maximum(0.01, 0.5 - _PRICE * np.arcsinh(1 / np.maximum(mean, 0.004)))
+        return cls(
+            backend, core, sizes, blocks.spread(backend, backend.from_host(offsets, dtype)), outside
+        )
+
+    def levels(self, step: float) -> tuple[Array, float]:
+        """Return the corner's magnitudes in whole steps, and the energy lost in all the core."""
+        scaled = self.sizes * (1 / step)
+        levels = self.backend.xp.floor(scaled + self.offsets)
+        scaled -= levels
+        return levels, self.outside + step**2 * energy(self.backend, scaled)
+
+    def signed(self, levels: Array) -> Array:
+        """Give magnitudes the corner's signs."""
+        return self.backend.xp.copysign(levels, self.corner)
+
+
+def as_integers(levels: Array) -> Array:
+    """Return whole floats in the narrowest type of integer that can be coded."""
+    peak = max(-levels.min(initial=0), levels.max(initial=0))
+    return levels.astype(type_for(peak))
+
+
+def _reach(backend: Backend, sizes: Array, least: float) -> list[int]:
+    """Return the shape of the corner that has all the cells of at least some size."""
+    xp, shape = backend.xp, []
+    for _ in range(sizes.ndim):
+        rows = xp.reshape(sizes, (sizes.shape[0], -1))
+        found = np.flatnonzero(backend.to_host(xp.max(rows, axis=1)) >= least)
+        shape.append(int(found[-1]) + 1 if len(found) else 0)
+        sizes = xp.max(sizes[: max(1, shape[-1]), ...], axis=0)
+    return shape
+
+
+def within(
+    backend: Backend, cores: Sequence[Array], loss: float, step: float
+) -> tuple[float, list[Array]]:
+    """Return a step and the corners in whole steps, which lose nearly this energy but no more."""
+    while True:
+        parts = [Rounding.of(backend, core, step) for core in cores]
+        room = loss - sum(part.outside for part in parts)
+        if room > 0:
+            break
+        step *= 0.7
+    live = [part for part in parts if math.prod(part.sizes.shape)]
+    cells, size = sum(math.prod(part.sizes.shape) for part in live), max(256, _SAMPLE // len(cores))
+    if not cells:
+        return step, [part.corner for part in parts]
+    sizes = np.concatenate([sample_of(backend, part.sizes, size) for part in live])
+    offsets = np.concatenate([sample_of(backend, part.offsets, size) for part in live])
+    aim, best = (1 + _NEAR) / 2 * loss - (loss - room), None
+    wanted = max(aim, room / 2) / cells
+    for attempt in range(200):
+        step = (
+            step_for(sizes, offsets, wanted, step) if attempt < 3 else step * (1 - 0.002 * attempt)
+        )
+        step = float(np.float32(step))
+        levels, losses = zip(*(part.levels(step) for part in parts), strict=True)
+        if sum(losses) <= loss and (best is None or step > best[0]):
+            best = step, levels
+        if best is not None and (_NEAR * loss <= sum(losses) <= loss or attempt >= 1):
+            return best[0], [part.signed(found) for part, found in zip(parts, best[1], strict=True)]
+        # The sample is off by about the same factor at steps near this one.
+        wanted = (
+            _sample_loss(sizes, offsets, step)
+            * max(aim, room / 2)
+            / max(sum(losses) - (loss - room), 1e-30)
+            or wanted
+        )
+    raise AssertionError("a step that falls without end must meet any loss")

@@ -1,0 +1,184 @@
+"""Find the transforms and the step that code a tile in few bytes, within a bound."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tensorsketch._linalg.scaling import energy
+from tensorsketch._linalg.slabs import Slabs
+from tensorsketch_backends import Array, Backend
+
+from . import _choice, _quantiser
+from ._bases import Basis, Kind, forward
+from ._bound import Bound
+from ._effort import Effort, Layout
+from ._frame import Frame, clipped
+from ._quantiser import Rounding, sample_of
+from ._transformed import MOST_PIECES, Transformed, boxes, counted, even_edges, rebuilt, sides
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A tile to code.
+
+    Attributes
+    ----------
+    work : array
+        Its working values.
+    free : array or None
+        Which cells are stored elsewhere, and may have any value here.
+    cells : int
+        How many count for the RMSE.
+    """
+
+    backend: Backend
+    frame: Frame
+    work: Array
+    free: Array | None
+    cells: int
+    bound: Bound
+    effort: Effort
+
+    def gaps(self, back: Array) -> Array:
+        """Return the errors of decoded working values, once those are clipped to the range."""
+        xp = self.backend.xp
+        gaps = self.work - clipped(self.backend, back, *self.frame.ends)
+        return gaps if self.free is None else xp.where(self.free, xp.zeros_like(gaps), gaps)
+
+
+def candidates(task: Task) -> Iterator[Transformed]:
+    """Yield each way to code the tile that the effort tries. All meet the bound."""
+    shape = tuple(task.work.shape)
+    for edges in dict.fromkeys(_edges(shape, layout) for layout in task.effort.layouts):
+        if math.prod(counted(shape, edges)) <= MOST_PIECES // 8:
+            search = _Search(task, edges)
+            yield from search.for_each_cell() if task.bound.each else search.for_rmse()
+
+
+def _edges(shape: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
+    if layout is None or len(shape) < 2:
+        return shape
+    return even_edges(shape, [layout[0]] * (len(shape) - 2) + [layout[1]] * 2)
+
+
+class _Search:
+    """The pieces of a tile in one layout, with their transforms chosen."""
+
+    def __init__(self, task: Task, edges: tuple[int, ...]) -> None:
+        self._task, self._backend, self._edges = task, task.backend, edges
+        self._shape, self._reach = tuple(task.work.shape), task.frame.reach(task.bound)
+        self._boxes = boxes(self._shape, edges)
+        self._bases = [[_choice.plain(length) for length in sides(box)] for box in self._boxes]
+        self._rmse = self._reach * math.sqrt(task.cells / math.prod(self._shape))
+        if task.bound.each:  # it is cheapest to leave a few cells in a hundred to be corrected
+            self._rmse *= 0.52
+        self._step = 3.4 * self._rmse
+        if task.effort.sweeps:
+            self._choose_bases()
+        else:
+            self._cores = self._forward(task.work)
+            self._refine_step(self._cores)
+        self._relaxed = self._relax()
+
+    def _choose_bases(self) -> None:
+        """Choose each mode's transform while the others have theirs, the longest mode first."""
+        backend, effort = self._backend, self._task.effort
+        modes = sorted(range(len(self._edges)), key=lambda mode: -self._edges[mode])
+        first, samples = modes[0], []
+        for bases in self._bases:  # that mode needs none meanwhile, but for a sample of its fibres
+            bases[first] = Basis(Kind.IDENTITY, bases[first].length)
+        self._cores = self._forward(self._task.work)
+        for core in self._cores:
+            rows = Slabs(backend, core, self._task.frame.working).sample(first, 128)
+            samples.append(_choice.plain(core.shape[first]).forward(backend, rows, 1))
+        self._refine_step(samples)
+        for mode in modes * effort.sweeps:
+            for number, bases in enumerate(self._bases):
+                self._cores[number], bases[mode] = _choice.improved(
+                    backend, self._cores[number], mode, bases[mode], self._step, effort
+                )
+            self._refine_step(self._cores)
+
+    def _forward(self, work: Array) -> list[Array]:
+        backend, dtype = self._backend, self._task.frame.working
+        pairs = zip(self._boxes, self._bases, strict=True)
+        return [forward(backend, backend.load(work[box], dtype), bases) for box, bases in pairs]
+
+    def _back(self, corners: Sequence[Array], step: float) -> Array:
+        scaled = [corner * step for corner in corners]
+        return rebuilt(self._backend, scaled, self._bases, counted(self._shape, self._edges))
+
+    def _refine_step(self, cores: Sequence[Array]) -> None:
+        self._step = _quantiser.likely_step(self._backend, cores, self._rmse, self._step)
+        if self._task.bound.each:  # in a sparse core, the errors gather in a few cells
+            self._step = min(self._step, 3 * self._reach)
+
+    def _relax(self) -> bool:
+        """Let cells go where they are cheapest, if they are free or at an end of the range.
+
+        The decoder clips, so those at an end may overshoot it. Say whether any moved.
+        """
+        task, xp, (low, high) = self._task, self._backend.xp, self._task.frame.ends
+        if not task.effort.relaxing or (task.free is None and not task.effort.thorough):
+            return False
+        near, sample = task.frame.doubt / 8, sample_of(self._backend, task.work, 4096)
+        if task.free is None and np.mean((sample <= low + near) | (sample >= high - near)) < 0.02:
+            return False
+        at_low, at_high = task.work <= low + near, task.work >= high - near
+        for factor in task.effort.relaxing:
+            step = self._step * factor
+            back = self._back([xp.round(core * (0.8 / step)) / 0.8 for core in self._cores], step)
+            moved = (at_low & (back < low)) | (at_high & (back > high))
+            moved = moved if task.free is None else moved | task.free
+            self._cores = self._forward(xp.where(moved, back, task.work))
+        return True
+
+    def _found(self, step: float, corners: Sequence[Array]) -> Transformed:
+        on_host = [self._backend.to_host(corner) for corner in corners]
+        frame, integers = self._task.frame, list(map(_quantiser.as_integers, on_host))
+        return Transformed(self._shape, frame, self._edges, self._bases, step, integers)
+
+    def for_rmse(self) -> Iterator[Transformed]:
+        """The transforms are orthonormal, so the error is that of the cores, or less if clipped."""
+        task, step = self._task, self._step
+        allowed = aim = self._reach**2 * task.cells
+        whole = task.frame.dtype.kind != "f"
+        if not (whole or self._relaxed or task.effort.thorough):
+            yield self._found(*_quantiser.within(self._backend, self._cores, allowed, step))
+            return
+        if whole:  # rounding to whole numbers adds about a twelfth to the mean square
+            aim = max(aim / 2, aim - task.cells / 12 / task.frame.unit**2)
+        best = None
+        for attempt in range(12):
+            step, corners = _quantiser.within(self._backend, self._cores, aim, step)
+            share = self._loss(self._back(corners, step)) / allowed
+            best = (step, corners) if share <= 1 and (best is None or step > best[0]) else best
+            if best is not None and (0.975 < share <= 1 or attempt > 1 + 2 * task.effort.thorough):
+                yield self._found(*best)
+                return
+            aim *= min(2, 1 / max(share, 0.1)) * (0.999 if attempt < 3 else 0.95)
+
+    def _loss(self, back: Array) -> float:
+        """Return the energy of the error, with any rounding to whole numbers at its worst."""
+        xp, frame, gaps = self._backend.xp, self._task.frame, self._task.gaps(back)
+        if frame.dtype.kind != "f":
+            gaps = xp.floor((xp.abs(gaps) + frame.slack) * frame.unit + 0.5) * (1 / frame.unit)
+        return energy(self._backend, gaps)
+
+    def for_each_cell(self) -> Iterator[Transformed]:
+        """Decode, and correct the few cells that are still too far off."""
+        for stride in self._task.effort.strides:
+            step = float(np.float32(self._step * stride))
+            parts = [Rounding.of(self._backend, core, step) for core in self._cores]
+            corners = [part.signed(part.levels(step)[0]) for part in parts]
+            yield self._corrected(self._found(step, corners), self._back(corners, step))
+
+    def _corrected(self, found: Transformed, back: Array) -> Transformed:
+        backend, xp = self._backend, self._backend.xp
+        gaps = xp.reshape(self._task.gaps(back), (-1,))
+        (places,) = xp.nonzero(xp.abs(gaps) > self._reach)
+        fix = float(np.float32(1.999 * self._reach))
+        fixes = np.rint(backend.to_host(xp.take(gaps, places)).astype(float) / fix)
+        return dataclasses.replace(found, fix=fix, places=backend.to_host(places), fixes=fixes)

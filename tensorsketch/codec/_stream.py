@@ -1,0 +1,197 @@
+"""A whole stream: a header, tiles and a checksum. docs/codec-format.md specifies it."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU, DType, all_finite, real_dtype
+from tensorsketch._base.errors import check_fits
+from tensorsketch_backends import Array, Backend
+
+from . import _tile
+from ._bound import Bound
+from ._bytes import PCODEC_HEADER, Reader, Writer, damaged
+from ._effort import Effort
+from ._transformed import Box, assembled, boxes, counted, even_edges, sides
+
+MAGIC, VERSION = b"\x89TQ", 1
+TYPES = tuple(
+    map(
+        np.dtype,
+        ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16"),
+    )
+)
+MOST_CELLS = 5 << 20  # in a tile
+_FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
+_MOST_AXES, _MOST_MODES = 64, 6
+_RAW, _TILED = 0, 1
+
+
+class Header(NamedTuple):
+    """What a stream holds."""
+
+    dtype: DType
+    shape: tuple[int, ...]
+
+    @property
+    def plane_type(self) -> DType:
+        """The type that is coded: complex numbers are two planes, and booleans are bytes."""
+        if self.dtype.kind == "c":
+            return real_dtype(self.dtype)
+        return np.dtype("uint8") if self.dtype.kind == "b" else self.dtype
+
+    @property
+    def plane_shape(self) -> tuple[int, ...]:
+        """The shape that is cut into tiles: no axis of length 1, and the first joined if many."""
+        long = [n for n in self.shape if n != 1] or [1]
+        joined = max(1, len(long) - _MOST_MODES + 1)
+        return (math.prod(long[:joined]), *long[joined:])
+
+
+def _tile_edges(shape: Sequence[int], longest: int) -> tuple[int, ...]:
+    """Return sides that are within the longest if tiles are then large enough, and cut evenly."""
+    most = [min(n, longest) for n in shape]
+    while math.prod(edges := even_edges(shape, most)) > MOST_CELLS:
+        axis = edges.index(max(edges))
+        most[axis] = -(-shape[axis] // (-(-shape[axis] // edges[axis]) + 1))
+    for axis in reversed(range(len(shape))):
+        if edges[axis] < shape[axis] and 2 * math.prod(edges) < _FEWEST_CELLS:
+            most[axis] = min(shape[axis], edges[axis] * (_FEWEST_CELLS // math.prod(edges)))
+            edges = even_edges(shape, most)
+    return edges
+
+
+def encode(backend: Backend, array: Array, bound: Bound, effort: Effort) -> bytes:
+    """Return the stream of an array. Call this in its back end's scope."""
+    xp, header = backend.xp, Header(backend.dtype_of(array).newbyteorder("="), tuple(array.shape))
+    nbytes, shape = math.prod(header.shape) * header.dtype.itemsize, header.plane_shape
+    head = Writer()
+    head.counts(TYPES.index(header.dtype), len(header.shape), *header.shape)
+    if nbytes > 16:
+        planes = [xp.reshape(array, shape)]
+        if header.dtype.kind == "c":
+            planes = [xp.real(planes[0]), xp.imag(planes[0])]
+            bound = bound._replace(size=bound.size * 0.707106)  # just under 1 / sqrt(2)
+        edges, table = _tile_edges(shape, effort.edge), Writer([_TILED])
+
+        def coded(place: tuple[Array, Box]) -> bytes:
+            tile = backend.load(place[0][place[1]], header.plane_type)
+            return _tile.encode(backend, tile, bound, effort)
+
+        tiles = backend.map(
+            coded, [(plane, box) for plane in planes for box in boxes(shape, edges)]
+        )
+        table.part(PCODEC_HEADER)
+        table.counts(*edges, *map(len, tiles))
+        if len(table) + sum(map(len, tiles)) <= nbytes:
+            return _sealed([head, table, *tiles])
+    return _sealed(
+        [head, bytes([_RAW]), backend.to_host(array).astype(header.dtype, copy=False).tobytes()]
+    )
+
+
+def _sealed(parts: Sequence[bytes | bytearray]) -> bytes:
+    """Put the signature, the version and the length before some parts, and the checksum after."""
+    start = Writer(MAGIC)
+    start.counts(VERSION, sum(map(len, parts)))
+    checksum = zlib.crc32(start)
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return b"".join([start, *parts, checksum.to_bytes(4, "little")])
+
+
+def _opened(stream: memoryview) -> Reader:
+    """Undo `_sealed`."""
+    if stream[: len(MAGIC)] != MAGIC[: len(stream)]:
+        raise ValueError("this is not a tensorsketch stream, or is damaged: its signature is wrong")
+    if len(stream) < len(MAGIC) + 9:
+        raise ValueError(f"the stream is cut short: it has only {len(stream)} bytes")
+    source = Reader(stream[len(MAGIC) :])
+    version, length = source.count("its version", 1 << 62), source.count("its length", 1 << 62)
+    if source.left < length + 4:
+        raise ValueError(
+            f"the stream is cut short or damaged: it claims {length + 4 - source.left} more bytes"
+        )
+    if source.left > length + 4:
+        damaged(f"it has {source.left - length - 4} bytes after its end")
+    if zlib.crc32(stream[:-4]) != int.from_bytes(stream[-4:], "little"):
+        damaged("its checksum is wrong")
+    if version != VERSION:
+        raise ValueError(
+            f"the stream is from a newer tensorsketch (format version {version}); "
+            f"this one reads version {VERSION}: upgrade it"
+        )
+    return Reader(source.take(length))
+
+
+def decode(backend: Backend, stream: memoryview, most_cells: int | None = None) -> Array:
+    """Undo `encode`, on a device. Call this in its scope."""
+    source = _opened(stream)
+    dtype = TYPES[source.count("its type", len(TYPES) - 1)]
+    order = source.count("its count of axes", _MOST_AXES)
+    header = Header(dtype, tuple(source.count("a length", 1 << 62) for _ in range(order)))
+    cells = math.prod(header.shape)
+    if math.prod(n or 1 for n in header.shape) * dtype.itemsize >> 62:
+        damaged(f"it claims the shape {header.shape}, which no array can have")
+    if most_cells is not None and cells > most_cells:
+        damaged(f"it claims the shape {header.shape}, where {most_cells} cells are expected")
+    check_fits(
+        backend, cells * dtype.itemsize, f"the stream's shape {header.shape}", "it may be damaged"
+    )
+    device = backend if backend.supports(header.plane_type) else CPU
+    if source.count("its layout", _TILED if cells else _RAW) == _TILED:
+        array = _tiled(device, source, header)
+    else:
+        values = np.frombuffer(source.take(cells * dtype.itemsize), dtype)
+        array = device.from_host(values.view("u1") != 0 if dtype.kind == "b" else values.copy())
+        source.end()
+    array = device.xp.reshape(array, header.shape)
+    if device is backend:
+        return array
+    if not hasattr(backend.xp, dtype.name) or dtype.itemsize > 2:
+        raise ValueError(
+            f"the stream holds {dtype.name}, but device {backend.name!r} has no such type"
+        )
+    return backend.from_host(array)
+
+
+def _tiled(backend: Backend, source: Reader, header: Header) -> Array:
+    source.pcodec_header, shape = source.part().rest(), header.plane_shape
+    edges = [source.count("a tile's side", length, 1) for length in shape]
+    counts, planes = counted(shape, edges), 1 + (header.dtype.kind == "c")
+    if math.prod(edges) > MOST_CELLS or 3 * planes * math.prod(counts) > source.left:
+        damaged(f"it claims the shape {header.shape}, but has too few bytes for that")
+    places = boxes(shape, edges)
+    lengths = [source.count("a tile's length", 1 << 62) for _ in range(planes * len(places))]
+    tiles = [Reader(source.take(length), source.pcodec_header) for length in lengths]
+    source.end()
+    found = [
+        _plane(backend, tiles[start : start + len(places)], places, counts, header)
+        for start in range(0, len(tiles), len(places))
+    ]
+    if header.dtype.kind == "c":
+        return _complex(backend, *found)
+    return found[0] != 0 if header.dtype.kind == "b" else found[0]
+
+
+def _plane(
+    backend: Backend, tiles: list[Reader], places: list[Box], counts: list[int], header: Header
+) -> Array:
+    def decoded(number: int) -> Array:
+        return _tile.decode(backend, tiles[number], sides(places[number]), header.plane_type)
+
+    if backend is not CPU or len(tiles) == 1:
+        return assembled(backend, backend.map(decoded, range(len(tiles))), counts)
+    plane = np.empty(header.plane_shape, header.plane_type)  # so that it is not held twice
+    backend.map(lambda number: np.copyto(plane[places[number]], decoded(number)), range(len(tiles)))
+    return plane
+
+
+def _complex(backend: Backend, real: Array, imaginary: Array) -> Array:
+    """Join two planes. Arithmetic would turn an infinite part into NaN, so those go by the host."""
+    if all_finite(backend, [imaginary]):
+        return backend.complex(real, imaginary)
+    return backend.from_host(CPU.complex(backend.to_host(real), backend.to_host(imaginary)))

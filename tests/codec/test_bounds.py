@@ -1,0 +1,186 @@
+"""What `encode` promises, on odd arrays and on each back end."""
+
+import numpy as np
+import pytest
+
+import tensorsketch as ts
+from tensorsketch.codec import _bases, _stream
+from tests.codec import search
+from tests.conftest import DEVICES
+from tests.support import host, low_rank, normal, peak_bytes, real
+
+y, x = np.ogrid[:90, :130]
+FIELD = (np.sin(y / 9 + x / 20) + 0.003 * normal((90, 130))).astype("f4")
+each_bound = pytest.mark.parametrize("kind", ["max_error", "rmse"])
+
+
+def through(array, effort="default", **bound):
+    """Return the size of the stream and what it decodes to, having checked the promises."""
+    before = array.copy()
+    stream = ts.codec.encode(array, effort=effort, **bound)
+    back = ts.codec.decode(stream)
+    np.testing.assert_array_equal(array, before)
+    search.assert_kept(array, back, stream, **bound)
+    assert back.flags.writeable
+    return len(stream), back
+
+
+@pytest.mark.parametrize("start", range(0, 400, 100))
+def test_no_odd_array_breaks_its_bound(start):
+    for seed in range(start, start + 100):
+        search.check_case(seed)
+
+
+@each_bound
+@pytest.mark.parametrize("special", [np.nan, np.inf, -np.inf, 9.97e36, -9999])
+@pytest.mark.parametrize(
+    "where", [normal((90, 130)) > 2, (y - 40) ** 2 + (x - 30) ** 2 < 900, y >= 0]
+)
+def test_special_cells_are_exact_and_cost_little(kind, special, where):
+    where = np.broadcast_to(where, FIELD.shape)
+    data = np.where(where, np.float32(special), FIELD)
+    size, back = through(data, **{kind: 0.02})
+    np.testing.assert_array_equal(back[where], data[where])
+    assert size < through(FIELD, **{kind: 0.02})[0] + 1500
+
+
+def test_a_mask_that_repeats_is_stored_once():
+    data = low_rank((200, 40, 50), 2, dtype="f4")
+    gappy = np.where(normal((40, 50)) > 1, np.float32("nan"), np.ones_like(data))
+    assert through(gappy, rmse=0.1)[0] < 300
+
+
+def test_a_constant_is_exact_in_a_few_bytes():
+    size, back = through(np.full((300, 300, 30), np.pi), max_error=1)
+    assert size < 50
+    assert (back == np.pi).all()
+
+
+@pytest.mark.parametrize(
+    "shape", [(), (5000,), (0,), (3, 0, 2), (3,) * 6, (2,) * 9, (1, 70, 1), (2, 2)]
+)
+def test_any_shape(shape):
+    through(normal(shape), max_error=0.1)
+    assert through(np.zeros(shape), rmse=0.1)[0] < 50
+
+
+@pytest.mark.parametrize(
+    "form", [np.asfortranarray, lambda a: a.astype(">f4"), lambda a: np.repeat(a, 2, 1)[:, ::2]]
+)
+def test_any_layout_gives_the_same_stream(form):
+    data = form(FIELD)
+    data.flags.writeable = False
+    assert ts.codec.encode(data, rmse=0.01) == ts.codec.encode(FIELD, rmse=0.01)
+
+
+@each_bound
+@pytest.mark.parametrize(
+    ("data", "size"),
+    [
+        (np.clip(128 + 200 * FIELD, 0, 255).astype("u1"), 3),
+        (2**60 + (1000 * FIELD).astype("i8"), 3),
+        (FIELD > 0, 0.1),
+        (FIELD.astype("f2"), 0.02),
+        (FIELD * np.exp(3j * FIELD), 0.02),
+        (np.maximum(FIELD - 0.8, 0), 0.002),
+        (FIELD * np.float32(1e-38), 2e-40),
+        (FIELD * np.float32(1e36), 2e34),
+        (288 + FIELD / 1000, 1e-4),
+        (288 + FIELD / 1000, 1e-6),
+    ],
+)
+def test_any_type_and_scale_gets_smaller(data, size, kind):
+    assert through(data, **{kind: size})[0] < data.nbytes / 3
+
+
+def test_noise_is_never_much_larger():
+    noise = np.random.default_rng(0).integers(256, size=40_000, dtype="u1")
+    for data in (noise, noise.view("f4"), noise.view("i8").reshape(50, 100)):
+        assert through(data, max_error=0)[0] <= data.nbytes + 24
+
+
+def test_a_spike_is_within_the_bound():
+    data = FIELD.copy()
+    data[40, 50] = 30
+    assert through(data, max_error=0.02)[0] < FIELD.nbytes / 8
+
+
+@pytest.mark.parametrize("effort", ["fast", "default", "best"])
+def test_real_data_spends_its_bound_and_shrinks(effort):
+    data = real("a1b")[:120]
+    size, back = through(data, effort, rmse=0.01, relative_to="std")
+    assert np.sqrt(np.mean((back - data) ** 2)) > 0.0098 * data.std()
+    assert data.nbytes / size > (25 if effort == "fast" else 35)
+
+
+@each_bound
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "i2"])
+def test_a_stream_decodes_on_every_other_back_end(backend, kind, dtype):
+    data = (300 * low_rank((30, 40, 21), 4, noise=0.003, dtype=np.result_type(dtype, "f4"))).astype(
+        dtype
+    )
+    if dtype == "f8":
+        data[3, :9] = np.nan
+    size = 0.001 if dtype == "f8" else 2
+    stream = ts.codec.encode(backend.from_host(data), **{kind: size})
+    assert len(stream) < 1.05 * len(ts.codec.encode(data, **{kind: size}))
+    for device in [name for name in DEVICES if name != "jax"] + [backend]:
+        if device in ("array_api_strict:device1", "torch"):
+            pytest.importorskip(device.partition(":")[0], reason=f"{device} is not installed")
+        back = ts.codec.decode(stream, device=device)
+        assert ts.backends.backend_of(back) == ts.backends.get_backend(device)
+        search.assert_kept(data, host(back), stream, **{kind: size})
+
+
+def test_tiles_of_long_modes_on_every_back_end(backend, monkeypatch):
+    monkeypatch.setattr(_stream, "MOST_CELLS", 4000)
+    monkeypatch.setattr(_stream, "_FEWEST_CELLS", 4000)
+    data = np.cumsum(normal((2100, 3), dtype="f4"), axis=0)
+    stream = ts.codec.encode(backend.from_host(data), max_error=1, effort="best")
+    search.assert_kept(data, host(ts.codec.decode(stream, device=backend)), stream, max_error=1)
+
+
+def test_memory_follows_the_tile(monkeypatch):
+    monkeypatch.setattr(_stream, "MOST_CELLS", 1 << 16)
+    monkeypatch.setattr(_stream, "_FEWEST_CELLS", 1 << 16)
+    data, streams = low_rank((400, 120, 130), 3, dtype="f4"), []
+    assert peak_bytes(lambda: streams.append(ts.codec.encode(data, rmse=0.01))) < data.nbytes / 2
+    assert peak_bytes(lambda: ts.codec.decode(streams[0])) < 1.3 * data.nbytes
+
+
+@pytest.mark.parametrize("kind", _bases.Kind)
+@pytest.mark.parametrize("length", [1, 9, 100, 301])
+def test_transforms_are_orthonormal_however_applied(kind, length):
+    table = np.rint(9 * normal((min(5, length), length))).astype(int)
+    cpu, identity = ts.backends.get_backend("cpu"), np.eye(length)
+    for basis in (_bases.Basis(kind, length), _bases.Basis(kind, length, table)):
+        np.testing.assert_allclose(basis.matrix @ basis.matrix.T, identity, atol=1e-13)
+        np.testing.assert_allclose(basis.forward(cpu, identity, 0), basis.matrix, atol=1e-13)
+        np.testing.assert_allclose(basis.inverse(cpu, basis.matrix, 0), identity, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "give one of"),
+        ({"rmse": 1, "max_error": 1}, "not max_error and rmse"),
+        ({"rmse": -1}, "not negative"),
+        ({"max_error": np.nan}, "finite"),
+        ({"tol": 2}, "between 0 and 1"),
+        ({"tol": 0.1, "relative_to": "std"}, "relative_to goes with"),
+        ({"rmse": 1, "relative_to": "mean"}, "'std', 'range'"),
+        ({"rmse": 1, "effort": "most"}, "'fast', 'default', 'best'"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        ts.codec.encode(FIELD, **options)
+
+
+def test_bad_arrays():
+    with pytest.raises(TypeError, match="must hold numbers"):
+        ts.codec.encode(np.array(["a"]), rmse=1)
+    with pytest.raises(ValueError, match="masked cell"):
+        ts.codec.encode(np.ma.masked_less(FIELD, 0), rmse=1)
+    with pytest.raises(TypeError, match="must be bytes"):
+        ts.codec.decode("text")

@@ -1,0 +1,62 @@
+"""Stored streams, and damaged ones."""
+
+from pathlib import Path
+
+import pytest
+
+import tensorsketch as ts
+from tensorsketch.codec import _stream
+from tensorsketch.codec._bytes import Writer
+from tests.codec import search
+from tests.fixtures.streams import CASES
+from tests.support import host, peak_bytes
+
+FOLDER = Path(__file__).parents[1] / "fixtures" / "streams_v1"
+STREAMS = {name: (FOLDER / f"{name}.bin").read_bytes() for name in CASES}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_stream_decodes(backend, name):
+    array, options = CASES[name]
+    bound = {key: size for key, size in options.items() if key != "effort"}
+    back = host(ts.codec.decode(STREAMS[name], device=backend))
+    search.assert_kept(array, back, STREAMS[name], **bound)
+
+
+def test_any_cut_and_any_flipped_bit_is_refused():
+    stream = STREAMS["complex"]
+    for length in range(len(stream)):
+        with pytest.raises(ValueError, match="cut short"):
+            ts.codec.decode(stream[:length])
+    for bit in range(8 * len(stream)):
+        flipped = bytearray(stream)
+        flipped[bit // 8] ^= 1 << bit % 8
+        with pytest.raises(ValueError, match="damaged"):
+            ts.codec.decode(flipped)
+
+
+@pytest.mark.parametrize("shape", [(10**5,) * 3, (2**40,) * 2, (2**61, 0, 9), (10**4,) * 2])
+@pytest.mark.parametrize("layout", [0, 1])
+def test_a_huge_shape_is_refused_before_anything_is_allocated(shape, layout):
+    content = Writer()
+    content.counts(10, len(shape), *shape, layout, 0, *[500] * len(shape), 5, 1, 0, 0, 0, 0)
+
+    def refused():
+        with pytest.raises(ValueError, match=r"shape|claims"):
+            ts.codec.decode(_stream._sealed([content]))
+
+    assert peak_bytes(refused) < 1 << 20
+
+
+def test_a_newer_stream_says_so(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_stream, "VERSION", 2)
+        stream = ts.codec.encode([1], rmse=0)
+    with pytest.raises(ValueError, match="newer tensorsketch"):
+        ts.codec.decode(stream)
+
+
+def test_damage_under_a_true_checksum_is_refused_or_decodes():
+    streams = [stream for name, stream in STREAMS.items() if name != "tiles"]
+    refused = [search.fuzz(seed, streams)[0] for seed in range(1500)]
+    assert 500 < sum(refused) < 1500
