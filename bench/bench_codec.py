@@ -26,8 +26,7 @@ PEERS = {
 def volume(settings, name):
     """SPERR takes three axes, so any more are joined, for everyone."""
     data = real(name)
-    data = data.reshape(-1, *data.shape[-2:])[(slice(settings.pick(None, 24)),) * 3]
-    return np.ascontiguousarray(data, "f4")
+    return settings.floats(data.reshape(-1, *data.shape[-2:]))
 
 
 def written(data, options):

@@ -12,7 +12,7 @@ from tests.support import chunks, real
 
 def floats(settings, name):
     data = still_video(settings.pick(5, 1)) if name == "still" else real(name)
-    return np.ascontiguousarray(data[(slice(settings.pick(None, 24)),) * 2], "f4")
+    return settings.floats(data)
 
 
 def still_video(zoom):

@@ -51,6 +51,11 @@ class Settings:
     def pick(self, full, quick):
         return full if self.size == "full" else quick
 
+    def floats(self, data):
+        """Return real data in float32: all of it, or for a quick run its middle."""
+        middle = tuple(slice(max(0, n // 2 - 12), n // 2 + 12) for n in data.shape)
+        return np.ascontiguousarray(data[self.pick(..., middle)], "f4")
+
     def place(self, array):
         with self.backend.scope():
             return self.backend.from_host(array)
