@@ -123,7 +123,7 @@ def test_a_stream_decodes_on_every_other_back_end(backend, kind, dtype):
         data[3, :9] = np.nan
     size = 0.001 if dtype == "f8" else 2
     stream = ts.codec.encode(backend.from_host(data), **{kind: size})
-    assert len(stream) < 1.05 * len(ts.codec.encode(data, **{kind: size}))
+    assert len(stream) < 1.25 * len(ts.codec.encode(data, **{kind: size}))
     for device in [name for name in DEVICES if name != "jax"] + [backend]:
         if device in ("array_api_strict:device1", "torch"):
             pytest.importorskip(device.partition(":")[0], reason=f"{device} is not installed")

@@ -10,7 +10,7 @@ import numpy as np
 from tensorsketch._linalg.scaling import in_range, relative
 from tensorsketch._linalg.slabs import Slabs
 from tensorsketch._linalg.target import Allowance, Target
-from tensorsketch.tucker._corners import Corners, corners_near
+from tensorsketch.tucker._corners import Corners, corners_near, swept
 from tensorsketch.tucker._model import Tucker
 from tensorsketch.tucker._truncation import Cut, sequential, to_rank
 from tensorsketch_backends import Array, Backend
@@ -144,6 +144,6 @@ def _corners(
     """Turn a core so that its corners are good near `loss`: from samples, if it is large."""
     if math.prod(core.shape) > _LARGE_CORE and all(map(operator.ge, caps, core.shape)):
         tensor = Slabs(backend, core, backend.dtype_of(core))
-        if (cut := shrink(tensor, tensor.energy(), 0.8 * loss, core.shape, 0)) is not None:
-            return Corners(backend, cut, lengths)
+        if (cut := shrink(tensor, tensor.energy(), 0.6 * loss, core.shape, 0)) is not None:
+            return swept(backend, core, Corners(backend, cut, lengths), lengths, loss)
     return corners_near(backend, core, lengths, caps, loss)
