@@ -53,10 +53,6 @@ class Budget(NamedTuple):
         limit = self.widths[mode] + self.step(mode, self.widths[mode] if self.tol is None else 0)
         return Goal(min(soft, hard), hard, _PRICE * self.matters(energy), limit, self.thrift)
 
-    def credit(self, mode: int, energy: float) -> float:
-        """Return how far a block may pass its soft goal. A search is dear, and had best be rare."""
-        return 1.5 * self.thrift * _SOFT_FIXED * self.matters(energy) / (mode + 1)
-
     def for_growing(self, ledger: Ledger, share: float = 1.0) -> Goal:
         """Return the goal for the growing mode."""
         allowed = self.allowed(ledger)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tensorsketch._base.arrays import count_bytes
 from tensorsketch._linalg.scaling import in_range, relative
 from tensorsketch._linalg.slabs import Slabs
 from tensorsketch._linalg.target import Allowance, Target
@@ -142,7 +143,9 @@ def _corners(
     backend: Backend, core: Array, lengths: Sequence[int], caps: Sequence[int], loss: float
 ) -> Corners:
     """Turn a core so that its corners are good near `loss`: from samples, if it is large."""
-    if math.prod(core.shape) > _LARGE_CORE and all(map(operator.ge, caps, core.shape)):
+    # A larger core than this is cut along its first mode, which needs no copy of it.
+    fits = count_bytes(backend, [core]) <= 4 * backend.block_bytes
+    if fits and math.prod(core.shape) > _LARGE_CORE and all(map(operator.ge, caps, core.shape)):
         tensor = Slabs(backend, core, backend.dtype_of(core))
         if (cut := shrink(tensor, tensor.energy(), 0.6 * loss, core.shape, 0)) is not None:
             return swept(backend, core, Corners(backend, cut, lengths), lengths, loss)

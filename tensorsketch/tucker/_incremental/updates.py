@@ -46,8 +46,7 @@ def absorb(
         goal = budget.for_block(ledger, mode, energy)
         current.measure(matters)
         level = current.lost / max(1, math.prod(current.fibres.shape) - _size(current))
-        overdrawn = current.lost > min(goal.hard, goal.soft + budget.credit(mode, energy))
-        if overdrawn and _must_search(current.lost, level, goal, quiet[mode], length, budget):
+        if _must_search(current.lost, level, goal, quiet[mode], length, budget):
             step = budget.step(mode, bases[mode].shape[1])
             fruitful = current.grow(goal, matters, seed, step, budget.widths[mode])
             quiet[mode] = None if fruitful else Quiet(level, length)
