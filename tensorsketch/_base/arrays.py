@@ -71,8 +71,7 @@ def operands(**given: Array) -> Iterator[tuple[Backend, list[Array]]]:
     with backend.scope():
         loaded = [backend.load(array, dtype) for array in arrays]
         for name, array in zip(given, loaded, strict=True):
-            quick = math.prod(array.shape) and math.isfinite(float(backend.energy(array)))
-            if not quick and not all_finite(backend, [array]):
+            if not is_finite(backend, array):
                 refuse_values(array, name, dtype)
         yield backend, loaded
 
@@ -120,6 +119,15 @@ def all_finite(backend: Backend, arrays: Sequence[Array]) -> bool:
     xp = backend.xp
     flags = [xp.all(xp.isfinite(array)) for array in arrays]
     return bool(flags[0] if len(flags) == 1 else xp.all(xp.stack(flags)))
+
+
+def is_finite(backend: Backend, array: Array) -> bool:
+    """Do `all_finite` for one array. Its energy says so quickest, unless that overflows."""
+    size, xp = math.prod(array.shape), backend.xp
+    if not size:
+        return True
+    total = backend.energy(array) if size > 1 << 18 else backend.energies(xp.reshape(array, (-1,)))
+    return math.isfinite(float(total)) or all_finite(backend, [array])
 
 
 def refuse_values(block: Array, name: str, dtype: DType) -> NoReturn:

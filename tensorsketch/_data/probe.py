@@ -53,7 +53,7 @@ class Probe:
         axis, first = self.axis, at[self.axis]
         indices = range(first, first + block.shape[axis])
         highest = _lots(next(reversed(self.slices))) if len(self.slices) == _SLICES else 1
-        if len(indices) < 16 and all(_lots(index) > highest for index in indices):
+        if len(indices) == 1 and _lots(first) > highest:
             return self  # as below, but quicker for a stream of single slices
         lots = _lots(np.arange(indices.start, indices.stop))
         chosen = np.flatnonzero(lots <= highest)

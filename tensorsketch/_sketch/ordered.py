@@ -9,8 +9,8 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import (
     DType,
     DTypeLike,
-    all_finite,
     cut_axis,
+    is_finite,
     refuse_values,
     spans,
     to_front,
@@ -91,7 +91,7 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
             else []
         )
         if not used:
-            if not all_finite(backend, rest):
+            if not is_finite(backend, rest[0]):
                 raise NotFinite
             return self._state, self._waiting + rest
         head = 0 if not held else used if count < batch else -held % grain
