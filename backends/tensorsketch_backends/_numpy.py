@@ -158,6 +158,9 @@ class NumpyBackend(Backend):
         target[rows] += values.reshape(len(rows), *target.shape[1:])
         return target
 
+    def clip(self, target: Array, low: float, high: float) -> Array:
+        return np.clip(target, low, high, out=target)
+
     def bucket_sums(self, rows: Array, buckets: Array, signs: Array, size: int) -> Array:
         from scipy.sparse import csc_array
 

@@ -247,6 +247,11 @@ class Backend:
         np.add.at(host, rows, self.to_host(values))
         return self.from_host(host)
 
+    def clip(self, target: Array, low: float, high: float) -> Array:
+        """Bring values within limits. The standard's `clip` may index by masks, which is slow."""
+        ends = self.from_host(np.array([low, high]), self.dtype_of(target))
+        return self.xp.minimum(self.xp.maximum(target, ends[0]), ends[1])
+
     def bucket_sums(self, rows: Array, buckets: Array, signs: Array, size: int) -> Array:
         """Return the signed sum of the rows in each of `size` buckets. Both are on the host."""
         dtype = self.dtype_of(rows)

@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 _EXTRAS = {
-    **dict.fromkeys(["h5py", "xarray", "netCDF4", "zarr", "av", "tifffile", "PIL"], "io"),
+    **dict.fromkeys(["h5py", "xarray", "netCDF4", "av", "tifffile", "PIL"], "io"),
     **dict.fromkeys(["dask", "distributed"], "dask"),
     "matplotlib": "plot",
     "sklearn": "sklearn",

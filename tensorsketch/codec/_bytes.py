@@ -10,11 +10,11 @@ from tensorsketch._base.arrays import DType
 from tensorsketch_backends import Array
 
 MOST_NUMBERS = 1 << 24  # in one of pcodec's chunks
+_MOST_SHORT = 1 << 14
 _ONE_PAGE = PagingSpec.equal_pages_up_to(MOST_NUMBERS)
 _INDEPENDENT = ChunkConfig(
     delta_spec=DeltaSpec.no_op(), mode_spec=ModeSpec.classic(), paging_spec=_ONE_PAGE
 )
-_ANY = ChunkConfig(delta_spec=DeltaSpec.no_op(), paging_spec=_ONE_PAGE)
 _PCODEC = wrapped.FileCompressor()
 PCODEC_HEADER: bytes = _PCODEC.write_header()
 
@@ -26,6 +26,11 @@ def damaged(cause: str) -> NoReturn:
 
 def _pcodec_name(dtype: DType) -> str:
     return f"{dtype.kind}{8 * dtype.itemsize}"
+
+
+def _list_type(dtype: DType, count: int) -> DType:
+    """Return the type in which pcodec is given a list. It is faster on int32 than on int16."""
+    return np.dtype("int32") if dtype == "int16" and count > _MOST_SHORT else dtype
 
 
 class Writer(bytearray):
@@ -48,13 +53,11 @@ class Writer(bytearray):
         self.counts(len(content))
         self += content
 
-    def numbers(self, values: Array, patterned: bool = False) -> None:
-        """Write a list whose length and type the reader will know.
-
-        If they are `patterned`, pcodec looks for a common factor or the like, which takes longer.
-        """
+    def numbers(self, values: Array) -> None:
+        """Write a list whose length and type the reader will know."""
         if len(values):
-            chunk = _PCODEC.chunk_compressor(values, _ANY if patterned else _INDEPENDENT)
+            values = values.astype(_list_type(values.dtype, len(values)), copy=False)
+            chunk = _PCODEC.chunk_compressor(values, _INDEPENDENT)
             self.part(chunk.write_meta() + chunk.write_page(0))
 
 
@@ -110,16 +113,16 @@ class Reader:
 
     def numbers(self, count: int, dtype: DType) -> Array:
         """Read a list of this length and type."""
-        values = np.empty(count, dtype)
+        values = np.empty(count, _list_type(dtype, count))
         if not count:
             return values
         content = self.part().rest()
         try:
             file = wrapped.FileDecompressor.new(self.pcodec_header)[0]
-            chunk, used = file.chunk_decompressor(content, _pcodec_name(dtype))
+            chunk, used = file.chunk_decompressor(content, _pcodec_name(values.dtype))
             chunk.read_page_into(content[used:], count, values)
         except BaseException as error:  # a panic in pcodec is no `Exception`
             if not isinstance(error, RuntimeError) and type(error).__name__ != "PanicException":
                 raise
             damaged(f"pcodec cannot read its numbers ({error})")
-        return values
+        return values.astype(dtype, copy=False)

@@ -86,7 +86,7 @@ class _Fibres:
     def gram(self, cells: int) -> Array:
         """Estimate the Gram matrix of them all, on the host."""
         backend, length = self._backend, self._core.shape[self._mode]
-        rows, weights = self.drawn(max(4 * cells // length, cells >> 12) + 8 * length)
+        rows, weights = self.drawn(max(2 * cells // length, cells >> 12) + 8 * length)
         coarse = self._energies.mean() < 3e4  # or single precision would blur the weak directions
         gram = backend.gram(rows * backend.xp.sqrt(weights)[:, None], coarse)
         return backend.to_host(gram).astype(float)

@@ -52,13 +52,13 @@ class Effort:
 
     def learns(self, length: int, fibres: int) -> bool:
         """Say whether to learn a mode's transform. A long one with few fibres seldom pays."""
-        return self.thorough or length <= 64 or fibres * 16 >= length**2
+        return self.thorough or length <= 64 or fibres * 6 >= length**2
 
 
 _USUAL = (Kind.COSINE, Kind.WAVELET, Kind.IDENTITY, Kind.COSINE_16)
 EFFORTS = {
     "fast": Effort(edge=128),
-    "default": Effort(edge=512, sweeps=1, kinds=_USUAL, cells=1 << 15, relaxing=(16, 6, 2, 1)),
+    "default": Effort(edge=256, sweeps=1, kinds=_USUAL, cells=1 << 15, relaxing=(16, 6, 2, 1)),
     "best": Effort(
         edge=512,
         sweeps=2,

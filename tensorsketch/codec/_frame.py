@@ -17,10 +17,10 @@ _DOUBT = 32  # how far two machines' products may differ, in units of the range'
 _MOST_DOUBT = 0.016  # of the bound
 
 
-def clipped(backend: Backend, values: Array, low: float, high: float) -> Array:
-    """Return values within limits. The portable `clip` indexes by masks, which a GPU waits for."""
-    ends = backend.from_host(np.array([low, high]), backend.dtype_of(values))
-    return backend.xp.minimum(backend.xp.maximum(values, ends[0]), ends[1])
+def _suits_single(dtype: DType, low: float, high: float) -> bool:
+    """Say whether single precision can hold the values of a tile with this type and range."""
+    largest = 1e37 if dtype.kind == "f" else 2**23
+    return dtype != DOUBLE and max(-low, high) < largest and high - low > 1e-30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +38,7 @@ class Frame:
         cls, backend: Backend, dtype: DType, low: float, high: float, mean: float, bound: Bound
     ) -> Self | None:
         """Return the frame in which a transform can meet a bound, if there is one."""
-        exact = 2.0 ** np.finfo(SINGLE).nmant if dtype.kind != "f" else math.inf
-        narrow = dtype != DOUBLE and max(-low, high) < min(exact, 1e37) and high - low > 1e-30
+        narrow = _suits_single(dtype, low, high)
         if not 1e-290 < high - low < 1e300 or (dtype.kind != "f" and max(-low, high) > 2**50):
             return None
         for working in (SINGLE, DOUBLE):
@@ -53,11 +52,9 @@ class Frame:
     @property
     def stored(self) -> DType:
         """The type that holds the range and mean exactly, and in which the mean is added."""
-        with np.errstate(over="ignore"):
-            numbers = np.array([self.low, self.high, self.mean])
-            narrow = np.array_equal(numbers.astype(SINGLE), numbers) and self.dtype != DOUBLE
-        small = max(-self.low, self.high) < (1e37 if self.dtype.kind == "f" else 2**23)
-        return SINGLE if narrow and small and self.high - self.low > 1e-30 else DOUBLE
+        numbers = (self.low, self.high, self.mean)
+        narrow = _suits_single(self.dtype, self.low, self.high)
+        return SINGLE if narrow and all(float(np.float32(n)) == n for n in numbers) else DOUBLE
 
     @property
     def unit(self) -> float:
@@ -105,7 +102,7 @@ class Frame:
         if self.unit != 1:
             values *= self.unit
         values += self.mean
-        values = clipped(backend, values, self.low, self.high)
+        values = backend.clip(values, self.low, self.high)
         return backend.cast(values if self.dtype.kind == "f" else xp.round(values), self.dtype)
 
     def write(self, out: Writer) -> None:

@@ -39,9 +39,9 @@ class NumCodec(Codec):  # type: ignore[misc]
         relative_to: RelativeTo | None = None,
         effort: EffortName = "default",
     ) -> None:
-        Settings.checked(max_error, rmse, tol, relative_to, effort)
         self.max_error, self.rmse, self.tol = max_error, rmse, tol
         self.relative_to, self.effort = relative_to, effort
+        self._settings()
 
     def _settings(self) -> Settings:
         return Settings.checked(self.max_error, self.rmse, self.tol, self.relative_to, self.effort)

@@ -10,15 +10,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.arrays import DType, on_host
-from tensorsketch_backends import Array
+from tensorsketch._base.arrays import CPU, DType, on_host
+from tensorsketch_backends import Array, backend_of
 
 from ._bound import Bound, distances
 from ._bytes import Reader, Writer
 from ._integers import entropy, read_tensors, write_tensors
 
 _DOUBLE = np.dtype("float64")
-_GLANCE = 1 << 14
+_BOXES = 16
+_STRIDES = np.sqrt([2, 3, 5, 7, 11, 13])  # between boxes, in lengths of each axis: no two align
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +61,8 @@ def _whole(values: Array) -> bool:
 
 def _bits(integers: Array) -> float:
     """Guess the bits that each of some integers takes."""
-    lengths = np.frexp(integers.ravel().astype(float))[
-        1
-    ]  # past its length, each bit is taken as random
+    lengths = np.frexp(integers.ravel().astype(float))[1]
+    # Past its length, each bit is taken as random.
     return entropy(lengths) / len(lengths) + float(lengths.mean())
 
 
@@ -70,26 +70,31 @@ def _differenced(integers: Array, axis: int) -> Array:
     return np.diff(integers, axis=axis, prepend=integers.dtype.type(0))
 
 
-def _middle(shape: Sequence[int]) -> tuple[slice, ...]:
-    """Return a box of a few cells, in the middle of a shape."""
-    sides = list(shape)
-    while math.prod(sides) > _GLANCE:
+def _glance(values: Array, cells: int) -> Array:
+    """Return a stack of small boxes from all over an array, of about so many cells, on the host."""
+    sides = list(values.shape)
+    if math.prod(sides) <= cells:
+        return on_host(values)[None]
+    while math.prod(sides) > cells // _BOXES:
         sides[sides.index(max(sides))] = max(sides) * 3 // 4
-    return tuple(
-        slice((n - side) // 2, (n + side) // 2) for n, side in zip(shape, sides, strict=True)
-    )
+    shares = (0.5 + np.outer(np.arange(_BOXES), _STRIDES[: len(sides)])) % 1
+    starts = (shares * (np.subtract(values.shape, sides) + 1)).astype(int)
+    boxes = [tuple(map(slice, start.tolist(), (start + sides).tolist())) for start in starts]
+    xp = (backend_of(values) or CPU).xp
+    return on_host(xp.stack([values[box] for box in boxes]))
 
 
-def _best_axes(integers: Array) -> tuple[list[int], float]:
-    """Return the axes along which differences make a sample smaller, and its bits for a cell."""
-    inner = tuple(slice(int(n > 2), None) for n in integers.shape)  # the rim has no neighbours
+def _best_axes(boxes: Array) -> tuple[list[int], float]:
+    """Return the axes along which differences make some boxes smaller, and the bits for a cell."""
+    shape = boxes.shape[1:]
+    inner = (..., *(slice(int(n > 2), None) for n in shape))  # the rim has no neighbours
     axes: list[int] = []
-    bits = _bits(integers[inner])
-    while trials := {a: _differenced(integers, a) for a in range(integers.ndim) if a not in axes}:
+    bits = _bits(boxes[inner])
+    while trials := {a: _differenced(boxes, a + 1) for a in range(len(shape)) if a not in axes}:
         least, axis = min((_bits(trial[inner]), a) for a, trial in trials.items())
         if least >= bits:
             break
-        axes, bits, integers = [*axes, axis], least, trials[axis]
+        axes, bits, boxes = [*axes, axis], least, trials[axis]
     return axes, bits
 
 
@@ -101,7 +106,7 @@ def _as_integers(values: Array) -> Array:
 
 def guess_size(values: Array, low: float, high: float, bound: Bound) -> float:
     """Guess the bytes of `encode` from a sample. `values` may be on any device."""
-    sample = on_host(values[_middle(values.shape)])
+    sample = _glance(values, 1 << 13)
     lattice = _lattice(sample, low, high, bound)
     if lattice is None:
         return math.prod(values.shape) * sample.itemsize
@@ -141,7 +146,7 @@ def lossless(values: Array, blocks: Sequence[int]) -> Writer:
 
 def _with_differences(out: Writer, integers: Array, blocks: Sequence[int]) -> Writer:
     """Differences wrap round in the integers' type, as the decoder's sums do in a wider one."""
-    axes = _best_axes(integers[_middle(integers.shape)])[0]
+    axes = _best_axes(_glance(integers, 1 << 15))[0]
     for axis in axes:
         integers = _differenced(integers, axis)
     out.counts(sum(1 << axis for axis in axes))

@@ -14,7 +14,7 @@ from . import _choice, _quantiser
 from ._bases import Basis, Kind, forward
 from ._bound import Bound
 from ._effort import Effort, Layout
-from ._frame import Frame, clipped
+from ._frame import Frame
 from ._quantiser import Rounding, sample_of
 from ._transformed import MOST_PIECES, Transformed, boxes, counted, even_edges, rebuilt, sides
 
@@ -42,9 +42,9 @@ class Task:
     effort: Effort
 
     def gaps(self, back: Array) -> Array:
-        """Return the errors of decoded working values, once those are clipped to the range."""
+        """Return the errors of decoded working values, which are clipped to the range in place."""
         xp = self.backend.xp
-        gaps = self.work - clipped(self.backend, back, *self.frame.ends)
+        gaps = self.work - self.backend.clip(back, *self.frame.ends)
         return gaps if self.free is None else xp.where(self.free, xp.zeros_like(gaps), gaps)
 
 

@@ -12,6 +12,7 @@ from tensorsketch._base.errors import check_fits
 from tensorsketch_backends import Array, Backend
 
 from . import _tile
+from ._bases import LONGEST
 from ._bound import Bound
 from ._bytes import PCODEC_HEADER, Reader, Writer, damaged
 from ._effort import Effort
@@ -53,6 +54,8 @@ class Header(NamedTuple):
 
 def _tile_edges(shape: Sequence[int], longest: int) -> tuple[int, ...]:
     """Return sides that are within the longest if tiles are then large enough, and cut evenly."""
+    if math.prod(even_edges(shape, [longest] * len(shape))) < 2 * _FEWEST_CELLS:
+        longest = min(2 * longest, LONGEST)
     most = [min(n, longest) for n in shape]
     while math.prod(edges := even_edges(shape, most)) > MOST_CELLS:
         axis = edges.index(max(edges))

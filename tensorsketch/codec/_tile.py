@@ -98,7 +98,7 @@ def _encode_finite(
         task = Task(backend, frame, frame.enter(backend, tile), placed, cells, bound, effort)
         found = [bytes([Mode.TRANSFORMED]) + coded for coded in _shortest(task)]
     least = min(map(len, found), default=math.inf)
-    promise = 2 if effort.thorough else 1.05  # how far off a guess from a sample may be
+    promise = 2 if effort.thorough else 0.98  # how far off a guess from a sample may be
     if size < 4096 or _predicted.guess_size(tile, low, high, bound) < promise * least:
         coded = _predicted.encode(backend.to_host(tile), low, high, bound, cells, effort.blocks)
         found.append(bytes([Mode.PREDICTED]) + coded)

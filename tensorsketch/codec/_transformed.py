@@ -13,7 +13,7 @@ from tensorsketch_backends import Array, Backend
 
 from ._bases import LONGEST, Basis, Kind, inverse
 from ._bytes import Reader, Writer, damaged
-from ._frame import SINGLE, Frame, clipped
+from ._frame import SINGLE, Frame
 from ._integers import read_tensors, write_tensors
 
 MOST_PIECES = 4096
@@ -94,7 +94,7 @@ class Transformed:
         corners = [backend.from_host(corner, working) * self.step for corner in self.corners]
         work = rebuilt(backend, corners, self.bases, counted(self.shape, self.edges))
         if len(self.places):
-            flat = xp.reshape(clipped(backend, work, *self.frame.ends), (-1,))
+            flat = xp.reshape(backend.clip(work, *self.frame.ends), (-1,))
             flat = backend.scatter_add(
                 flat, self.places, backend.from_host(self.fixes * self.fix, working)
             )

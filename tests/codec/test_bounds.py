@@ -52,7 +52,7 @@ def test_a_mask_that_repeats_is_stored_once():
 
 def test_a_constant_is_exact_in_a_few_bytes():
     size, back = through(np.full((300, 300, 30), np.pi), max_error=1)
-    assert size < 50
+    assert size < 80  # six bytes for each tile
     assert (back == np.pi).all()
 
 

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tensorsketch as ts
 from tensorsketch.codec import _stream
 from tensorsketch.codec._bytes import Writer
-from tests.codec import search
+from tests.codec import oracle, search
 from tests.fixtures.streams import CASES
 from tests.support import host, peak_bytes
 
@@ -21,6 +22,20 @@ def test_a_stored_stream_decodes(backend, name):
     bound = {key: size for key, size in options.items() if key != "effort"}
     back = host(ts.codec.decode(STREAMS[name], device=backend))
     search.assert_kept(array, back, STREAMS[name], **bound)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_page_of_the_format_is_enough_to_decode(name):
+    array, options = CASES[name]
+    bound = {key: size for key, size in options.items() if key != "effort"}
+    search.assert_kept(array, oracle.decode(STREAMS[name]), STREAMS[name], **bound)
+
+
+@pytest.mark.parametrize("max_error", [0, 0.01, 0.5])
+def test_the_page_holds_for_long_lists_and_long_modes(max_error):
+    array = np.random.default_rng(0).normal(size=(70, 1300)).cumsum(axis=1).astype("f4")
+    stream = ts.codec.encode(array, max_error=max_error)
+    search.assert_kept(array, oracle.decode(stream), stream, max_error=max_error)
 
 
 def test_any_cut_and_any_flipped_bit_is_refused():
