@@ -1,14 +1,21 @@
 """Warnings and the wording that several errors share."""
 
 import contextlib
+import errno
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterator
 
 from tensorsketch_backends import Backend
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_OF_THE_SYSTEM = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN)
+_UNSUPPORTED = re.compile(
+    r"unsupported|not (supported|available)|requires the|unknown ?(codec|filter)|undefined filter",
+    re.IGNORECASE,
+)
 
 
 class ToleranceWarning(UserWarning):
@@ -71,5 +78,9 @@ def reading(name: str | None) -> Iterator[None]:
         ours = last and last.tb_frame.f_code.co_filename.startswith(_PACKAGE)
         if name is None or (ours and isinstance(error, ValueError | TypeError)):
             raise
+        if isinstance(error, OSError) and error.errno in _OF_THE_SYSTEM:
+            raise
         cause = " ".join(str(error).split()) or type(error).__name__
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(f"{error!r}"):
+            raise ValueError(f"{name} needs something that cannot be read here: {cause}") from error
         raise ValueError(f"{name} is cut off, damaged or mislabelled: {cause}") from error

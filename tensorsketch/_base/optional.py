@@ -5,6 +5,10 @@ from typing import Any
 
 _EXTRAS = {
     **dict.fromkeys(["h5py", "xarray", "netCDF4", "av", "tifffile", "PIL"], "io"),
+    **dict.fromkeys(["cftime", "hdf5plugin", "imagecodecs"], "io"),
+    **dict.fromkeys(["nibabel", "mrcfile", "astropy"], "imaging"),
+    "cfgrib": "grib",
+    "fsspec": "remote",
     **dict.fromkeys(["dask", "distributed"], "dask"),
     "matplotlib": "plot",
     "sklearn": "sklearn",
@@ -13,14 +17,14 @@ _EXTRAS = {
 }
 
 
-def require(module: str) -> Any:
-    """Import a module, or say which extra brings it."""
+def require(module: str, user: str = "this") -> Any:
+    """Import a module, or say which extra brings it, and what needs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
         extra = _EXTRAS[package]
         raise ImportError(
-            f"this needs {package} ({error}): install the extra '{extra}', "
+            f"{user} needs {package} ({error}): install the extra '{extra}', "
             f"as in pip install '.[{extra}]' in a clone of tensorsketch"
         ) from error

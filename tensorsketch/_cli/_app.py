@@ -7,15 +7,29 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+import typer.core
 
 import tensorsketch
+from tensorsketch._base.errors import warn
 
 from ._summary import plain
 
 BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
+
+
+class _Command(typer.core.TyperCommand):
+    """A command that tells when a flag's value is overridden by a later one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for flag in self.params:
+            if given.count(flag) > 1 and not (flag.multiple or getattr(flag, "is_flag", True)):
+                warn(f"{flag.opts[0]} takes one value, so only the last is used", UserWarning)
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(
     add_completion=False,
@@ -24,6 +38,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+command = app.command(cls=_Command)
 
 
 def _show_version(asked: bool) -> None:
@@ -67,6 +82,7 @@ def _with_flags(text: str) -> str:
     text = text.replace("add(block, at=...)", "--at").replace(
         "pass source=", "use recover --source"
     )
+    text = text.replace("join='concat'", "--join concat")
     text = re.sub(r"\b(give|for|as) rmse=", r"\1 --rmse ", text)
     return re.sub(r"with relative_to='(\w+)'", r"with --relative-to \1", text)
 

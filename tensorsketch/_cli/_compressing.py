@@ -10,6 +10,8 @@ from typing import Annotated
 import typer
 
 import tensorsketch as ts
+from tensorsketch._base.errors import warn
+from tensorsketch._base.locations import is_pipe
 from tensorsketch._execute.choice import executor_for
 from tensorsketch._execute.executor import Executor
 from tensorsketch._linalg.target import Target
@@ -21,13 +23,13 @@ from tensorsketch._run.verify import true_error
 from tensorsketch.io._atomic import remove_leftovers
 
 from . import _options as options
-from ._app import BAD_INPUT, app, complain
+from ._app import BAD_INPUT, command, complain
 from ._summary import describe, show, with_ratio
 
 
-@app.command()
+@command
 def compress(
-    source: options.Data,
+    sources: options.Data,
     output: options.Output,
     tol: options.Tol = None,
     rmse: options.Rmse = None,
@@ -39,6 +41,7 @@ def compress(
     gray: options.Gray = False,
     shape: options.Shape = None,
     index_base: options.IndexBase = None,
+    join: options.Join = None,
     device: options.Device = None,
     dtype: options.DType = None,
     seed: options.Seed = 0,
@@ -70,14 +73,14 @@ def compress(
       camera | tensorsketch compress - --shape -1,480,640 --dtype uint8 -o live.npz --rank 30
       mpiexec -n 4 tensorsketch compress run.h5 -o run.npz --tol 0.01 --mpi
     """
-    start = time.perf_counter()
+    start, source, inputs = time.perf_counter(), options.source(sources), list(map(Path, sources))
     with (
         executor_for(source, scheduler, workers, mpi, checkpoint is not None) as executor,
         _complaining_once(executor),
     ):
         request = Request(
             source=source,
-            reading=options.reading(variable, gray, shape, index_base=index_base),
+            reading=options.reading(variable, gray, shape, index_base=index_base, join=join),
             target=Target.checked(tol, rmse, relative_to),
             rank=options.rank(rank),
             method=method,
@@ -93,18 +96,27 @@ def compress(
         resuming = checkpoint is not None and executor.own(checkpoint).exists()
 
         def check() -> None:
-            options.check_output(output, force or resuming, source)
-            if checkpoint and checkpoint.resolve() in (output.resolve(), source.resolve()):
+            options.check_output(output, force or resuming, *inputs)
+            if checkpoint and checkpoint.resolve() in [
+                path.resolve() for path in (output, *inputs)
+            ]:
                 raise ValueError("the checkpoint needs a file of its own, apart from IN and OUT")
-            if verify and (str(source) == "-" or source.is_fifo()):
+            if verify and is_pipe(inputs[0]):
                 raise ValueError("--verify reads the data again, which a pipe does not allow")
 
         executor.once(check)
         with compressing(request, executor) as (model, used, data):
             seconds = time.perf_counter() - start
             executor.once(lambda: _save(output, model, force, resuming))
-        summary = with_ratio(describe(model), data.dtype.itemsize)
+        summary = executor.once(
+            lambda: with_ratio(describe(model), data.dtype.itemsize, data.disk_bytes, output)
+        )
         summary |= {"method": used, **data.notes}
+        if decoding := data.encoding.describe("missing_cells" in summary) or data.remark:
+            summary |= {"decoded": decoding}
+        if summary["ratio"] < 1:
+            larger = f"{output} is larger than its input: allow more error, or use pack"
+            warn(larger, UserWarning)
         summary |= {"seconds": seconds, "bytes_per_second": summary["data_nbytes"] / seconds}
         if verify:
             with executor.each(request.open) as again:

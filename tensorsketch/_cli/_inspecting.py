@@ -1,26 +1,25 @@
 """The commands that look at what there is: `expand`, `info`, `plot` and `devices`."""
 
-import itertools
 import json
+import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import tensorsketch as ts
-from tensorsketch._execute.executor import feed
 from tensorsketch._execute.progress import reporting
 from tensorsketch._model.indexing import Indexable
+from tensorsketch._model.model import Model, origin_of
 from tensorsketch._model.part import Part
 from tensorsketch._run.job import Job
 from tensorsketch._sketch.sketch import Sketch
 from tensorsketch.io._atomic import replacing
-from tensorsketch.io._writers.formats import writing
-from tensorsketch.io._writers.output import Output
+from tensorsketch.io._writers.formats import write
 
 from . import _check
 from . import _options as options
-from ._app import app
+from ._app import command
 from ._summary import check_line, describe, plain, show, with_ratio
 
 Archive = Annotated[Path, typer.Argument(metavar="IN", help="A tensorsketch archive.")]
@@ -33,7 +32,7 @@ def _model_in(path: Path, device: str | None = None) -> Indexable:
     return item.recover() if isinstance(item, Sketch) else item
 
 
-@app.command()
+@command
 def expand(
     source: Archive,
     output: options.Output,
@@ -42,7 +41,7 @@ def expand(
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
-    """Rebuild a model, or a part of it, as .npy, .nc, .h5 or .zarr.
+    """Rebuild a model, or a part of it, as .npy, .nc, .h5, .zarr or .tif.
 
     \b
     Examples:
@@ -53,16 +52,14 @@ def expand(
     options.check_output(output, force, source)
     model = _model_in(source, device)
     part = Part(model, options.selection(select, getattr(model, "dims", [""] * model.ndim)))
-    places, done = part.places(), itertools.count(1)
-    chunks = tuple(run.stop - run.start for run in places[0])
-    array = Output(part.shape, model.dtype, chunks, part.labels)
-    with reporting(True, "expanding") as report, writing(output, array) as put:
-        feed(put, part.blocks(), [lambda _: report(next(done), len(places))])
-    summary = {"shape": part.shape, "dtype": model.dtype.name, "nbytes": array.nbytes}
+    with reporting(True, "expanding") as report:
+        write(output, part.catalogue(), report)
+    nbytes = math.prod(part.shape) * model.dtype.itemsize
+    summary = {"shape": part.shape, "dtype": model.dtype.name, "nbytes": nbytes}
     show(summary | {"output": str(output)}, as_json)
 
 
-@app.command()
+@command
 def info(source: Archive, as_json: options.Json = False) -> None:
     """Describe a model or a sketch.
 
@@ -73,11 +70,12 @@ def info(source: Archive, as_json: options.Json = False) -> None:
     item = ts.load(source)
     summary = describe(item)
     if not isinstance(item, Job) and item.dtype is not None:
-        summary = with_ratio(summary, item.dtype.itemsize)
+        source_bytes = origin_of(item).disk_bytes if isinstance(item, Model) else None
+        summary = with_ratio(summary, item.dtype.itemsize, source_bytes, source)
     show(summary, as_json)
 
 
-@app.command()
+@command
 def plot(
     archive: Archive,
     output: options.Output,
@@ -87,6 +85,7 @@ def plot(
     gray: options.Gray = False,
     shape: options.Shape = None,
     dtype: options.DType = None,
+    join: options.Join = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
@@ -99,14 +98,14 @@ def plot(
     options.check_output(output, force, archive, source)
     model = _model_in(archive)
     key = options.selection(select, getattr(model, "dims", ())) or None
-    with options.opened(source, options.reading(variable, gray, shape, dtype)) as data:
+    with options.opened(source, options.reading(variable, gray, shape, dtype, join=join)) as data:
         figure = ts.plot(model, data, select=key)  # type: ignore[arg-type]
     with replacing(output) as temporary:
         figure.savefig(temporary, format=output.suffix[1:].lower() or "png")
     show({"output": str(output)}, as_json)
 
 
-@app.command()
+@command
 def devices(
     check: Annotated[
         bool, typer.Option("--check", help="Run every algorithm, and compare with NumPy.")

@@ -18,9 +18,10 @@ from tensorsketch.io._opening import open_field
 from tensorsketch.io._readers.request import ReadOptions
 
 Data = Annotated[
-    Path, typer.Argument(metavar="IN", help="A file, a folder, a quoted glob, or - for a pipe.")
+    list[str],
+    typer.Argument(metavar="IN...", help="Files, a folder, a glob, a URL, or - for a pipe."),
 ]
-Again = Annotated[Path | None, typer.Option(metavar="DATA", help="The data itself, to read again.")]
+Again = Annotated[str | None, typer.Option(metavar="DATA", help="The data itself, to read again.")]
 Variable = Annotated[str | None, typer.Option(help="Which array, in a file of several.")]
 Gray = Annotated[bool, typer.Option("--gray", help="Read video and images in grey.")]
 Shape = Annotated[
@@ -29,6 +30,10 @@ Shape = Annotated[
 ]
 IndexBase = Annotated[
     int | None, typer.Option(help="0 or 1, for coordinate text. By default 1, unless a 0 appears.")
+]
+Join = Annotated[
+    str | None,
+    typer.Option(metavar="stack|concat", help="Put files along a new axis, or end to end."),
 ]
 Axis = Annotated[str | None, typer.Option(help="The axis to stream along, by number or name.")]
 Select = Annotated[str | None, typer.Option(help="A part, such as 12,:,4:6 or time=12,lon=4:6.")]
@@ -83,12 +88,18 @@ def reading(
     shape: str | None,
     dtype: str | None = None,
     index_base: int | None = None,
+    join: str | None = None,
 ) -> ReadOptions:
     """Parse the flags that say how to read a file."""
     lengths = cast(checks.Shape | None, integers("--shape", shape))
     return ReadOptions(
-        variable=variable, gray=gray, shape=lengths, dtype=dtype, index_base=index_base
+        variable=variable, gray=gray, shape=lengths, dtype=dtype, index_base=index_base, join=join
     )
+
+
+def source(names: list[str]) -> str | list[str]:
+    """Return one name, or several as a series."""
+    return names[0] if len(names) == 1 else names
 
 
 def axis(text: str | None) -> int | str | None:
@@ -126,12 +137,12 @@ def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
         ) from None
 
 
-def check_output(output: Path, force: bool, *inputs: Path | None) -> None:
+def check_output(output: Path, force: bool, *inputs: str | Path | None) -> None:
     """Refuse, before any work, an output that must not or cannot be written."""
     check_target(output)
     if not output.exists():
         return
-    for given in filter(None, inputs):
+    for given in map(Path, filter(None, inputs)):
         for path in [given] if given.exists() else map(Path, glob.glob(str(given), recursive=True)):
             first, second = path.resolve(), output.resolve()
             if output.samefile(path) or first in second.parents or second in first.parents:
@@ -154,7 +165,7 @@ def holds(path: Path, item: Stored) -> bool:
 
 
 def opened(
-    path: Path | None, options: ReadOptions
+    path: str | None, options: ReadOptions
 ) -> contextlib.AbstractContextManager[Field | None]:
     """Open a source, if a path was given."""
     return contextlib.nullcontext() if path is None else open_field(path, options)

@@ -20,7 +20,7 @@ from tensorsketch._sketch.sketch import AnySketch, Sketch, state_of
 from tensorsketch.io._opening import open_field
 
 from . import _options as options
-from ._app import app
+from ._app import command
 from ._summary import describe, show
 
 Result = TypeVar("Result")
@@ -52,9 +52,9 @@ def _fill(state: AnyAccumulator, data: Field, axis: int, offsets: list[int]) -> 
         feeding.mark_appended()
 
 
-@app.command()
+@command
 def sketch(
-    source: options.Data,
+    sources: options.Data,
     output: options.Output,
     method: Annotated[str, typer.Option(help=f"{', '.join(SKETCHES)}.")] = "tucker-sketch",
     at: Annotated[
@@ -83,6 +83,7 @@ def sketch(
     gray: options.Gray = False,
     shape: options.Shape = None,
     index_base: options.IndexBase = None,
+    join: options.Join = None,
     device: options.Device = None,
     dtype: options.DType = None,
     force: options.Force = False,
@@ -96,9 +97,10 @@ def sketch(
       tensorsketch sketch february.npy -o b.npz --rank 10 --at 31
       tensorsketch sketch tile.npy -o c.npz --rank 10 --at 0,64,0 --whole 59,128,128
     """
-    options.check_output(output, force, source)
+    options.check_output(output, force, *sources)
+    reading = options.reading(variable, gray, shape, dtype, index_base, join)
     kind = SKETCHES[checks.choice("--method", method, SKETCHES)]
-    with open_field(source, options.reading(variable, gray, shape, dtype, index_base)) as data:
+    with open_field(options.source(sources), reading) as data:
         order = len(checks.shape(data.shape, min_order=1))
         along = data.axis_of(options.axis(axis) or 0)
         lengths = options.integers("--whole", whole) or [
@@ -148,7 +150,7 @@ def _start_of(sketch: AnySketch) -> int | None:
     return state.start if isinstance(state, OrderedAccumulator) else None
 
 
-@app.command()
+@command
 def merge(
     sources: Annotated[list[Path], typer.Argument(metavar="IN...", help="Sketches.")],
     output: options.Output,
@@ -185,7 +187,7 @@ def merge(
     show(describe(whole) | {"output": str(output)}, as_json)
 
 
-@app.command()
+@command
 def recover(
     sketch: Annotated[Path, typer.Argument(metavar="IN", help="A sketch.")],
     output: options.Output,
@@ -201,6 +203,7 @@ def recover(
     gray: options.Gray = False,
     shape: options.Shape = None,
     dtype: options.DType = None,
+    join: options.Join = None,
     device: options.Device = None,
     force: options.Force = False,
     as_json: options.Json = False,
@@ -214,7 +217,7 @@ def recover(
     """
     options.check_output(output, force, sketch, source)
     item = _sketch_in(sketch, device)
-    with options.opened(source, options.reading(variable, gray, shape, dtype)) as data:
+    with options.opened(source, options.reading(variable, gray, shape, dtype, join=join)) as data:
         model = _called(
             item.recover,
             f"recovering a {type(item).__name__}",

@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 
 from tensorsketch._base.errors import format_bytes
 from tensorsketch._base.stored import Fields
@@ -52,10 +53,11 @@ def _of_state(state: AnyAccumulator) -> Summary:
     return {"shape": state.shape, "dtype": dtype, **settings, "nbytes": state.nbytes}
 
 
-def with_ratio(summary: Summary, itemsize: int) -> Summary:
-    """Add how many times smaller the item is than the data, at this many bytes an element."""
-    dense = math.prod(summary["shape"]) * itemsize
-    return summary | {"data_nbytes": dense, "ratio": dense / max(1, summary["nbytes"])}
+def with_ratio(summary: Summary, itemsize: int, source_bytes: int | None, file: Path) -> Summary:
+    """Add how many times smaller an archive is than its source on disk, or else its raw values."""
+    dense, own = math.prod(summary["shape"]) * itemsize, file.stat().st_size
+    sizes = {"data_nbytes": dense, "source_bytes": source_bytes, "output_bytes": own}
+    return summary | sizes | {"ratio": (source_bytes or dense) / own}
 
 
 def show(summary: Summary, as_json: bool) -> None:
@@ -85,9 +87,11 @@ def _line(name: str, value: object, rest: Summary) -> tuple[str, str]:
     if name == "nbytes" and isinstance(value, int):
         text = format_bytes(value)
         if "ratio" in rest:
-            dense, ratio = format_bytes(rest.pop("data_nbytes")), rest.pop("ratio")
+            dense, on_disk, ratio = map(rest.pop, ("data_nbytes", "source_bytes", "ratio"))
+            source = f"{format_bytes(on_disk)} on disk" if on_disk else f"{format_bytes(dense)} raw"
+            text = format_bytes(rest.pop("output_bytes"))
             text += (
-                f", {ratio:,.1f} times smaller than {dense}" if ratio >= 1 else f", from {dense}"
+                f", {ratio:,.1f} times smaller than {source}" if ratio >= 1 else f", from {source}"
             )
         return "size", text
     if name == "seconds":

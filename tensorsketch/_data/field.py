@@ -4,9 +4,8 @@ import contextlib
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -14,10 +13,12 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, DType, cut_axis, spans
 from tensorsketch._base.errors import check_fits, reading
-from tensorsketch_backends import Array
+from tensorsketch._base.locations import Location
+from tensorsketch_backends import Array, backend_of
 
 from .encoding import Encoding
 from .labels import Labels
+from .stamps import Stamp, check_unchanged
 
 WHOLE = slice(0, None)
 _SLAB_BLOCKS = 6  # a layer of chunks is read at once if it is within this many working blocks
@@ -47,7 +48,8 @@ class Field(ABC):
     ----------
     shape : tuple
         With None along `axis` if the length is not known before reading.
-    dtype : numpy.dtype
+    dtype, stored_dtype : numpy.dtype
+        Of the blocks, and of the stored values if those are decoded.
     axis : int
         The axis that is cheap to read along.
     fortran : bool
@@ -58,12 +60,13 @@ class Field(ABC):
         Whether reading takes time and gives fresh arrays, so that a thread should read ahead.
     expected : int or None
         The likely length, where the shape has None.
-    name, files
-        What errors call it, and the files that it reads. Data in memory has neither.
+    name, files, stamps, disk_bytes
+        What errors call it, the files that it reads, how they were when it was opened, and the
+        room that it takes in them with its labels. Data in memory has none of these.
     chunks : sequence of int or None
         The shape of the pieces that it is stored in.
     encoding : Encoding
-        What is left to decode of the blocks as they are stored.
+        How the stored values are decoded.
     labels : Labels or None
     in_memory : array or None
         All the values, if they need no reading or decoding. They may be read any number of times.
@@ -74,18 +77,23 @@ class Field(ABC):
     raw : bool
         Whether it is raw binary, whose type the caller's `dtype` named.
     notes : dict
-        What was decided in opening it, for the command's summary.
+        What was decided in opening it, for the command's summary. Checkpoints know it by these.
+    remark : str
+        What was decoded before `encoding`, for the same summary.
     """
 
     shape: checks.Shape
     dtype: DType
+    stored_dtype: DType | None = None
     axis: int = 0
     fortran: bool = False
     repeatable: bool = True
     ahead: bool = False
     expected: int | None = None
     name: str | None = None
-    files: Sequence[Path] = ()
+    files: Sequence[Location] = ()
+    stamps: Sequence[Stamp] = ()
+    disk_bytes: int | None = None
     chunks: Sequence[int] | None = None
     encoding: Encoding = Encoding()
     labels: Labels | None = None
@@ -93,6 +101,7 @@ class Field(ABC):
     lazy: Array | None = None
     reopen: Callable[[], "Field"] | None = None
     raw: bool = False
+    remark: str = ""
 
     def __init__(self) -> None:
         self.notes: dict[str, str | int] = {}
@@ -103,11 +112,15 @@ class Field(ABC):
 
         The blocks' edges do not depend on `skip`, if that is one of them.
         """
-        blocks = self._blocks(axis, share, skip)
-        if not self.ahead:
-            yield from blocks
-            return
+        blocks = map(self.encoding.decode, self.stored_blocks(axis, share, skip))
+        try:
+            yield from self._read_ahead(blocks) if self.ahead else blocks
+        except (ValueError, OSError):
+            check_unchanged(self.files, self.stamps)  # that would be the true cause
+            raise
+        check_unchanged(self.files, self.stamps)
 
+    def _read_ahead(self, blocks: Iterator[Array]) -> Iterator[Array]:
         def read() -> Array | None:
             with reading(self.name):
                 return next(blocks, None)
@@ -121,15 +134,29 @@ class Field(ABC):
         reader.shutdown()
 
     @abstractmethod
-    def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
-        """Do `blocks`, on one thread."""
+    def stored_blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+        """Do `blocks`, on one thread and with no decoding."""
+
+    def whole(self) -> Array:
+        """Return all the stored values."""
+        return concatenated(list(self.stored_blocks(self.axis, WHOLE, 0)), self.axis)
+
+    def decode_by(self, encoding: Encoding) -> None:
+        """Have the stored values decoded from now on."""
+        self.encoding, self.stored_dtype = encoding, self.dtype
+        self.dtype = encoding.dtype(self.dtype)
+        if self.in_memory is not None and not encoding.leaves(self.in_memory):
+            self.in_memory = None
+
+    def follow_chunks(self, chunks: Sequence[int] | None) -> None:  # noqa: B027
+        """Note the shape of the pieces that it is stored in, if it can choose what to read."""
 
     def first_slice(self, axis: int) -> Array | None:
         """Return a block that starts the stream, unless that would use it up or take long."""
         if not self.repeatable or self.lazy is not None or self.scattered:
             return None
         with reading(self.name):
-            return next(self._blocks(axis, slice(0, 1), 0), None)
+            return next(map(self.encoding.decode, self.stored_blocks(axis, slice(0, 1), 0)), None)
 
     def axis_of(self, axis: int | str) -> int:
         """Return the axis, given by number or name, that it is to be read along."""
@@ -182,7 +209,7 @@ class StreamField(Field):
     def _stream(self) -> Iterator[Array]:
         """Yield all the blocks."""
 
-    def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+    def stored_blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
         if share == WHOLE and not skip:
             yield from self._stream()
             return
@@ -203,9 +230,16 @@ class SlicedField(Field):
 
     @abstractmethod
     def read(self, axis: int, run: slice) -> Array:
-        """Return a run of slices."""
+        """Return a run of slices, as they are stored."""
 
-    def _blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+    def stored_blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
+        return (self.read(axis, run) for run in self._runs(axis, share, skip))
+
+    def whole(self) -> Array:
+        return self.read(self.axis, slice(0, self.shape[self.axis]))
+
+    def _runs(self, axis: int, share: slice, skip: int) -> list[slice]:
+        """Return the slices of each block."""
         (start, stop, _), step = share.indices(self.shape[axis]), self.step(axis)
         if self.chunks:  # so that each chunk is decoded once
             deep = self.chunks[axis]
@@ -218,17 +252,16 @@ class SlicedField(Field):
             runs = [slice(max(start, edge), min(stop, edge + step)) for edge in edges]
         else:
             runs = [slice(start + r.start, start + r.stop) for r in spans(stop - start, step)]
-        for run in runs:
-            if run.stop > start + skip:
-                yield self.read(axis, slice(max(run.start, start + skip), run.stop))
+        first = start + skip
+        return [slice(max(run.start, first), run.stop) for run in runs if run.stop > first]
 
     def _prefer_last_axis(self) -> None:
         """Note Fortran order. Within one block, no axis is cheaper than another."""
         if math.prod(self.shape) * self.dtype.itemsize > CPU.block_bytes:
             self.axis, self.fortran = len(self.shape) - 1, True
 
-    def _follow_chunks(self, chunks: Sequence[int] | None) -> None:
-        """Note a file's chunking, and leave the axis only if its layer of chunks is too large."""
+    def follow_chunks(self, chunks: Sequence[int] | None) -> None:
+        """Leave the axis only if its layer of chunks is too large."""
         if chunks and all(isinstance(n, int) for n in chunks) and 0 not in self.shape:
             self.chunks = tuple(chunks)
             shares = [min(1.0, c / n) for c, n in zip(chunks, self.shape, strict=True)]
@@ -281,3 +314,27 @@ def joined_entries(batches: Sequence[Entries]) -> Entries:
     """Return batches of entries as one."""
     indices, values = zip(*batches, strict=True)
     return Entries(np.concatenate(indices), np.concatenate(values))
+
+
+def concatenated(blocks: Sequence[Array], axis: int) -> Array:
+    """Join blocks of one back end. One alone is not copied."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(np.ma.isMA, blocks)):
+        return np.ma.concatenate(blocks, axis)
+    return (backend_of(blocks[0]) or CPU).xp.concat(blocks, axis=axis)
+
+
+def regrouped(blocks: Iterable[Array], axis: int, counts: Iterable[int]) -> Iterator[Array]:
+    """Yield the same slices in blocks of these lengths. The last has what is left."""
+    stream, rest = iter(blocks), None
+    for count in counts:
+        held = []
+        while count and (block := next(stream, None) if rest is None else rest) is not None:
+            length = block.shape[axis]
+            rest = cut_axis(block, axis, slice(count, length)) if length > count else None
+            held += [cut_axis(block, axis, slice(min(count, length)))] if length else []
+            count -= min(count, length)
+        if not held:
+            return
+        yield concatenated(held, axis)

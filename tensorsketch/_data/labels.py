@@ -1,8 +1,9 @@
 """Dimension names, coordinates and attributes, in a form that an archive can hold."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
@@ -11,13 +12,17 @@ from tensorsketch._base.optional import require
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch_backends import Array
 
+from .encoding import FILLS, PACKING, VALID_RANGE, Encoding
+from .times import is_time
+
 if TYPE_CHECKING:
     import xarray
 
 Attributes: TypeAlias = dict[str, Any]  # of JSON's types
 
-VALID_RANGE = ("valid_range", "valid_min", "valid_max")
-_ABOUT_STORAGE = {"_FillValue", "missing_value"}
+# The attributes by which a variable names those that label it.
+CITING = ("coordinates", "bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
+_ABOUT_STORAGE = {*FILLS, *PACKING, "_Unsigned", "_Encoding", "coordinates"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +49,30 @@ def plain_attributes(attributes: Mapping[Any, object]) -> Attributes:
             return value.decode(errors="replace")
         return value if isinstance(value, str | int | float | None) else str(value)
 
-    return {
-        str(key): plain(value) for key, value in attributes.items() if key not in _ABOUT_STORAGE
-    }
+    return {str(key): plain(value) for key, value in attributes.items()}
+
+
+def decoded_attributes(attributes: Mapping[Any, object]) -> Attributes:
+    """Return, in the same form, those that are still true once the values are decoded."""
+    gone = _ABOUT_STORAGE | set(VALID_RANGE if attributes.keys() & PACKING else ())
+    kept = plain_attributes({key: value for key, value in attributes.items() if key not in gone})
+    return {key: value for key, value in kept.items() if (key, value) != ("dtype", "bool")}
+
+
+def cited_names(attributes: Mapping[str, object], keys: Sequence[str] = CITING) -> list[str]:
+    """Return the names of the variables that some attributes cite.
+
+    >>> cited_names({"grid_mapping": "crs: x y", "formula_terms": "a: ap b: b"})
+    ['crs', 'x', 'y', 'ap', 'b']
+    """
+    names = []
+    for key, text in plain_attributes({k: attributes[k] for k in keys if k in attributes}).items():
+        words = (" ".join(map(str, text)) if isinstance(text, list) else str(text)).replace(
+            " :", ":"
+        )
+        for word in words.replace(":", ": ").split():
+            names += [word.rstrip(":")] if key == "grid_mapping" or word[-1] != ":" else []
+    return names
 
 
 def distinct(names: Iterable[object]) -> tuple[str, ...]:
@@ -63,23 +89,28 @@ def distinct(names: Iterable[object]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _coordinate(given: "xarray.DataArray") -> Coordinate:
-    variable = given.variable.to_base_variable().compute()
+def as_stored(given: "xarray.Variable") -> "xarray.Variable":
+    """Return a variable of dates, durations or objects as numbers or text."""
+    variable = given.to_base_variable().compute()
     if getattr(variable.dtype, "tz", None):
         variable = variable.copy(data=given.to_index().tz_convert(None).to_numpy())
-    is_time = variable.dtype.kind in "Mm" or any(
+    if variable.dtype.kind in "Mm" or any(
         "cftime" in type(v).__module__ for v in np.ravel(variable.values)[:1]
-    )
-    if is_time:
+    ):
         kept = ("units", "calendar")
         variable.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
         with warnings.catch_warnings(action="ignore"):  # about finer units, which is fine
-            variable = require("xarray").conventions.encode_cf_variable(variable)
-    is_time |= str(variable.attrs.get("dtype")).startswith("timedelta64")
-    dims = tuple(map(str, variable.dims))
-    return Coordinate(
-        dims, numbers_or_text(variable.values), plain_attributes(variable.attrs), is_time
-    )
+            return require("xarray").conventions.encode_cf_variable(variable)
+    return variable.copy(data=numbers_or_text(variable.values))
+
+
+def _coordinate(given: "xarray.DataArray") -> Coordinate:
+    variable = as_stored(given.variable)
+    encoding = Encoding.of(variable.attrs, variable.dtype) if variable.dtype.kind in "iuf" else None
+    values = variable.values if encoding is None else encoding.decode(variable.values)
+    attrs = decoded_attributes(variable.attrs)
+    dated = is_time(attrs) and (given.dtype.kind in "MmO" or "dtype" in attrs)
+    return Coordinate(tuple(map(str, variable.dims)), values, attrs, dated)
 
 
 def numbers_or_text(values: Array) -> Array:
@@ -93,12 +124,16 @@ def numbers_or_text(values: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """What a file or an xarray object says about a tensor."""
+    """What a file or an xarray object says about a tensor.
+
+    `coords` also holds what those cite, such as bounds, which may have dimensions of their own.
+    """
 
     dims: tuple[str, ...]
     coords: dict[str, Coordinate] = dataclasses.field(default_factory=dict)
     attrs: Attributes = dataclasses.field(default_factory=dict)
     name: str | None = None
+    global_attrs: Attributes = dataclasses.field(default_factory=dict)
 
     @classmethod
     def default(cls, order: int) -> Self:
@@ -109,8 +144,8 @@ class Labels:
     def of(cls, array: "xarray.DataArray") -> Self:
         """Return those of an xarray object."""
         coords = {str(key): _coordinate(c) for key, c in getattr(array, "coords", {}).items()}
-        attrs, name = plain_attributes(array.attrs), getattr(array, "name", None)
-        if array.encoding.get("grid_mapping") in coords:
+        attrs, name = decoded_attributes(array.attrs), getattr(array, "name", None)
+        if (mapping := cited_names(array.encoding, ["grid_mapping"])) and mapping[0] in coords:
             attrs["grid_mapping"] = array.encoding["grid_mapping"]
         return cls(distinct(array.dims), coords, attrs, None if name is None else str(name))
 
@@ -119,44 +154,33 @@ class Labels:
         on = dict(zip(self.dims, picks, strict=True))
 
         def kept(dims: Sequence[str]) -> tuple[str, ...]:
-            return tuple(dim for dim in dims if isinstance(on[dim], range))
+            return tuple(dim for dim in dims if not isinstance(on.get(dim), int))
 
         coords = {}
         for key, coordinate in self.coords.items():
             values = coordinate.values
             for axis, dim in reversed(list(enumerate(coordinate.dims))):
-                values = np.asarray(np.take(values, on[dim], axis))
+                values = np.asarray(np.take(values, on[dim], axis)) if dim in on else values
             coords[key] = dataclasses.replace(coordinate, dims=kept(coordinate.dims), values=values)
-        return type(self)(kept(self.dims), coords, self.attrs, self.name)
+        return dataclasses.replace(self, dims=kept(self.dims), coords=coords)
 
-    def renamed(self, change: Callable[[str], str]) -> Self:
-        """Return the labels with every name changed, for a format that has rules about them."""
-        old = list(dict.fromkeys([*self.dims, *self.coords]))
-        new = dict(zip(old, distinct(map(change, old)), strict=True))
+    def of_cells(self) -> dict[str, Coordinate]:
+        """Return the coordinates that have no dimension of their own."""
+        return {key: c for key, c in self.coords.items() if set(c.dims) <= set(self.dims)}
 
-        def attributes(attrs: Attributes) -> Attributes:
-            return dict(zip(distinct(map(change, attrs)), attrs.values(), strict=True))
-
-        coords = {
-            new[key]: dataclasses.replace(
-                c, dims=tuple(new[d] for d in c.dims), attrs=attributes(c.attrs)
-            )
-            for key, c in self.coords.items()
-        }
-        dims, name = tuple(new[dim] for dim in self.dims), self.name and change(self.name)
-        return type(self)(dims, coords, attributes(self.attrs), name)
-
-    def dataset(self, decode: bool) -> "xarray.Dataset":
-        """Return the coordinates as an xarray Dataset, with times as dates if `decode`."""
-        xr = require("xarray")
-        variables = {
-            key: xr.Variable(c.dims, c.values, dict(c.attrs)) for key, c in self.coords.items()
-        }
-        for key in [key for key, c in self.coords.items() if c.is_time and decode]:
-            variables[key] = xr.conventions.decode_cf_variable(
-                key, variables[key], decode_timedelta=True
-            )
-        return xr.Dataset(coords=variables)
+    def for_xarray(self) -> dict[str, "xarray.Variable"]:
+        """Return those as xarray's variables, with times as dates if their calendar allows."""
+        xr, variables = require("xarray"), {}
+        for key, c in self.of_cells().items():
+            attrs = {k: value for k, value in c.attrs.items() if k not in ("bounds", "climatology")}
+            variables[key] = xr.Variable(c.dims, c.values, attrs)
+            if c.is_time:
+                with contextlib.suppress(ValueError, OverflowError):
+                    dates = xr.conventions.decode_cf_variable(
+                        key, variables[key], decode_timedelta=True
+                    )
+                    variables[key] = dates.load()
+        return variables
 
     def pack(self) -> tuple[Fields, Arrays]:
         """Return fields, and arrays for the numeric coordinates."""
@@ -168,7 +192,8 @@ class Labels:
             )
             if text is None:
                 arrays[f"{HOST}coord_{number}"] = c.values
-        return {"dims": self.dims, "coords": coords, "attrs": self.attrs, "name": self.name}, arrays
+        fields = {"dims": self.dims, "coords": coords, "attrs": self.attrs, "name": self.name}
+        return fields | {"global_attrs": self.global_attrs}, arrays
 
     @classmethod
     def unpack(cls, fields: Fields, arrays: Arrays, shape: Sequence[int]) -> Self:
@@ -178,7 +203,9 @@ class Labels:
         for number, given in enumerate(fields["coords"]):
             text, own = given["text"], tuple(given["dims"])
             values = arrays[f"{HOST}coord_{number}"] if text is None else np.array(text, str)
-            if values.shape != tuple(lengths[dim] for dim in own):
+            sides = zip(own, values.shape, strict=True)
+            if any(lengths.setdefault(dim, length) != length for dim, length in sides):
                 raise ValueError(f"coordinate {given['name']!r} does not fit the shape")
             coords[given["name"]] = Coordinate(own, values, dict(given["attrs"]), given["time"])
-        return cls(dims, coords, dict(fields["attrs"]), fields["name"])
+        above = dict(fields.get("global_attrs", {}))  # version 1 has none
+        return cls(dims, coords, dict(fields["attrs"]), fields["name"], above)

@@ -57,11 +57,34 @@ def deflated(cells: Array) -> bytes:
     return coder.compress(bits.tobytes()) + coder.flush()
 
 
+class _Index:
+    """Pages sorted along the axis where they differ most, to find a few among very many."""
+
+    def __init__(self, pages: Sequence[Page]) -> None:
+        starts = np.array([page.start for page in pages])
+        self._axis = int(np.argmax([len(np.unique(column)) for column in starts.T]))
+        self._order = np.argsort(starts[:, self._axis], kind="stable")
+        self._starts = np.asfortranarray(starts[self._order])
+        self._ends = self._starts + np.array([page.shape for page in pages])[self._order]
+        self._reach = np.maximum.accumulate(self._ends[:, self._axis])
+
+    def touching(self, indices: Sequence[Array]) -> Array:
+        """Return the numbers of the pages that meet the box around some indices."""
+        low, high = [index.min() for index in indices], [index.max() for index in indices]
+        near = slice(
+            np.searchsorted(self._reach, low[self._axis], "right"),
+            np.searchsorted(self._starts[:, self._axis], high[self._axis], "right"),
+        )
+        meets = ((self._starts[near] <= high) & (self._ends[near] > low)).all(axis=1)
+        return self._order[near][meets]
+
+
 @dataclasses.dataclass
 class Mask:
     """Pages that do not overlap. A mask that stays the same along an axis is one page."""
 
     pages: list[Page] = dataclasses.field(default_factory=list)
+    _index: "_Index | None" = dataclasses.field(default=None, repr=False, compare=False)
 
     def add(self, missing: Array, at: Sequence[int], axis: int) -> None:
         """Enter a block of a stream along `axis`, whose first cell is at `at`."""
@@ -77,6 +100,7 @@ class Mask:
 
     def extend(self, pages: Sequence[Page], axis: int) -> None:
         """Enter pages, joining each to the last if it only continues it."""
+        self._index = None
         for page in pages:
             if self.pages and page.pattern_shape[axis] == 1 and page[2:] == self.pages[-1][2:]:
                 last, step = self.pages[-1], np.eye(len(page.start), dtype=int)[axis]
@@ -94,16 +118,14 @@ class Mask:
             for page in self.pages
         )
 
+    def add_cells(self, indices: Array) -> None:
+        """Enter single cells, each a row of indices."""
+        one, pattern = (1,) * indices.shape[1], deflated(np.ones(1, bool))
+        self.extend([Page(tuple(at), one, one, pattern) for at in indices.tolist()], 0)
+
     def _touching(self, indices: Sequence[Array]) -> list[Page]:
-        ranges = [(int(index.min()), int(index.max())) for index in indices]
-        return [
-            page
-            for page in self.pages
-            if all(
-                start <= high and low < start + n
-                for start, n, (low, high) in zip(page.start, page.shape, ranges, strict=True)
-            )
-        ]
+        self._index = self._index or _Index(self.pages)
+        return [self.pages[number] for number in self._index.touching(indices)]
 
     def box(self, rows: Sequence[Array]) -> Array:
         """Say which are missing, of every combination of indices for each axis."""

@@ -9,6 +9,7 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import (
     CPU,
     BadValue,
+    DType,
     as_array,
     cut_axis,
     is_from,
@@ -20,7 +21,7 @@ from tensorsketch._base.arrays import (
 )
 from tensorsketch_backends import Array, backend_of
 
-from .encoding import Encoding
+from .encoding import PACKING, VALID_RANGE, Encoding, holds_numbers, netcdf_fill
 from .field import Entries, EntryField, Field, SlicedField, StreamField
 from .labels import Labels
 
@@ -44,24 +45,34 @@ def _held_by(array: Array) -> Array:
     return variable._data
 
 
-def choose(found: dict[str, tuple[int, ...]], variable: str | None, name: str) -> str:
-    """Return the array that `variable` names among {name: shape}, or else the only tensor."""
-    if variable is not None and not isinstance(variable, str):
-        raise TypeError(f"variable must be a name, not {variable!r}")
-    for spelling in (variable, variable and variable.strip("/")):
-        if spelling in found:
-            return spelling
-    tensors = [key for key, shape in found.items() if sum(n > 1 for n in shape) > 1]
-    tensors = tensors or [key for key, shape in found.items() if len(shape) > 1]
-    if variable is None and len(tensors) == 1:
-        return tensors[0]
-    if not tensors:
-        hint = "; if it is SciPy's, pass what load_npz gives" * ({"data", "shape"} <= set(found))
-        raise ValueError(f"{name} has no array of numbers with two or more axes{hint}")
-    listed = [f"{key} ({' x '.join(map(str, found[key]))})" for key in tensors[:30]]
-    problem = "holds several arrays" if variable is None else f"has no array {variable!r}"
-    more = f", and {len(tensors) - 30} more" * (len(tensors) > 30)
-    raise ValueError(f"{name} {problem}; choose a variable from: {', '.join(listed)}{more}")
+def type_of(array: Array) -> DType:
+    """Return NumPy's name for the type of any array. One that it has none for is `object`."""
+    held = _held_by(array) if is_from(array, "xarray") else array
+    if backend := backend_of(held):
+        return backend.dtype_of(held)
+    try:
+        return np.dtype(array.dtype)
+    except TypeError:
+        return np.dtype(object)
+
+
+def declared_attributes(array: Array) -> dict[str, object]:
+    """Return an array's attributes. xarray unpacks values, but not their valid limits."""
+    attrs, undone = dict(getattr(array, "attrs", {})), getattr(array, "encoding", {})
+    if is_from(array, "xarray") and undone.keys() & PACKING and attrs.keys() & VALID_RANGE:
+        stored = Encoding.of(attrs | undone, np.dtype(undone.get("dtype", array.dtype)))
+        ends = (stored.low - 0.5, stored.high + 0.5)  # with room for rounding in the unpacking
+        attrs = {key: value for key, value in attrs.items() if key not in VALID_RANGE}
+        if stored.limited:
+            attrs["valid_range"] = sorted(end * stored.scale + stored.offset for end in ends)
+    return attrs
+
+
+def unwritten_in(array: Array) -> float | None:
+    """Return NetCDF's default fill, if xarray read an array from such a file and left it in."""
+    read = array.encoding if is_from(array, "xarray") else {}
+    is_netcdf = "zlib" in read or str(read.get("source")).endswith((".nc", ".nc4", ".cdf"))
+    return netcdf_fill(type_of(array)) if is_netcdf and "_FillValue" not in read else None
 
 
 class ArrayField(SlicedField):
@@ -71,28 +82,24 @@ class ArrayField(SlicedField):
         super().__init__()
         self.lazy, chunks = dask_array(array), getattr(array, "chunks", None)
         if is_from(array, "xarray"):
-            self.labels, chunks = Labels.of(array), array.encoding.get("chunksizes")
-            chunks = chunks or array.encoding.get("chunks")
+            chunks = array.encoding.get("chunksizes") or array.encoding.get("chunks")
             chunks = chunks if chunks and len(chunks) == array.ndim else None
-            array = array.variable
-        self.encoding = Encoding.of(getattr(array, "attrs", {}))
+            array = getattr(array, "variable", array)
         backend = backend_of(array)
         self._array = np.asarray(array) if isinstance(array, np.matrix) else array
         self.shape = tuple(int(n) for n in array.shape)
-        self.dtype = np.dtype(array.dtype) if backend is None else backend.dtype_of(array)
+        self.dtype = type_of(array)
         self.ahead = backend is None
-        if self.dtype.kind not in "biufc":
+        if not holds_numbers(self.dtype):
             raise TypeError(f"the data must hold numbers, but its type is {array.dtype}")
         if isinstance(array, np.ndarray):
             strides = [abs(s) for s, n in zip(array.strides, array.shape, strict=True) if n > 1]
             if len(strides) > 1 and strides[-1] == max(strides) > strides[0]:
                 self._prefer_last_axis()
         held = _held_by(array) if is_from(array, "xarray") else self._array
-        if backend_of(held) and not (
-            isinstance(held, np.memmap) or np.ma.is_masked(held) or self.encoding.fills
-        ):
+        if backend_of(held) and not (isinstance(held, np.memmap) or np.ma.is_masked(held)):
             self.in_memory = held
-        self._follow_chunks(chunks)
+        self.follow_chunks(chunks)
         if self.lazy is not None and self.shape:  # the least joining of chunks gives whole slices
             self.axis = int(np.argmax(self.lazy.numblocks))
 
@@ -101,7 +108,7 @@ class ArrayField(SlicedField):
         block = block.data if is_from(block, "xarray") else block
         if backend_of(block) is None:
             block = np.asanyarray(block.compute() if is_from(block, "dask") else block)
-        return self.encoding.decode(block)
+        return block
 
 
 class SparseField(EntryField):
@@ -181,28 +188,38 @@ class IterableField(StreamField):
 
 
 def _block(value: Array) -> Array:
-    return as_array(value, "block")[1] if backend_of(value) is None else value
+    if backend_of(value) is not None:
+        return value
+    block = as_array(value, "block")[1]
+    return _encoding_of(value, block.dtype).decode(block)
 
 
-def is_dataset(source: object) -> bool:
-    """Say whether an object holds several named arrays."""
-    return is_from(source, "xarray") and hasattr(source, "data_vars")
+def _encoding_of(array: Array, stored: DType) -> Encoding:
+    attrs = declared_attributes(array)
+    return (
+        Encoding.of(attrs, stored, unwritten_in(array))
+        if attrs or unwritten_in(array)
+        else Encoding()
+    )
 
 
-def field_of(source: Array, axis: int = 0, variable: str | None = None) -> Field:
-    """Return an array, a data set's variable or an iterable of blocks along `axis` as a field."""
-    if is_dataset(source):
-        numeric = {str(k): a.shape for k, a in source.data_vars.items() if a.dtype.kind in "biufc"}
-        source = source[choose(numeric, variable, "the dataset")]
+def stored_field(array: Array | Field) -> Field:
+    """Return a dense or sparse array as a field, with no decoding and no labels."""
+    if isinstance(array, Field):
+        return array
+    held = _held_by(array) if is_from(array, "xarray") else array
+    return SparseField(held) if is_sparse(held) else ArrayField(array)
+
+
+def field_of(source: Array, axis: int = 0) -> Field:
+    """Return an array, or an iterable of blocks along `axis`, as a field."""
     source = unwrapped(source)
-    if is_from(source, "xarray") and is_sparse(_held_by(source)):
-        sparse = SparseField(source.data)
-        sparse.labels = Labels.of(source)
-        return sparse
-    if not is_from(source, "xarray") and is_sparse(source):
-        return SparseField(source)
-    if hasattr(source, "shape") and hasattr(source, "dtype"):
-        return ArrayField(source)
+    if (hasattr(source, "shape") and hasattr(source, "dtype")) or is_sparse(source):
+        field = stored_field(source)
+        field.labels = Labels.of(source) if is_from(source, "xarray") else None
+        if isinstance(field, ArrayField):
+            field.decode_by(_encoding_of(source, field.dtype))
+        return field
     if isinstance(source, Iterable) and not isinstance(source, bytes | dict):
         return IterableField(source, axis)
     raise TypeError(

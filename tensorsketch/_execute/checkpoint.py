@@ -12,7 +12,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import on_host
+from tensorsketch._base.arrays import DType, on_host, working_dtype
 from tensorsketch._base.stored import Stored
 from tensorsketch._data.field import Field, Piece
 from tensorsketch.io import load, save
@@ -44,8 +44,8 @@ class Resumable(Stored):
 class Checkpoint:
     """A file that holds the tally of one pass.
 
-    Files are known by their names, sizes and times. Other data is known by a checksum of the
-    blocks taken, so those are read again on resuming.
+    Data is known by a checksum of the blocks taken, which are read again on resuming. That is
+    spared for files that are surely the same: by name, size, time, inode and its last change.
     """
 
     def __init__(self, path: Path, every: float) -> None:
@@ -59,18 +59,26 @@ class Checkpoint:
     ) -> tuple[T, int, Iterator[Array]]:
         """Return the saved tally or else a fresh one, its slices done, and the blocks to come."""
         assert isinstance(fresh, Resumable)
-        about = (_stamps(data), data.notes, str(data.dtype), share)
-        self._input = hashlib.sha256(os.fsencode(repr(about))).hexdigest()
-        self._checksum, self._summing = 0, not data.files
+        self._input = _fingerprint(data, share, data.dtype)
+        self._inodes = _digest([stamp.inode for stamp in data.stamps]) if data.files else ""
         tally = self._saved(fresh, device) if self.path.exists() else fresh
-        blocks, summed = data.blocks(axis, share, 0 if self._summing else tally.done), 0
-        while self._summing and summed < tally.done and (block := next(blocks, None)) is not None:
+        source, checksum, inodes = [*tally.identity.split("/"), "", ""][:3]
+        sure = bool(inodes) and inodes == self._inodes
+        self._checksum = int(checksum) if sure else 0
+        blocks, summed = data.blocks(axis, share, tally.done if sure else 0), tally.done * sure
+        while summed < tally.done and (block := next(blocks, None)) is not None:
             self._checksum, summed = _summed(block, self._checksum), summed + block.shape[axis]
-        if tally is not fresh and tally.identity != self._identity():
+        # Version 1 kept no checksum of a file, and may have had a wider type for its blocks.
+        types = (data.dtype, working_dtype(data.dtype), data.stored_dtype or data.dtype)
+        same = source in [_fingerprint(data, share, dtype) for dtype in types]
+        same = same and (checksum == str(self._checksum) or bool(data.files and not inodes))
+        if tally is not fresh and not same:
             raise ValueError(
                 f"{self.path} is a checkpoint of another input, or the input has changed: "
                 "remove it to start again"
             )
+        if summed > tally.done:  # the blocks had other edges then
+            blocks = data.blocks(axis, share, tally.done)
         remove_leftovers(self.path)
         self._tally, self._due = tally, time.monotonic() + self._every
         return tally, tally.done, blocks  # type: ignore[return-value]
@@ -85,12 +93,11 @@ class Checkpoint:
             raise ValueError(f"{self.path} {error}: remove it to start again") from None
 
     def _identity(self) -> str:
-        return f"{self._input}/{self._checksum}"
+        return f"{self._input}/{self._checksum}/{self._inodes}"
 
     def note(self, piece: Piece) -> None:
         """Note a block that the tally has taken, and save it if that is due."""
-        if self._summing:
-            self._checksum = _summed(piece.values, self._checksum)
+        self._checksum = _summed(piece.values, self._checksum)
         if time.monotonic() >= self._due:
             self._tally.identity = self._identity()
             save(self.path, self._tally)
@@ -108,8 +115,9 @@ def _summed(block: Array, checksum: int) -> int:
     return checksum
 
 
-def _stamps(data: Field) -> list[tuple[str, int, int]]:
-    files = [
-        f for path in data.files for f in (sorted(path.rglob("*")) if path.is_dir() else [path])
-    ]
-    return [(str(f), f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]
+def _fingerprint(data: Field, share: slice, dtype: DType) -> str:
+    return _digest(([tuple(stamp[:3]) for stamp in data.stamps], data.notes, str(dtype), share))
+
+
+def _digest(about: object) -> str:
+    return hashlib.sha256(os.fsencode(repr(about))).hexdigest()

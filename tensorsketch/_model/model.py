@@ -30,6 +30,7 @@ class Origin:
     labels: Labels | None = None
     mask: Mask | None = None
     std: float | None = None  # over the cells that are present, if it was measured
+    disk_bytes: int | None = None  # of the source
 
 
 class Model(Indexable):
@@ -106,9 +107,8 @@ class Model(Indexable):
         It needs the extra `io`.
         """
         labels = self._origin.labels or Labels.default(self.ndim)
-        coords = labels.dataset(decode=True).coords
         return require("xarray").DataArray(
-            np.asarray(self), coords, labels.dims, labels.name, self.attrs
+            np.asarray(self), labels.for_xarray(), labels.dims, labels.name, self.attrs
         )
 
     def __repr__(self) -> str:
@@ -120,7 +120,11 @@ class Model(Indexable):
 
     def _pack(self) -> tuple[Fields, Arrays]:
         fields: Fields = {"error": self.error, "error_kind": self.error_kind}
-        fields |= {"rmse": self.rmse, "std": self._origin.std}
+        fields |= {
+            "rmse": self.rmse,
+            "std": self._origin.std,
+            "source_bytes": self._origin.disk_bytes,
+        }
         arrays = self._parts() | ({} if self._origin.mask is None else self._origin.mask.pack())
         if self._origin.labels is not None:
             fields["labels"], coords = self._origin.labels.pack()
@@ -134,7 +138,9 @@ class Model(Indexable):
         if "labels" in fields:
             labels = Labels.unpack(fields["labels"], arrays, model.shape)
         std = None if std is None else checks.real("std", std)
-        return with_origin(model, Origin(labels, mask if mask.pages else None, std))
+        size = fields.get("source_bytes")
+        size = None if size is None else checks.integer("source_bytes", size, 0)
+        return with_origin(model, Origin(labels, mask if mask.pages else None, std, size))
 
 
 ModelT = TypeVar("ModelT", bound=Model)

@@ -1,11 +1,12 @@
-"""A part of a model, rebuilt one block at a time."""
+"""A part of a model, to be rebuilt one block at a time."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 
-from tensorsketch._base.arrays import tiles
-from tensorsketch._base.stored import home
-from tensorsketch._data.field import Block
-from tensorsketch._data.labels import Labels
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.encoding import VALID_RANGE
+from tensorsketch._data.labels import CITING, Labels, cited_names, distinct
+from tensorsketch._data.picked import Picked, picks_of, shape_of
 
 from .indexing import Indexable
 from .model import Model, origin_of
@@ -15,35 +16,35 @@ class Part:
     """The part of a model that integers and slices select."""
 
     def __init__(self, model: Indexable, key: Sequence[int | slice] = ()) -> None:
-        if len(key) > model.ndim:
-            raise ValueError(f"{len(key)} axes were selected, but the model has {model.ndim}")
-        self.model, self.picks = model, []
-        for axis, length in enumerate(model.shape):
-            try:
-                self.picks.append(range(length)[key[axis] if axis < len(key) else slice(None)])
-            except IndexError:
-                raise ValueError(
-                    f"index {key[axis]} is out of range for axis {axis} of length {length}"
-                ) from None
-        self.shape = tuple(len(pick) for pick in self.picks if isinstance(pick, range))
+        self.model, self.picks = model, picks_of(model.shape, key)
+        self.shape = shape_of(self.picks)
         labels = origin_of(model).labels if isinstance(model, Model) else None
         self.labels = (labels or Labels.default(model.ndim)).picked(self.picks)
-        if 0 in self.shape:
-            raise ValueError(f"the selection is empty: its shape is {self.shape}")
 
-    def places(self) -> list[tuple[slice, ...]]:
-        """Return the place of each block."""
-        return tiles(self.shape, home(self.model).block_bytes // self.model.dtype.itemsize)
-
-    def blocks(self) -> Iterator[Block]:
-        """Yield the blocks on the host, in C order."""
-        for place in self.places():
-            runs = iter(place)
-            key = [p if isinstance(p, int) else as_slice(p[next(runs)]) for p in self.picks]
-            values = home(self.model).to_host(self.model[tuple(key)])
-            yield Block(tuple(run.start for run in place), values)
-
-
-def as_slice(run: range) -> slice:
-    """Return the slice that selects a range's indices."""
-    return slice(run.start, run.stop if run.stop >= 0 else None, run.step)
+    def catalogue(self) -> Catalogue:
+        """Return it and its labels as a file would hold them."""
+        labels = self.labels
+        paths = dict(
+            zip(
+                labels.coords, distinct(key.replace("/", "_") for key in labels.coords), strict=True
+            )
+        )
+        variables = {
+            paths[key]: Variable.holding(c.values, tuple(paths.get(d, d) for d in c.dims), c.attrs)
+            for key, c in labels.coords.items()
+        }
+        name = (labels.name or "data").replace("/", "_")
+        name = f"{name}_data" if name in variables or name in labels.dims else name
+        # A valid range would hide the cells that the model's error took outside it.
+        attrs = {key: value for key, value in labels.attrs.items() if key not in VALID_RANGE}
+        attrs |= {"_FillValue": math.nan} if self.model.dtype.kind == "f" else {}
+        # What is cited in another way is no coordinate, but for those that a grid mapping names.
+        cited = set(
+            cited_names(attrs, ["cell_measures"]) + cited_names(attrs, ["grid_mapping"])[:1]
+        )
+        cited.update(*(cited_names(c.attrs, CITING[1:]) for c in labels.coords.values()))
+        others = [paths[key] for key in labels.of_cells() if key not in {*labels.dims, *cited}]
+        attrs |= {"coordinates": " ".join(others)} if others else {}
+        dims = tuple(paths.get(dim, dim) for dim in labels.dims)
+        variables[name] = Variable.holding(Picked(self.model, self.picks), dims, attrs)
+        return Catalogue(variables, {"": labels.global_attrs}, main=name)

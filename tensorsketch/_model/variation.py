@@ -18,15 +18,18 @@ from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array
 
 from .model import Model, Origin, deviation, origin_of, with_origin
-from .part import as_slice
 
 _GLANCE, _CLOSE_LOOK = 1 << 12, 1 << 17  # cells rebuilt to look for a loss, and to confirm one
 _SAMPLE = 1 << 21  # cells rebuilt to estimate a spread
 _MUCH = 0.45  # of the variation, as a root mean square: a half, less what a sample may be off by
 
 
+def _as_slice(run: range) -> slice:
+    return slice(run.start, run.stop if run.stop >= 0 else None, run.step)
+
+
 def _rebuilt(model: Model, picks: Sequence[range | Array]) -> Array:
-    values = on_host(model[tuple(as_slice(p) if isinstance(p, range) else p for p in picks)])
+    values = on_host(model[tuple(_as_slice(p) if isinstance(p, range) else p for p in picks)])
     return values.astype(np.result_type(values, float))
 
 

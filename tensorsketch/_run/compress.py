@@ -18,7 +18,7 @@ from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.model import Model
 from tensorsketch.io._atomic import as_path
 from tensorsketch.io._opening import Source
-from tensorsketch.io._readers.request import ReadOptions
+from tensorsketch.io._readers.request import Join, ReadOptions
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch_backends import Device
@@ -46,6 +46,7 @@ class _Options(TypedDict, total=False):
     gray: bool
     shape: Sequence[int | None] | None
     index_base: int | None
+    join: Join | None
     checkpoint: str | os.PathLike[str] | None
     checkpoint_every: float
     workers: int | None
@@ -83,6 +84,7 @@ def compress(
     workers: int | None = None,
     scheduler: str | None = None,
     mpi: Ranks = False,
+    join: Join | None = None,
 ) -> Model:
     """Compress a tensor to a small low-rank model, reading it once.
 
@@ -92,7 +94,7 @@ def compress(
     ----------
     source : array, path or iterable of blocks
         An array may be of any array library, sparse, or of h5py, Zarr, xarray or Dask.
-        A path may be a file, a folder or a glob: docs/files.md lists the formats.
+        A path may be a file, a folder, a glob, a URL or a list of files: see docs/files.md.
     tol : float, optional
         The relative Frobenius error to stay within. A large mean makes it loose: see `rmse`.
     rmse : float, optional
@@ -128,6 +130,8 @@ def compress(
         Share a file among this many new Dask workers, or those of a scheduler's address.
     mpi : bool or mpi4py communicator
         Share the source among the ranks, which must all make this call. All get the model.
+    join : {"stack", "concat"}, optional
+        Puts files along a new first axis, or end to end. By default, files alike are stacked.
 
     Examples
     --------
@@ -137,7 +141,9 @@ def compress(
     """
     request = Request(
         source=source,
-        reading=ReadOptions(variable=variable, gray=gray, shape=shape, index_base=index_base),
+        reading=ReadOptions(
+            variable=variable, gray=gray, shape=shape, index_base=index_base, join=join
+        ),
         target=Target.checked(tol, rmse, relative_to),
         rank=rank,
         method=method,
@@ -175,7 +181,7 @@ def compressing(request: Request, executor: Executor) -> Iterator[Outcome]:
         if model is None:
             job, again = _passes(request, recipe, data, executor, checkpoint)
     if model is None:
-        model = executor.once(lambda: job.model(data.labels, again))
+        model = executor.once(lambda: job.model(data, again))
         model = model if home(model) == home(job) else model.to(home(job))
     yield Outcome(model, recipe.method, data)
     if checkpoint is not None:
@@ -187,7 +193,7 @@ def _outright(request: Request, recipe: Recipe, data: Field) -> Model | None:
     if data.in_memory is None or not METHODS[recipe.method].takes_whole:
         return None
     with reporting(request.progress, _LABEL) as report:
-        model = Job(recipe, 1, request.device).outright(data.in_memory, data.labels)
+        model = Job(recipe, 1, request.device).outright(data)
         if model is not None:
             report(model.shape[recipe.axis], model.shape[recipe.axis])
     return model

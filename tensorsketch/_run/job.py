@@ -11,8 +11,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import BadValue, inverse, permute, refuse_values
 from tensorsketch._base.stored import HOST, Arrays, Fields
-from tensorsketch._data.field import Block, Entries, Piece
-from tensorsketch._data.labels import Labels
+from tensorsketch._data.field import Block, Entries, Field, Piece
 from tensorsketch._data.mask import Mask
 from tensorsketch._data.probe import Probe
 from tensorsketch._execute.checkpoint import Resumable
@@ -57,7 +56,10 @@ class Job(Resumable, kind="Checkpoint"):
         """Take in a piece. Until a cell is missing, the method's own check is the only one."""
         if isinstance(piece, Entries):  # they may repeat, so they cannot be measured as they come
             self.measures = Measures()
-            self._method.take(self.state, piece, self.measures)
+            gaps = np.isnan(piece.values)
+            self.mask.add_cells(piece.indices[gaps])
+            zeroed = Entries(piece.indices, np.where(gaps, 0, piece.values))
+            self._method.take(self.state, zeroed if gaps.any() else piece, self.measures)
             return
         at, block = piece
         if 0 in block.shape:
@@ -111,18 +113,23 @@ class Job(Resumable, kind="Checkpoint"):
         assert start is not None
         return functools.partial(_again, start, self.recipe if self.mask.pages else None)
 
-    def model(self, labels: Labels | None, again: "Again | None") -> Model:
+    def model(self, data: Field, again: "Again | None") -> Model:
         """Return the model, with the source's order of axes, labels and missing cells."""
         target = self.recipe.target.knowing(self.measures)
         model = self._presented(
-            self._method.finish(self.state, target, again and again.tally), labels
+            self._method.finish(self.state, target, again and again.tally), data
         )
+        if data.scattered and self.mask.pages:  # missing entries were taken as zeros, and counted
+            cells = math.prod(model.shape)
+            model.error_kind = model.error_kind.replace("exact", "bound")
+            model.rmse = model.rmse and model.rmse * math.sqrt(cells / (cells - self.mask.count()))
         check_variation(model, target, self.probe)
         return model
 
-    def outright(self, array: Array, labels: Labels | None) -> Model | None:
+    def outright(self, data: Field) -> Model | None:
         """Return the model of an array in memory, or None if it must be taken in pieces."""
-        recipe = self.recipe
+        recipe, array = self.recipe, data.in_memory
+        assert array is not None
         try:
             self.measures = self.measures.after(array)
         except BadValue:
@@ -131,14 +138,14 @@ class Job(Resumable, kind="Checkpoint"):
         model = self._method.outright(self.state, permute(array, recipe.order), target)
         if model is None:
             return None
-        model = self._presented(model, labels)
+        model = self._presented(model, data)
         if target.bounded and not keeps_change(model, recipe.axis):
             check_variation(model, target, self.probe.after((0,) * array.ndim, array))
         return model
 
-    def _presented(self, model: Model, labels: Labels | None) -> Model:
+    def _presented(self, model: Model, data: Field) -> Model:
         mask, spread = self.mask if self.mask.pages else None, self.measures.spread
-        origin = Origin(labels, mask, spread.std if spread else None)
+        origin = Origin(data.labels, mask, spread.std if spread else None, data.disk_bytes)
         return with_origin(permuted(model, inverse(self.recipe.order)), origin)
 
     def resumed(self, saved: Self, device: Device) -> Self:

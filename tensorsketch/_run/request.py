@@ -1,7 +1,6 @@
 """A call of `compress`: as it was made, and as it applies to its source."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self, TypeVar
@@ -13,7 +12,7 @@ from tensorsketch._data.field import Field
 from tensorsketch._execute.progress import Progress
 from tensorsketch._linalg.target import Target
 from tensorsketch._sketch.method import AnyMethod, Plan
-from tensorsketch.io._opening import Source, open_field
+from tensorsketch.io._opening import Source, open_field, places_of
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch_backends import Array, Device
 
@@ -46,7 +45,7 @@ class Request:
     def open(self) -> Field:
         """Open the source. `dtype` is the file's for raw binary, and else the working type."""
         reading = self.reading
-        if isinstance(self.source, str | os.PathLike) and reading.shape is not None:
+        if places_of(self.source) is not None and reading.shape is not None:
             reading = dataclasses.replace(reading, dtype=self.dtype)
         axis = 0 if self.axis is None or isinstance(self.axis, str) else self.axis
         return open_field(self.source, reading, axis)

@@ -11,7 +11,7 @@ from tensorsketch._base.arrays import CPU
 from tensorsketch._data.field import Entries, Field, Piece, joined_entries
 from tensorsketch._execute.executor import Executor, Work
 from tensorsketch._linalg.scaling import norm
-from tensorsketch._model.model import Model
+from tensorsketch._model.model import Model, Origin, with_origin
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch.tucker._sparse.decomposition import summed
@@ -73,11 +73,13 @@ class _Comparison:
         """Away from the entries the data is 0, and the model's whole energy is its core's."""
         model, (where, sums) = self.model, summed(*joined_entries(self.entries))
         assert isinstance(model, Tucker | TSVD)
-        found, total = model[tuple(where.T)], norm(CPU, sums)
+        found = with_origin(model.to(CPU), Origin())[tuple(where.T)]  # with no mask
+        present = ~np.isnan(sums)
+        total = norm(CPU, sums[present])
         whole = norm(CPU, model.core if isinstance(model, Tucker) else model.singular_tubes)
         share = min(1.0, norm(CPU, found) / whole) if whole else 1.0
-        lost = math.hypot(norm(CPU, sums - found), whole * math.sqrt(1 - share**2))
-        return lost, total, math.prod(model.shape)
+        lost = math.hypot(norm(CPU, (sums - found)[present]), whole * math.sqrt(1 - share**2))
+        return lost, total, math.prod(model.shape) - int((~present).sum())
 
 
 def _start(model: Model, parts: int, device: Device) -> _Comparison:

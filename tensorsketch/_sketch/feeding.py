@@ -8,7 +8,7 @@ from typing import Generic, Self
 
 from tensorsketch._base.arrays import BadValue, DType
 from tensorsketch._data.field import Block, Entries, Piece
-from tensorsketch._data.objects import ArrayField
+from tensorsketch._data.objects import field_of
 from tensorsketch._execute.dask import DaskExecutor
 from tensorsketch._execute.executor import Work
 from tensorsketch_backends import Array, Backend, Device
@@ -69,7 +69,7 @@ def _sketched(like: StateT, array: Array, offsets: Sequence[int]) -> Feeding[Sta
     start = functools.partial(_empty, type(like), like.spec, like.dtype, offsets)
     device = like.backend.name if like.placed else None
     work = Work(start, like.spec.axis, like.any_order, device=device)
-    return DaskExecutor().fold(ArrayField(array), work)
+    return DaskExecutor().fold(field_of(array), work)
 
 
 def _empty(

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+from tensorsketch._base.locations import ZARR_MARKS
 
 
 def as_path(value: object) -> Path:

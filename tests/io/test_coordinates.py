@@ -55,7 +55,7 @@ def test_the_base_is_found_or_given_and_reported(run):
         "1 2 x 4",
         "1 2.5 1 4",
         "1 -2 1 4",
-        "1 1 1 nan",
+        "1 1 1 inf",
         "1 1 1 1 1",
         f"1 1 {2**64} 1",
         "9 1 1 1",

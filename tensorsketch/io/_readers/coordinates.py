@@ -1,70 +1,21 @@
-"""Sparse coordinate text, such as FROSTT's `.tns`: on each line, indices and then a value."""
+"""Sparse coordinate text, such as FROSTT's `.tns`: on each line, indices and a value."""
 
-import codecs
-import gzip
-import io
-import itertools
-import re
+import contextlib
+import math
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU
-from tensorsketch._data.field import Entries, EntryField, Field
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.field import Entries, EntryField
 from tensorsketch_backends import Array
 
 from .request import Request
-
-_LONGEST_LINE = 1 << 16
-_MOST_AXES = 32
-_SEPARATORS = str.maketrans(
-    dict.fromkeys(",;|\"'\x1a\ufeff\u200b\xa0", " ") | {"%": "#", "\u2212": "-"}
-)
-_DECIMAL_COMMA = re.compile(r"^([ \t]*\d+(?:[ \t;]+\d+)+[ \t;]+[-+]?\d*),(?=\d)", re.MULTILINE)
-_NUMBER = re.compile(r"[-+]?\.?\d")
-
-Lines = tuple[int, list[str]]  # the number of the first, and the lines with plain separators
-
-
-def _encoding(head: bytes) -> str:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    return "utf-16-be" if head[:1] == b"\0" else "utf-16-le" if head[1:2] == b"\0" else "utf-8"
-
-
-def looks_like_text(head: bytes) -> bool:
-    """Say whether a file's first bytes are lines of text."""
-    text = head.decode(_encoding(head), "replace")
-    return not re.search(r"[\0-\x08\x0e-\x19]", text) and bool(re.search(r"[\w#%]", text, re.ASCII))
-
-
-def _batches(path: Path) -> Iterator[Lines]:
-    with path.open("rb") as plain:
-        raw = gzip.GzipFile(fileobj=plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain
-        text = io.TextIOWrapper(raw, _encoding(raw.peek(4)), "replace")
-        number = 1
-        while batch := text.read(1 << 20):
-            batch += (end := text.readline(_LONGEST_LINE))
-            if len(end) == _LONGEST_LINE:
-                line = number + batch.count("\n")
-                raise ValueError(f"{path}, line {line}: it is longer than the limit of 64 KiB")
-            if batch.startswith("%%MatrixMarket"):
-                raise ValueError(f"{path} is a Matrix Market file: pass what scipy.io.mmread gives")
-            batch = _DECIMAL_COMMA.sub(r"\1.", batch) if "," in batch else batch
-            lines = batch.removesuffix("\n").translate(_SEPARATORS).split("\n")
-            yield number, lines
-            number += len(lines)
-
-
-def _filled(lines: Lines) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(lines[1], lines[0]):
-        if words := line.partition("#")[0].split():
-            yield number, words
+from .table import Table
+from .text import batches
 
 
 class _Text(EntryField):
@@ -74,92 +25,101 @@ class _Text(EntryField):
 
     def __init__(self, request: Request) -> None:
         super().__init__()
-        self._path = request.path
-        shape, count = self._read_header()
-        shape = (
-            shape if request.shape is None else checks.per_mode("shape", request.shape, self._order)
-        )
+        self._path, self._table = request.path, Table.of(request.path)
+        shape, order = self._table.shape, self._table.order
+        shape = shape if request.shape is None else checks.per_mode("shape", request.shape, order)
         if request.index_base not in (None, 0, 1):
             raise ValueError(f"index_base must be 0 or 1, not {request.index_base!r}")
-        self._kept: list[tuple[Array, Array]] | None = []
-        lowest, highest, seen = 1, np.zeros(self._order, np.int64), 0
-        for indices, values in self._parsed(request.index_base or 0):
+        self._kept: list[Entries] | None = []
+        lowest, highest, self.count, gaps = 1, np.zeros(order, np.int64), 0, []
+        for batch in self._parsed(request.index_base or 0):
+            indices, values = batch
             lowest, highest = min(lowest, indices.min()), np.maximum(highest, indices.max(axis=0))
-            seen += len(values)
-            fits = self._kept is not None and seen * 8 * (self._order + 1) < 2 * CPU.block_bytes
-            self._kept = [*(self._kept or []), (indices, values)] if fits else None
+            self.count += len(values)
+            gaps.append(indices[np.isnan(values)])
+            fits = self._kept is not None and self.count * 8 * (order + 1) < 2 * CPU.block_bytes
+            self._kept = [*(self._kept or []), batch] if fits else None
         self._base = int(lowest) if request.index_base is None else request.index_base
-        if count not in (None, seen):
-            raise ValueError(f"{self._path} has {seen} entries, but its header says {count}")
+        self._gaps = np.unique(np.concatenate(gaps), axis=0)
+        if self._table.count not in (None, self.count):
+            raise ValueError(
+                f"{self._path} has {self.count} entries, but its header says {self._table.count}"
+            )
         self.shape = shape or tuple((highest + 1 - self._base).tolist())
         if (highest - self._base >= self.shape).any():
-            list(
-                map(len, self._parsed(self._base, np.add(self.shape, self._base)))
-            )  # names the line
-        self.count = seen
-        self.notes = {"entries": seen, "index_base": self._base}
+            for _ in self._parsed(self._base, np.add(self.shape, self._base)):
+                pass  # until it names the line
+        self.notes = {"entries": self.count, "index_base": self._base}
 
-    def _read_header(self) -> tuple[tuple[int, ...] | None, int | None]:
-        """Pass any titles, and a header of the order, the lengths and the number of entries."""
-        lines = list(
-            itertools.islice(itertools.chain.from_iterable(map(_filled, _batches(self._path))), 9)
-        )
-        while lines and not any(_NUMBER.match(word) for word in lines[0][1]):
-            del lines[0]
-        shape, counts = None, []
-        sizes = [
-            list(map(int, w)) if all(x.isdecimal() and len(x) < 19 for x in w) else []
-            for _, w in lines
-        ]
-        if len(lines) > 2 and len(sizes[0]) in (1, 2) and len(sizes[1]) == sizes[0][0] > 1:
-            shape, counts = (
-                tuple(sizes[1]),
-                sizes[0][1:] or (sizes[2] if len(sizes[2]) == 1 else []),
+    def _at_once(self, lines: list[str]) -> Entries | None:
+        """Parse plain lines quickly, or return None if any is not plain."""
+        table, delimiter = self._table, self._table.dialect.delimiter
+        if table.dialect.decimal == ",":
+            if delimiter == "," or any("." in line for line in lines):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        *axes, value = table.columns
+        for whole in (np.int64, np.float64):
+            layout = np.dtype(
+                [(str(n), float if n == value else whole) for n in range(table.width)]
             )
-            del lines[: 2 + (len(sizes[2]) == 1)]
-        if not lines:
-            raise ValueError(f"{self._path} is text with no entries, and in no known format")
-        self._first, self._order = lines[0][0], len(shape or lines[0][1][1:])
-        if not 2 <= self._order <= _MOST_AXES:
-            raise ValueError(
-                f"{self._path}, line {self._first}: an entry has 2 to 32 indices and a value, "
-                f"but this has {len(lines[0][1])} fields"
-            )
-        return shape, counts[0] if counts else None
-
-    def _parse(self, lines: list[str], low: int, high: Array) -> tuple[Array, Array] | None:
-        layout = np.dtype([("at", np.int64, (self._order,)), ("value", float)])
-        try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # about no lines
+            with contextlib.suppress(ValueError, DeprecationWarning), warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # about no lines
                 warnings.simplefilter("error", DeprecationWarning)  # NumPy before 2.3 cuts 2.5 to 2
-                table = np.loadtxt(lines, layout, ndmin=1)
-        except (ValueError, DeprecationWarning):
-            return None
-        good = (table["at"] >= low).all() and (table["at"] < high).all()
-        return (table["at"], table["value"]) if good and np.isfinite(table["value"]).all() else None
+                rows = np.loadtxt(lines, layout, delimiter=delimiter, ndmin=1)
+                indices = np.stack([rows[str(n)] for n in axes], axis=1)
+                exact = whole is np.int64 or ((indices % 1 == 0) & (abs(indices) < 2**53)).all()
+                return Entries(indices.astype(np.int64), rows[str(value)]) if exact else None
+        return None
 
-    def _parsed(self, low: int, high: Array = checks.MAX_LENGTH) -> Iterator[tuple[Array, Array]]:
-        for number, lines in _batches(self._path):
-            start, stop = max(0, self._first - number), len(lines)
-            if (batch := self._parse(lines[start:], low, high)) is None:
-                while stop - start > 1:  # halve, to the first bad line
-                    half = (start + stop) // 2
-                    bad = self._parse(lines[start:half], low, high) is None
-                    start, stop = (start, half) if bad else (half, stop)
-                within = f" within the shape {self.shape}" if np.ndim(high) else ""
-                raise ValueError(
-                    f"{self._path}, line {number + start}: expected {self._order} whole "
-                    f"indices from {low}{within} and a finite value, "
-                    f"not {lines[start].strip()[:80]!r}"
-                )
-            if len(batch[1]):
+    def _line_by_line(self, start: int, lines: list[str], low: int, high: Array) -> Entries:
+        table, indices, values = self._table, [], []
+        limits = np.broadcast_to(high, table.order).tolist()
+        for number, line in enumerate(lines, start):
+            if not (words := table.fields(line)):
+                continue
+            with contextlib.suppress(ValueError, IndexError, OverflowError):
+                *at, value = (table.dialect.number(words[column]) for column in table.columns)
+                inside = all(low <= i < n and i % 1 == 0 for i, n in zip(at, limits, strict=True))
+                if inside and len(words) == table.width and not math.isinf(value):
+                    indices.append([int(i) for i in at])
+                    values.append(float(value))
+                    continue
+            within = f" within the shape {self.shape}" if np.ndim(high) else ""
+            raise ValueError(
+                f"{self._path}, line {number}: expected {table.order} whole indices from "
+                f"{low}{within} and a finite value, not {line.strip()[:80]!r}"
+            )
+        return Entries(np.array(indices, np.int64).reshape(-1, table.order), np.array(values))
+
+    def _parsed(self, low: int, high: Array = checks.MAX_LENGTH) -> Iterator[Entries]:
+        for number, lines in batches(self._path):
+            skipped = max(0, self._table.first - number)
+            batch = self._at_once(lines[skipped:])
+            if (
+                batch is None
+                or np.isinf(batch.values).any()
+                or not ((low <= batch.indices) & (batch.indices < high)).all()
+            ):
+                batch = self._line_by_line(number + skipped, lines[skipped:], low, high)
+            if len(batch.values):
                 yield batch
 
     def entries(self) -> Iterator[Entries]:
+        """A missing cell comes once, as NaN, whatever other lines say of it."""
         for indices, values in self._kept or self._parsed(self._base):
+            if len(self._gaps):
+                present = ~np.isin(_as_keys(indices), _as_keys(self._gaps))
+                indices, values = indices[present], values[present]
             yield Entries(indices - self._base, values)
+        if len(self._gaps):
+            yield Entries(self._gaps - self._base, np.full(len(self._gaps), np.nan))
 
 
-def open_text(request: Request) -> Field:
+def _as_keys(indices: Array) -> Array:
+    return np.ascontiguousarray(indices).view(f"V{8 * indices.shape[1]}").ravel()
+
+
+def open_text(request: Request) -> Catalogue:
     """Open coordinate text, gzipped or not."""
-    return _Text(request)
+    return Catalogue.of_one(Variable.holding(_Text(request)))

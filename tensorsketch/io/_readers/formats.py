@@ -1,17 +1,35 @@
 """Tell a file's format by its content, and open it."""
 
 import contextlib
-import functools
-import glob
-import os
-from collections.abc import Callable
-from pathlib import Path
+import dataclasses
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from tensorsketch._base import checks
 from tensorsketch._base.errors import reading
-from tensorsketch._data.field import Field
+from tensorsketch._base.locations import Location, absolute, is_glob, is_pipe, matches, size_of
+from tensorsketch._data.catalogue import Catalogue
 
-from . import coordinates, folder, hdf5, images, matlab, netcdf, npy, raw, video, zarr
+from . import (
+    coordinates,
+    fits,
+    grib,
+    hdf5,
+    images,
+    matlab,
+    netcdf,
+    npy,
+    raw,
+    series,
+    text,
+    tiff,
+    video,
+    volumes,
+    zarr,
+)
+from .ordering import in_order
 from .request import ReadOptions, Request
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -20,45 +38,113 @@ _IMAGES = ".png .jpg .jpeg .bmp .pgm .ppm .webp"
 
 
 class _Format(NamedTuple):
-    open: Callable[[Request], Field]
+    open: Callable[[Request], Catalogue]
     starts: tuple[bytes, ...]
     suffixes: str
     options: str
 
 
-def _open_folder(request: Request) -> Field:
-    stacked = {s for s, name in _BY_SUFFIX.items() if name not in ("video", "coordinate text")}
-    return folder.open_files(request, open_path, stacked)
+def _open_hdf5(request: Request) -> Catalogue:
+    return (netcdf.open_netcdf if hdf5.is_netcdf(request) else hdf5.open_hdf5)(request)
+
+
+def _open_folder(request: Request) -> Catalogue:
+    path = request.path
+    if is_glob(path):
+        files = matches(path)
+    else:
+        stacked = {s for s, name in _BY_SUFFIX.items() if name not in ("video", "coordinate text")}
+        files = [f for f in path.iterdir() if f.suffix.lower() in stacked and f.name[0] != "."]
+    if not files:
+        raise ValueError(f"{path} has no images or arrays")
+    options = ReadOptions(
+        **{f.name: getattr(request, f.name) for f in dataclasses.fields(ReadOptions)}
+    )
+    return _series(in_order([absolute(file) for file in files]), options, listed=False)
 
 
 _FORMATS = {
     ".npy": _Format(npy.open_npy, (b"\x93NUMPY",), ".npy", ""),
     ".npz": _Format(npy.open_npz, (b"PK\x03\x04", b"PK\x05\x06"), ".npz", "variable"),
     "NetCDF": _Format(netcdf.open_netcdf, (b"CDF\1", b"CDF\2", b"CDF\5"), ".nc .nc4", "variable"),
-    "HDF5": _Format(hdf5.open_hdf5, (_HDF5,), ".h5 .hdf5 .he5", "variable"),
+    "HDF5": _Format(_open_hdf5, (_HDF5,), ".h5 .hdf5 .he5", "variable"),
+    "GRIB": _Format(grib.open_grib, (b"GRIB",), ".grib .grb .grib2 .grb2", "variable"),
     "MATLAB": _Format(matlab.open_matlab, (b"MATLAB ",), ".mat", "variable"),
-    "TIFF": _Format(images.open_tiff, _TIFF, ".tif .tiff", "variable gray"),
+    "FITS": _Format(fits.open_fits, (b"SIMPLE  =",), ".fits .fit .fts .fz", "variable"),
+    "NIfTI": _Format(volumes.open_nifti, (), ".nii", ""),
+    "MRC": _Format(volumes.open_mrc, (), ".mrc .mrcs", ""),
+    "TIFF": _Format(tiff.open_tiff, _TIFF, ".tif .tiff", "variable gray"),
     "image": _Format(images.open_image, (b"\x89PNG", b"\xff\xd8\xff"), _IMAGES, "gray"),
     "video": _Format(video.open_video, (b"YUV4MPEG",), ".mp4 .mov .mkv .avi .webm .gif", "gray"),
-    "coordinate text": _Format(coordinates.open_text, (b"\x1f\x8b",), ".tns", "shape index_base"),
+    "coordinate text": _Format(coordinates.open_text, (), ".tns", "shape index_base"),
     "raw binary": _Format(raw.open_raw, (), "", "shape"),
     "Zarr": _Format(zarr.open_zarr, (), ".zarr", "variable"),
-    "folder": _Format(_open_folder, (), "", "variable gray"),
+    "folder": _Format(_open_folder, (), "", "variable gray shape index_base join"),
 }
 _BY_SUFFIX: dict[str, str] = {
     suffix: name for name, known in _FORMATS.items() for suffix in known.suffixes.split()
 }
+# Formats that are known and not read, by a signature and its place, with what to do.
+_CONVERT, _UNPACK = "convert it to NetCDF, HDF5, Zarr or TIFF", "unpack it first"
+_UNSUPPORTED = {
+    "HDF4": (0, b"\x0e\x03\x13\x01", "convert it with h4toh5"),
+    "DICOM": (128, b"DICM", "convert it to NIfTI with dcm2niix"),
+    "BUFR": (0, b"BUFR", _CONVERT),
+    "NRRD": (0, b"NRRD000", _CONVERT),
+    "VTK": (0, b"# vtk DataFile", _CONVERT),
+    "an ENVI header": (0, b"ENVI", "give the data file, with its shape and dtype"),
+    "CZI": (0, b"ZISRAWFILE", _CONVERT),
+    "ND2": (0, b"\xda\xce\xbe\x0a", _CONVERT),
+    "Parquet": (0, b"PAR1", _CONVERT),
+    "Matrix Market": (0, b"%%MatrixMarket", "pass what scipy.io.mmread gives"),
+    "a pickle": (0, b"\x80\x04\x95", "save it with numpy.save"),
+    "bzip2": (0, b"BZh9", _UNPACK),
+    "xz": (0, b"\xfd7zXZ", _UNPACK),
+    "zstd": (0, b"\x28\xb5\x2f\xfd", _UNPACK),
+    "tar": (257, b"ustar", _UNPACK),
+}
+
+
+def _signed(head: bytes, path: Location) -> str | None:
+    """Return the format whose signature a file's first bytes have."""
+    if volumes.is_nifti(head):
+        return "NIfTI"
+    for name, known in _FORMATS.items():
+        if head.startswith(known.starts):
+            return name
+    for name, (at, signature, remedy) in _UNSUPPORTED.items():
+        if head.startswith(signature, at):
+            raise ValueError(f"{path} is {name}, which is not supported: {remedy}")
+    return "MRC" if volumes.is_mrc(head) and not text.looks_like_text(head) else None
+
+
+def _gzipped(head: bytes, path: Location) -> str:
+    with reading(str(path)):
+        inner = _signed(zlib.decompressobj(wbits=31).decompress(head, 4096), path)
+    if inner not in (None, "NIfTI", "MRC", "FITS"):
+        raise ValueError(f"{path} is {inner} within gzip, which is not supported: {_UNPACK}")
+    return inner or "coordinate text"
+
+
+def _zipped(path: Location) -> str:
+    with reading(str(path)), path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+    if zarr.marked_folders(names):
+        return "Zarr"
+    if names and not any(name.endswith(".npy") for name in names):
+        raise ValueError(f"{path} is a zip file with no .npy arrays and no Zarr store: {_UNPACK}")
+    return ".npz"
 
 
 def _format_of(request: Request) -> str:
     path = request.path
-    if str(path) == "-" or path.is_fifo():
+    if is_pipe(path):
         return "raw binary"
+    if is_glob(path):
+        return "folder"
     if path.is_dir():
         return "Zarr" if zarr.is_store(path) else "folder"
-    if not path.exists() and glob.has_magic(str(path)):
-        return "folder"
-    with open(path, "rb") as file:
+    with path.open("rb") as file:
         head = file.read(4096)
     if not head:
         raise ValueError(f"{path} is empty")
@@ -66,16 +152,20 @@ def _format_of(request: Request) -> str:
     is_raw = request.shape is not None and request.dtype is not None
     if is_raw and not named and path.suffix not in (".gz", ".txt", ".csv", ".tsv"):
         return "raw binary"
-    for name, known in _FORMATS.items():
-        if head.startswith(known.starts):
-            return name
-    with open(path, "rb") as file:
-        for power in range(9, path.stat().st_size.bit_length()):  # it may follow a user's block
+    if path.suffix == ".img" and path.with_name(f"{path.name[:-4]}.hdr").is_file():
+        with path.with_name(f"{path.name[:-4]}.hdr").open("rb") as file:
+            head = file.read(4096)
+    if head.startswith(volumes.GZIP):
+        return _gzipped(head, path)
+    if signed := _signed(head, path):
+        return _zipped(path) if signed == ".npz" else signed
+    with path.open("rb") as file:
+        for power in range(9, size_of(path).bit_length()):  # it may follow a user's block
             if file.seek(1 << power) and file.read(8) == _HDF5:
                 return "HDF5"
-    if named in ("image", "MATLAB"):  # some of these have no signature
-        return named
-    if coordinates.looks_like_text(head) and named in (None, "coordinate text"):
+    if named in ("image", "MATLAB", "MRC") or (named == "GRIB" and b"GRIB" in head):
+        return named  # some of these have no signature, or a bulletin's heading before it
+    if text.looks_like_text(head) and named in (None, "coordinate text"):
         return "coordinate text"
     if named not in (None, "video") and head[4:8] != b"ftyp":
         raise ValueError(
@@ -84,23 +174,40 @@ def _format_of(request: Request) -> str:
     return "raw binary" if request.shape is not None else "video"
 
 
-def open_path(name: str | os.PathLike[str], options: ReadOptions) -> Field:
+def open_path(path: Location, options: ReadOptions) -> Catalogue:
     """Open a file, a folder, a glob or "-"."""
-    path = Path(name)
-    with contextlib.ExitStack() as resources:
-        request = Request(path, resources, **vars(options))
+    request = Request(path, contextlib.ExitStack(), **vars(options))
+    with contextlib.ExitStack() as on_failure:
+        on_failure.push(request.resources)
         kind = _format_of(request)
         opener, _, _, takes = _FORMATS[kind]
         request.refuse_all_but(takes.split(), f"does not apply to {path}, which is {kind}")
         with reading(str(path)):
-            field = opener(request)
-        field.resources.push(resources.pop_all())
-    field.name, field.notes, field.raw = (
-        str(path),
-        {"format": kind, **field.notes},
-        opener is raw.open_raw,
-    )
-    if field.repeatable:
-        field.files = field.files or [Path(os.path.abspath(path))]
-        field.reopen = functools.partial(open_path, os.path.abspath(path), options)
-    return field
+            catalogue = opener(request)
+        on_failure.pop_all()
+    catalogue.resources.push(request.resources)
+    catalogue.name, catalogue.notes = str(path), {"format": kind, **catalogue.notes}
+    if not is_pipe(path):
+        catalogue.files = [absolute(file) for file in catalogue.files or [path]]
+    return catalogue
+
+
+def open_paths(paths: Sequence[Location], options: ReadOptions) -> Catalogue:
+    """Open a list of files, in its order. A glob in it stands for its matches."""
+    files = []
+    for path in paths:
+        found = in_order(matches(path)) if is_glob(path) else [path]
+        if not found or is_pipe(path):
+            raise ValueError(f"{path} names no file that can be part of a series")
+        files += found
+    catalogue = _series(files, options, listed=True)
+    catalogue.name = f"{paths[0]} and the other files"
+    catalogue.notes = {"format": "list", **catalogue.notes}
+    return catalogue
+
+
+def _series(files: Sequence[Location], options: ReadOptions, listed: bool) -> Catalogue:
+    if options.join is not None:
+        checks.choice("join", options.join, ("stack", "concat"))
+    of_each = dataclasses.replace(options, join=None)
+    return series.open_series(files, lambda file: open_path(file, of_each), options, listed)

@@ -1,97 +1,69 @@
-"""TIFF stacks, and single images."""
+"""Single images: any frames, height, width and any colour. Transparency is dropped."""
 
 import math
-import struct
-from typing import TYPE_CHECKING
+import re
+from collections.abc import Callable
+from typing import IO
 
 import numpy as np
 
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.optional import require
-from tensorsketch._data.field import Field
-from tensorsketch._data.objects import ArrayField, choose
+from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch_backends import Array
 
-from .npy import FlatField, Layout
 from .request import Request
-from .stack import StackField
-
-if TYPE_CHECKING:
-    import tifffile
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_DEEP_PPM = re.compile(rb"P6(?:(?:\s|#.*\n)+(\d+)){3}\s")
 
 
-class _Pages(StackField):
-    def __init__(
-        self, pages: list["tifffile.TiffPage"], shape: tuple[int, ...], gray: bool
-    ) -> None:
-        super().__init__()
-        self._pages, self._inner, self._gray = pages, shape[1:], gray
-        self.shape, self.dtype = shape[:-1] if gray else shape, pages[0].keyframe.dtype
-
-    def _slice(self, index: int) -> Array:
-        each = len(self._pages) // self.shape[0]
-        pages = [page.asarray() for page in self._pages[index * each : (index + 1) * each]]
-        values = np.reshape(pages, self._inner)
-        return values[..., :3] @ _LUMA if self._gray else values
+def in_grey(colours: Array) -> Array:
+    """Return the brightness of RGB, which is the last axis."""
+    return colours[..., :3] @ _LUMA
 
 
-def _check_whole(
-    file: "tifffile.TiffFile", pages: list["tifffile.TiffPage"], request: Request
-) -> None:
-    """tifffile only logs that a file is cut off, and gives the pages that it has."""
-    handle = file.filehandle
-    handle.seek(file.pages.next_page_offset)
-    link = handle.read(file.tiff.offsetsize).ljust(file.tiff.offsetsize, b"\xff")
-    if (
-        struct.unpack(file.tiff.offsetformat, link)[0]
-        or None in pages
-        or any(max(np.add(p.dataoffsets, p.databytecounts)) > handle.size for p in pages)
-    ):
-        raise ValueError(f"{request.path} is cut off or damaged: some of its pages are missing")
+def _deep(file: IO[bytes], shape: tuple[int, ...]) -> Array | None:
+    """Return an image of 16 bits in several channels, of which Pillow would keep 8."""
+    file.seek(0)
+    head = file.read(512)
+    if head.startswith(b"\x89PNG") and head[24] == 16 and head[25]:
+        codecs = require("imagecodecs", "a 16-bit PNG in colour")
+        decode = codecs.apng_decode if len(shape) > 2 else codecs.png_decode
+        values = decode(head + file.read())
+        return values[..., [0, 0, 0]] if values.shape[-1] == 2 else values[..., :3]
+    if (found := _DEEP_PPM.match(head)) and int(found[1]) > 255:
+        content = (head + file.read())[found.end() :]
+        return np.frombuffer(content, ">u2", 3 * math.prod(shape)).reshape(*shape, 3)
+    return None
 
 
-def open_tiff(request: Request) -> Field:
-    """Open a series, numbered from 0. If all series are alike, they are stacked."""
-    file = request.hold(require("tifffile").TiffFile(request.path))
-    found = {str(number): series for number, series in enumerate(file.series)}
-    alike = len({(series.shape, series.dtype) for series in found.values()}) == 1
-    if alike and len(found) > 1 and request.variable is None:
-        series, pages = found["0"], [page for series in found.values() for page in series]
-        shape = (len(found), *series.shape)
-    else:
-        shapes = {key: series.shape for key, series in found.items()}
-        series = found[choose(shapes, request.variable, str(request.path))]
-        pages, shape = list(series), series.shape
-    _check_whole(file, pages, request)
-    gray = request.gray and series.axes.endswith("S") and shape[-1] >= 3
-    if request.gray and "S" in series.axes[:-1]:
-        raise ValueError(
-            f"gray does not apply to {request.path}, whose colours are separate planes"
-        )
-    if series.dataoffset is not None and shape == series.shape and not gray:
-        layout = Layout(shape, False, series.dtype.newbyteorder(file.byteorder), series.dataoffset)
-        return FlatField(request.hold(request.path.open("rb")), layout, str(request.path))
-    if len(pages) > 1 and len(pages) % shape[0] == 0:
-        return _Pages(pages, shape, gray)
-    what = f"{request.path} is oversized: it must be read whole, which"
-    check_fits(CPU, math.prod(shape) * series.dtype.itemsize, what, "store it in pages")
-    whole = series.asarray()
-    return ArrayField(whole[..., :3] @ _LUMA if gray else whole)
+def open_image(request: Request) -> Catalogue:
+    """Open an image."""
+    file = request.file()
+    image = request.hold(require("PIL.Image", "an image").open(file))
+    count = getattr(image, "n_frames", 1) if image.format != "MPO" else 1  # those are previews
+    check_fits(CPU, 6 * count * math.prod(image.size), str(request.path), "convert it to video")
+    shape = (*[count] * (count > 1), image.height, image.width)
+    if (deep := _deep(file, shape)) is not None:
+        deep = in_grey(deep) if request.gray else deep
+        return _picture(deep.shape, deep.dtype, lambda: deep, count)
+    plain = len(image.getbands()) == 1 and image.mode != "P"
+    mode = image.mode if plain else "L" if request.gray else "RGB"
 
-
-def open_image(request: Request) -> Field:
-    """Open an image: any frames, height, width and any colour. Transparency is dropped."""
-    with require("PIL.Image").open(request.path) as image:
-        plain = len(image.getbands()) == 1 and image.mode != "P"
-        count = getattr(image, "n_frames", 1) if image.format != "MPO" else 1  # those are previews
-        check_fits(CPU, 6 * count * math.prod(image.size), str(request.path), "convert it to video")
+    def load() -> Array:
         frames = []
         for number in range(count):
             image.seek(number)
-            frames.append(
-                np.array(image if plain else image.convert("L" if request.gray else "RGB"))
-            )
-        return ArrayField(np.stack(frames) if count > 1 else frames[0])
+            frames.append(np.array(image if plain else image.convert(mode)))
+        return np.stack(frames) if count > 1 else frames[0]
+
+    dtype = np.dtype(require("PIL.ImageMode").getmode(mode).typestr)
+    return _picture((*shape, *[3] * (mode == "RGB")), dtype, load, count)
+
+
+def _picture(
+    shape: tuple[int, ...], dtype: np.dtype[np.generic], load: Callable[[], Array], frames: int
+) -> Catalogue:
+    return Catalogue.of_one(Variable(shape, dtype, load, picture_axes=len(shape) - (frames > 1)))

@@ -1,19 +1,21 @@
-"""MATLAB files, in MATLAB's axis order."""
+"""MATLAB files, in MATLAB's axis order. A struct's fields and a cell's items are paths."""
 
+import functools
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, cut_axis
+from tensorsketch._base.arrays import CPU, cut_axis, is_sparse
 from tensorsketch._base.errors import check_fits
-from tensorsketch._base.optional import require
-from tensorsketch._data.field import Field, SlicedField
-from tensorsketch._data.objects import choose, field_of
+from tensorsketch._base.locations import Location
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.field import SlicedField
 from tensorsketch_backends import Array
 
-from .hdf5 import datasets
-from .request import Request, check_written
+from . import hdf5
+from .request import Request
 
 if TYPE_CHECKING:
     import h5py
@@ -22,55 +24,88 @@ _NUMERIC = ("double", "single", "logical", "int", "uint")
 
 
 class _Reversed(SlicedField):
-    """A v7.3 array, which HDF5 holds with its axes reversed, and complex numbers as pairs."""
+    """A v7.3 array, which HDF5 holds with its axes reversed."""
 
     ahead = True
 
-    def __init__(self, dataset: "h5py.Dataset") -> None:
+    def __init__(self, dataset: "h5py.Dataset", place: Location) -> None:
         super().__init__()
-        self._dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
-        if dataset.dtype.names:
-            self.dtype = np.result_type(dataset.dtype[0], np.complex64)
+        self._dataset = hdf5.loaded(dataset, place)
+        self.shape, self.dtype = dataset.shape[::-1], dataset.dtype
         self._prefer_last_axis()
-        self._follow_chunks(dataset.chunks and dataset.chunks[::-1])
+        self.follow_chunks(dataset.chunks and dataset.chunks[::-1])
 
     def read(self, axis: int, run: slice) -> Array:
-        block = cut_axis(self._dataset, len(self.shape) - 1 - axis, run)
-        return (block["real"] + 1j * block["imag"] if block.dtype.names else block).T
+        return cut_axis(self._dataset, len(self.shape) - 1 - axis, run).T
 
 
-def _open_hdf5(request: Request) -> Field:
-    found = {
-        key: dataset
-        for key, dataset in datasets(request.hold(require("h5py").File(request.path, "r"))).items()
-        if not key.startswith("#")
-        and np.asarray(dataset.attrs.get("MATLAB_class", "double"), str).item().startswith(_NUMERIC)
-    }
-    key = choose(
-        {key: d.shape[::-1] for key, d in found.items()}, request.variable, str(request.path)
+def _in_hdf5(item: "h5py.Dataset | h5py.Group", key: str) -> Iterator[tuple[str, "h5py.Dataset"]]:
+    kind = np.asarray(item.attrs.get("MATLAB_class", "double"), str).item()
+    if not hasattr(item, "dtype"):
+        for name in [name for name in item if not name.startswith("#")]:
+            yield from _in_hdf5(item[name], f"{key}/{name}".lstrip("/"))
+    elif "MATLAB_empty" in item.attrs:
+        return
+    elif item.dtype == object:  # references, from a cell or an array of structs
+        for number, reference in enumerate(item[...].flat, 1):
+            yield from _in_hdf5(item.file[reference], f"{key}/{number}")
+    elif kind.startswith(_NUMERIC):
+        yield key, item
+
+
+def _open_hdf5(request: Request) -> Catalogue:
+    return Catalogue(
+        {
+            key: Variable(
+                dataset.shape[::-1],
+                dataset.dtype,
+                functools.partial(_Reversed, dataset, request.path),
+                disk_bytes=dataset.id.get_storage_size,
+            )
+            for key, dataset in _in_hdf5(hdf5.opened(request), "")
+        }
     )
-    check_written(request, found[key].shape)
-    source = _Reversed(found[key])
-    source.notes = {"variable": key}
-    return source
 
 
-def open_matlab(request: Request) -> Field:
-    """Open a variable. Before v7.3 it must be read whole."""
+def _within(value: Array, key: str) -> Iterator[tuple[str, Array]]:
+    """Yield the arrays and texts of a struct or a cell, which count their items from 1."""
+    if is_sparse(value) or not (value.dtype.names or value.dtype == object):
+        yield key, value
+        return
+    for number, item in enumerate(value.ravel("F"), 1):
+        own = key if value.dtype.names and value.size == 1 else f"{key}/{number}"
+        fields = {f"{own}/{name}": item[name] for name in value.dtype.names or ()} or {own: item}
+        for path, inner in fields.items():
+            yield from _within(inner, path) if hasattr(inner, "dtype") else ()
+
+
+def _read(file: IO[bytes], key: str, nbytes: int, place: Location) -> Array:
     from scipy.io import matlab
 
-    file = request.hold(request.path.open("rb"))
+    what = f"{place} is oversized: {key!r} must be read whole, which"
+    check_fits(CPU, 2 * nbytes, what, "save it with -v7.3")
+    return matlab.loadmat(file, variable_names=[key], spmatrix=False)[key]
+
+
+def open_matlab(request: Request) -> Catalogue:
+    """Open a file. Before v7.3, each variable must be read whole."""
+    from scipy.io import matlab
+
+    file, variables, unread = request.file(), {}, []
     if file.read(10) == b"MATLAB 7.3" or matlab.matfile_version(file)[0] == 2:
         return _open_hdf5(request)
-    found = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file)}
-    shapes = {
-        k: shape for k, (shape, kind) in found.items() if kind.startswith((*_NUMERIC, "sparse"))
-    }
-    key = choose(shapes, request.variable, str(request.path))
-    shape, kind = found[key]
-    each = 0 if kind == "sparse" else 1 if kind == "logical" else np.dtype(kind).itemsize
-    what = f"{request.path} is oversized: {key!r} must be read whole, which"
-    check_fits(CPU, 2 * each * math.prod(shape), what, "save it with -v7.3")
-    source = field_of(matlab.loadmat(file, variable_names=[key], spmatrix=False)[key])
-    source.notes = {"variable": key}
-    return source
+    listed = matlab.whosmat(file)
+    wanted = [row for row in listed if row[0] == request.variable and row[2].startswith(_NUMERIC)]
+    for key, shape, kind in listed:
+        if kind.startswith((*_NUMERIC, "sparse")):
+            dtype = np.dtype({"sparse": "float64", "logical": "uint8"}.get(kind, kind))
+            nbytes = (kind != "sparse") * dtype.itemsize * math.prod(shape)
+            variables[key] = Variable(
+                shape, dtype, functools.partial(_read, file, key, nbytes, request.path)
+            )
+        elif kind not in ("struct", "cell", "object", "char"):
+            unread.append(f"{key} (of class {kind})")
+        elif not wanted:
+            inside = _within(_read(file, key, 0, request.path), key)
+            variables |= {path: Variable.holding(value) for path, value in inside}
+    return Catalogue(variables, unread=unread)

@@ -1,105 +1,139 @@
-"""NetCDF 3 and 4, decoded by xarray."""
+"""NetCDF 3 and 4."""
 
+import contextlib
+import functools
+import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tensorsketch._base.arrays import CPU
+from tensorsketch._base.errors import check_fits
+from tensorsketch._base.locations import size_of
 from tensorsketch._base.optional import require
-from tensorsketch._data.field import Field
-from tensorsketch._data.labels import VALID_RANGE
-from tensorsketch._data.objects import ArrayField, choose
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.encoding import netcdf_fill
+from tensorsketch_backends import Array
 
+from . import hdf5
+from .classic import needed_bytes
 from .request import Request, check_written
 
 if TYPE_CHECKING:
     import netCDF4
 
-
-def _variables(
-    group: "netCDF4.Dataset", prefix: str = ""
-) -> Iterator[tuple[str, "netCDF4.Variable[np.generic]"]]:
-    yield from ((prefix + name, variable) for name, variable in group.variables.items())
-    for name, child in group.groups.items():
-        yield from _variables(child, f"{prefix}{name}/")
+LOCK = threading.RLock()  # the NetCDF library crashes if two threads are in it, even on two files
 
 
-def about_others(attributes: Iterable[Mapping[str, object]]) -> set[str]:
-    """Return the names of the variables that these attributes cite as coordinates or bounds."""
-    keys = ("bounds", "coordinates", "climatology")
-    return {
-        name for attrs in attributes for key in keys for name in str(attrs.get(key, "")).split()
-    }
+class _Stored:
+    """A variable's values with no masking or unpacking. Its owner's settings are put back."""
 
+    def __init__(self, variable: "netCDF4.Variable[np.generic]") -> None:
+        self._variable, self.shape = variable, variable.shape
+        ragged = isinstance(variable.datatype, require("netCDF4").VLType)
+        self.dtype = np.dtype(object if ragged else variable.dtype)
 
-def _check_whole(request: Request, file: "netCDF4.Dataset") -> None:
-    """The NetCDF library reads zeros past the end of a cut-off classic file."""
-    from scipy.io import netcdf_file
-
-    needed = sum(v.size * v.dtype.itemsize for v in file.variables.values())
-    whole = needed <= request.path.stat().st_size
-    if whole and file.data_model != "NETCDF3_64BIT_DATA":
-        with request.path.open("rb") as raw:
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        variable = self._variable
+        with LOCK:
+            mask, scale, strings = variable.mask, variable.scale, variable.chartostring
+            variable.set_auto_maskandscale(False)
+            variable.set_auto_chartostring(False)
             try:
-                netcdf_file(raw, mmap=True).close()  # it maps each variable, and reads none
-            except (ValueError, TypeError, IndexError):
-                whole = False
-    if not whole:
-        raise ValueError(f"{request.path} is cut off: its variables need more bytes than it has")
+                return np.asarray(variable[key])
+            finally:
+                variable.set_auto_mask(mask)
+                variable.set_auto_scale(scale)
+                variable.set_auto_chartostring(strings)
 
 
-def decoded(request: Request, key: str, unwritten: object, **options: object) -> Field:
-    """Open one variable, given by its path, with xarray. `unwritten` is its default fill value."""
-    xr, (group, _, name) = require("xarray"), key.rpartition("/")
-    options |= {"cache": False, "decode_cf": False}
-    with warnings.catch_warnings(action="ignore"):  # about the file's style, or other variables
-        raw = request.hold(xr.open_dataset(request.path.absolute(), group=group or None, **options))
-        while group and options["engine"] == "netcdf4":  # coordinates may be in a group above
-            group = group.rpartition("/")[0]
-            above = request.hold(
-                xr.open_dataset(request.path.absolute(), group=group or None, **options)
-            )
-            wanted = [d for d in raw[name].dims if d in above.coords and d not in raw.coords]
-            raw = raw.assign_coords(
-                {d: above[d].variable for d in wanted if above.sizes[d] == raw.sizes[d]}
-            )
-        attrs = raw.variables[name].attrs
-        if "scale_factor" in attrs or "add_offset" in attrs:
-            for limit in VALID_RANGE:  # it is in the packed units
-                attrs.pop(limit, None)
-        elif raw[name].dtype.kind != "f":
-            unwritten = None
-        if unwritten is not None:
-            attrs.setdefault("_FillValue", np.array(unwritten, raw[name].dtype)[()])
-        units = {"units": attrs.pop("units")} if "units" in attrs else {}  # the data stays numbers
-        try:
-            dataset = xr.decode_cf(raw, decode_coords="all", decode_timedelta=False)
-        except (ValueError, OverflowError):  # times in units that no calendar has
-            dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
-        dataset.variables[name].attrs.update(units)
-        source = ArrayField(dataset[name])
-    source.notes = {"format": "Zarr" if options["engine"] == "zarr" else "NetCDF", "variable": key}
-    return source
+def _groups(group: "netCDF4.Dataset") -> Iterator["netCDF4.Dataset"]:
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
 
 
-def open_netcdf(request: Request) -> Field:
-    """Open a variable, with its packing and fill values decoded."""
-    netcdf = require("netCDF4")
-    with netcdf.Dataset(request.path.absolute()) as file, warnings.catch_warnings(action="ignore"):
-        if file.data_model.startswith("NETCDF3"):
-            _check_whole(request, file)
-        found = dict(_variables(file))
-        cited = about_others([variable.__dict__ for variable in found.values()]) - {
-            request.variable
-        }
-        shapes = {
-            key: variable.shape
-            for key, variable in found.items()
-            if getattr(variable.dtype, "kind", "O") in "biuf" and variable.name not in cited
-        }
-        key = choose(shapes, request.variable, str(request.path))
-        check_written(request, shapes[key])
-        kind = found[key].dtype.str[1:]
-    unwritten = None if kind[1:] == "1" else netcdf.default_fillvals[kind]
-    return decoded(request, key, unwritten, engine="netcdf4")
+def key_of(variable: "netCDF4.Variable[np.generic]", root: "netCDF4.Dataset") -> str:
+    """Return a variable's path within a group."""
+    return f"{variable.group().path.removeprefix(root.path)}/{variable.name}".lstrip("/")
+
+
+def catalogue_of(root: "netCDF4.Dataset", request: Request | None = None) -> Catalogue:
+    """Return the variables of an open file or group."""
+    catalogue = Catalogue({}, notes={"format": "NetCDF"})
+    with LOCK:
+        for group in _groups(root):
+            catalogue.groups[group.path.removeprefix(root.path).strip("/")] = group.__dict__
+            catalogue.unlimited |= {key for key, d in group.dimensions.items() if d.isunlimited()}
+            for variable in group.variables.values():
+                key = key_of(variable, root)
+                catalogue.variables[key] = _variable(variable, key, request)
+    return catalogue
+
+
+def _variable(
+    variable: "netCDF4.Variable[np.generic]", key: str, request: Request | None
+) -> Variable:
+    stored, chunking = _Stored(variable), variable.chunking()
+    chunks = chunking if isinstance(chunking, list) else None
+    return Variable(
+        stored.shape,
+        stored.dtype,
+        functools.partial(_loaded, stored, key, request),
+        variable.dimensions,
+        variable.__dict__,
+        chunks,
+        netcdf_fill(stored.dtype),
+        functools.partial(_disk_bytes, stored, key, request if chunks else None),
+    )
+
+
+def _loaded(stored: _Stored, key: str, request: Request | None) -> Array:
+    """Return the values by way of HDF5, if they need a filter that NetCDF lacks."""
+    if request is None or 0 in stored.shape:
+        return stored
+    check_written(request.path, stored.shape)
+    try:
+        stored[tuple(slice(1) for _ in stored.shape)]
+    except RuntimeError as error:
+        if "ilter" not in str(error):
+            raise
+        return hdf5.loaded(hdf5.opened(request)[key], request.path)
+    return stored
+
+
+def _disk_bytes(stored: _Stored, key: str, request: Request | None) -> int | None:
+    """Only HDF5 can tell what deflated chunks take."""
+    if request is None:
+        return int(np.prod(stored.shape, dtype=float)) * stored.dtype.itemsize
+    with (
+        contextlib.suppress(ImportError, OSError, KeyError),
+        require("h5py").File(request.path_or_file(), "r", locking=False) as file,
+    ):
+        return file[key].id.get_storage_size()
+    return None
+
+
+def open_netcdf(request: Request) -> Catalogue:
+    """Open a file. One at a URL is fetched whole, since the library cannot read it in parts."""
+    netcdf, path = require("netCDF4", "NetCDF"), request.path
+    with path.open("rb") as raw:
+        # The library reads zeros past the end of a classic file.
+        if raw.read(3) == b"CDF" and needed_bytes(raw) > size_of(path):
+            raise ValueError(f"{path} is cut off: its variables need more bytes than it has")
+    name, content = str(path.absolute()) if isinstance(path, Path) else "remote.nc", None
+    if not isinstance(path, Path):
+        check_fits(CPU, 2 * size_of(path), f"{path} is fetched whole, which", "download it first")
+        content = request.file().read()
+    with LOCK, warnings.catch_warnings(action="ignore"):
+        file = netcdf.Dataset(name, memory=content)
+        request.resources.callback(_close, file)
+        return catalogue_of(file, request)
+
+
+def _close(file: "netCDF4.Dataset") -> None:
+    with LOCK:
+        file.close()

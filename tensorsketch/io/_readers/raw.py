@@ -1,5 +1,6 @@
 """Raw binary in C order, from a file, a pipe or standard input."""
 
+import dataclasses
 import math
 import sys
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType
+from tensorsketch._base.locations import size_of
+from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.field import Field, StreamField
 from tensorsketch_backends import Array
 
@@ -43,8 +46,12 @@ class _Pipe(StreamField):
             raise ValueError(f"the input had {total // each} slices{wanted}")
 
 
-def open_raw(request: Request) -> Field:
+def open_raw(request: Request) -> Catalogue:
     """Open raw data. A first length of -1 or None means as many slices as there are."""
+    return dataclasses.replace(Catalogue.of_one(Variable.holding(_field(request))), raw=True)
+
+
+def _field(request: Request) -> Field:
     path = request.path
     if request.shape is None or request.dtype is None:
         raise ValueError("raw binary needs its shape and dtype, such as -1,480,640 and uint8")
@@ -64,10 +71,10 @@ def open_raw(request: Request) -> Field:
         raise ValueError("only the first length of raw binary can be left open")
     if str(path) == "-":
         return _Pipe(sys.stdin.buffer, shape, dtype)
-    file = request.hold(path.open("rb"))
+    file = request.file()
     if not path.is_file():
         return _Pipe(file, shape, dtype)
-    size, inner = path.stat().st_size, tuple(n or 0 for n in shape[1:])
+    size, inner = size_of(path), tuple(n or 0 for n in shape[1:])
     count = shape[0] or max(1, size // (math.prod(inner) * dtype.itemsize))
     layout = Layout((count, *inner), False, dtype, 0)
     if layout.nbytes != size:

@@ -2,14 +2,17 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, BinaryIO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from tensorsketch._base.locations import size_of
 from tensorsketch._base.optional import require
-from tensorsketch._data.field import Field, StreamField
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.field import StreamField
 from tensorsketch_backends import Array
 
+from .containers import declared_bytes
 from .request import Request
 
 if TYPE_CHECKING:
@@ -25,22 +28,28 @@ class _Video(StreamField):
     def __init__(self, request: Request) -> None:
         super().__init__()
         self._path = request.path
+        with self._path.open("rb") as file:
+            size = size_of(self._path)
+            if (declared := declared_bytes(file, size)) > size:
+                raise ValueError(f"{self._path} is cut off: it has {size} bytes of {declared}")
         with self._path.open("rb") as file, self._opened(file) as video:
-            stream = video.streams.video[0]
-            self.expected = sum(
-                packet.size > 0 and not packet.is_corrupt for packet in video.demux(stream)
-            )
-            if not self.expected or ("mp4" in video.format.name and self.expected < stream.frames):
-                raise ValueError(
-                    f"{self._path} is cut off: it has {self.expected} frames of {stream.frames}"
-                )
-            deep = bool(stream.format) and stream.format.components[0].bits > 8
-            self.dtype = np.dtype("uint16" if deep else "uint8")
-            self._pixels = (("rgb24", "rgb48le"), ("gray", "gray16le"))[bool(request.gray)][deep]
-            self.shape = (None, stream.height, stream.width, *[3] * (not request.gray))
+            packets = video.demux(video=0)  # an edit list marks those that are not shown
+            self.expected = sum(p.size > 0 and not (p.is_corrupt or p.is_discard) for p in packets)
+        with self._path.open("rb") as file, self._opened(file) as video:
+            first = next(video.decode(video=0), None)
+        if first is None:
+            raise ValueError(f"{self._path} is cut off: it has no frame")
+        if "f32" in first.format.name or "f16" in first.format.name:
+            raise ValueError(f"{self._path} has pixels of floats, which are not supported in video")
+        deep = first.format.components[0].bits > 8
+        self.dtype = np.dtype("uint16" if deep else "uint8")
+        self._pixels = (("rgb24", "rgb48le"), ("gray", "gray16le"))[bool(request.gray)][deep]
+        self._sides, self._turns = (first.width, first.height), round(first.rotation / 90) % 4
+        upright = self._sides if self._turns % 2 else self._sides[::-1]
+        self.shape = (None, *upright, *[3] * (not request.gray))
 
-    def _opened(self, file: BinaryIO) -> "av.container.InputContainer":
-        av = require("av")
+    def _opened(self, file: IO[bytes]) -> "av.container.InputContainer":
+        av = require("av", "video")
         try:
             video = av.open(file, "r", container_options=_OPTIONS)
         except av.FFmpegError as error:
@@ -51,20 +60,22 @@ class _Video(StreamField):
         if not video.streams.video or video.format.name == "tty":
             video.close()
             raise ValueError(f"{self._path} has no video, and is in no other format that is known")
+        if video.streams.video[0].codec_context is None:
+            video.close()
+            raise ValueError(f"{self._path} has a video codec that PyAV lacks: convert it first")
         return video
 
     def _stream(self) -> Iterator[Array]:
-        _, height, width = self.shape[:3]
         with self._path.open("rb") as file, self._opened(file) as video:
             video.streams.video[0].thread_type = "AUTO"
             convert = require("av.video.reformatter").VideoReformatter().reformat
             frames = (
-                convert(f, width, height, self._pixels).to_ndarray() for f in video.decode(video=0)
+                convert(f, *self._sides, self._pixels).to_ndarray() for f in video.decode(video=0)
             )
             while block := list(itertools.islice(frames, self.step(0))):
-                yield np.stack(block)
+                yield np.ascontiguousarray(np.rot90(np.stack(block), self._turns, (1, 2)))
 
 
-def open_video(request: Request) -> Field:
+def open_video(request: Request) -> Catalogue:
     """Open the first video stream of a file."""
-    return _Video(request)
+    return Catalogue.of_one(Variable.holding(_Video(request)))

@@ -1,43 +1,51 @@
 """Choose a writer by a file's name, and leave nothing half-written."""
 
-import contextlib
-import dataclasses
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tensorsketch._base.errors import format_bytes
+from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch.io._atomic import replacing
+from tensorsketch_backends import Array
 
-from . import hdf5, netcdf, npy, zarr
-from .output import Output, Put, legal
+from . import hdf5, netcdf, npy, tiff, zarr
+from .copying import Box, pieces
+from .names import legalised
 
 _WRITERS = {
-    ".npy": npy.create,
-    ".nc": netcdf.create,
-    ".h5": hdf5.create,
-    ".hdf5": hdf5.create,
-    ".zarr": zarr.create,
+    ".npy": npy.write,
+    ".nc": netcdf.write,
+    ".h5": hdf5.write,
+    ".hdf5": hdf5.write,
+    ".zarr": zarr.write,
+    ".tif": tiff.write,
+    ".tiff": tiff.write,
 }
 
 
-@contextlib.contextmanager
-def writing(path: Path, output: Output) -> Iterator[Put]:
-    """Yield a function to give each block to. The file gets its name once they are all in."""
+def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], object]) -> None:
+    """Write variables that slice like arrays. The file gets its name once they are all in."""
     if path.suffix.lower() not in _WRITERS:
         raise ValueError(
             f"cannot tell a format from the name {path}: end it in {', '.join(_WRITERS)}"
         )
-    output = dataclasses.replace(output, labels=output.labels.renamed(legal))
+    catalogue, total, done = legalised(catalogue), catalogue.raw_bytes, 0
+
+    def read(variable: Variable, in_order: bool = False) -> Iterator[tuple[Box, Array]]:
+        nonlocal done
+        for box, values in pieces(variable, in_order):
+            yield box, values
+            report(done := done + values.nbytes, total)
+
     with replacing(path) as temporary:
         free = shutil.disk_usage(temporary.parent).free
-        if output.nbytes > free:
+        if total > free:
             raise ValueError(
-                f"{path} would take {format_bytes(output.nbytes)}, but the disk has "
+                f"{path} would take {format_bytes(total)}, but the disk has "
                 f"{format_bytes(free)} free: select a part"
             )
         try:
-            with _WRITERS[path.suffix.lower()](temporary, output) as put:
-                yield put
+            _WRITERS[path.suffix.lower()](temporary, catalogue, read)
         except RuntimeError as error:  # how HDF5 and NetCDF tell of a full disk
             raise OSError(None, f"writing failed, perhaps on a full disk: {error}") from error

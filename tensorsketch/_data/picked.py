@@ -1,0 +1,52 @@
+"""The part of an array that integers and slices select, read a box at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensorsketch._base.arrays import on_host
+from tensorsketch_backends import Array
+
+Picks = Sequence[int | range]
+
+
+def picks_of(shape: Sequence[int], key: Sequence[int | slice]) -> list[int | range]:
+    """Return a position or a range for each axis."""
+    if len(key) > len(shape):
+        raise ValueError(f"{len(key)} axes were selected, but there are {len(shape)}")
+    picks = []
+    for axis, length in enumerate(shape):
+        try:
+            picks.append(range(length)[key[axis] if axis < len(key) else slice(None)])
+        except IndexError:
+            raise ValueError(
+                f"index {key[axis]} is out of range for axis {axis} of length {length}"
+            ) from None
+    if 0 in (left := shape_of(picks)):
+        raise ValueError(f"the selection is empty: its shape is {left}")
+    return picks
+
+
+def shape_of(picks: Picks) -> tuple[int, ...]:
+    """Return the shape that is left."""
+    return tuple(len(pick) for pick in picks if isinstance(pick, range))
+
+
+class Picked:
+    """It slices like an array, and gives boxes on the host."""
+
+    def __init__(self, array: Array, picks: Picks) -> None:
+        self._array, self._picks = array, picks
+        self.shape, self.dtype = shape_of(picks), array.dtype
+
+    def __getitem__(self, box: tuple[slice, ...]) -> Array:
+        runs, key, backwards = iter(box), [], []
+        for pick in self._picks:
+            if isinstance(pick, range):
+                run = pick[next(runs)]
+                rising = run[::-1] if run.step < 0 else run  # not every array can be read backwards
+                backwards.append(slice(None, None, -1 if run.step < 0 else 1))
+                key.append(slice(rising[0], rising[-1] + 1, rising.step))
+            else:
+                key.append(pick)  # type: ignore[arg-type]
+        return np.asarray(on_host(self._array[tuple(key)]))[tuple(backwards)]

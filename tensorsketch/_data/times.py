@@ -1,0 +1,97 @@
+"""Times as the CF conventions have them: numbers of some unit since a date."""
+
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from tensorsketch._base.optional import require
+from tensorsketch_backends import Array
+
+if TYPE_CHECKING:
+    from .catalogue import Catalogue
+
+_SECONDS = {
+    **dict.fromkeys(["day", "d"], Fraction(86400)),
+    **dict.fromkeys(["hour", "hr", "h"], Fraction(3600)),
+    **dict.fromkeys(["minute", "min"], Fraction(60)),
+    **dict.fromkeys(["second", "sec", ""], Fraction(1)),
+    **dict.fromkeys(["millisecond", "msec", "m"], Fraction(1, 10**3)),
+    **dict.fromkeys(["microsecond", "u"], Fraction(1, 10**6)),
+    **dict.fromkeys(["nanosecond", "n"], Fraction(1, 10**9)),
+}
+_SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+
+
+def is_time(attrs: Mapping[str, object]) -> bool:
+    """Say whether attributes describe dates or durations."""
+    return TimeUnits.of(attrs) is not None or str(attrs.get("dtype")).startswith("timedelta64")
+
+
+class TimeUnits(NamedTuple):
+    """The unit, the date that it counts from, and the calendar."""
+
+    unit: str
+    since: str
+    calendar: str
+
+    @classmethod
+    def of(cls, attrs: Mapping[str, object]) -> Self | None:
+        """Return the units of dates, or None if the attributes describe something else."""
+        units, calendar = (_text(attrs.get(key, "")) for key in ("units", "calendar"))
+        found = re.fullmatch(r"(\w+)\s+since\s+(.+)", units.strip(), re.IGNORECASE)
+        calendar = calendar.lower() or "standard"
+        if found is None:
+            return None
+        return cls(
+            found[1].lower().removesuffix("s"), found[2], _SAME_CALENDAR.get(calendar, calendar)
+        )
+
+    def __str__(self) -> str:
+        return f"{self.unit}s since {self.since} ({self.calendar})"
+
+    def _seconds(self) -> Fraction:
+        return (
+            Fraction(30 * 86400)
+            if (self.unit, self.calendar) == ("month", "360_day")
+            else _SECONDS[self.unit]
+        )
+
+    def converted(self, values: Array, other: "TimeUnits") -> Array:
+        """Return times in other units. Integers stay so, if they can."""
+        if other == self:
+            return values
+        cftime, calendars = require("cftime"), {self.calendar, other.calendar}
+        try:
+            starts = [
+                cftime.num2date(0, f"days since {u.since}", u.calendar) for u in (self, other)
+            ]
+            if calendars == {"standard", "proleptic_gregorian"}:
+                starts[0] = starts[0].change_calendar(other.calendar)
+            gap = starts[0] - starts[1]
+            shift = Fraction(gap // gap.resolution, 10**6) / other._seconds()
+            factor = self._seconds() / other._seconds()
+        except (ValueError, TypeError, KeyError):
+            raise ValueError(f"times in {self} cannot be converted to {other}") from None
+        if values.dtype.kind in "iu":
+            exact = [int(value) * factor + shift for value in values.flat]
+            if all(time.denominator == 1 and abs(time) < 2**63 for time in exact):
+                return np.array([int(time) for time in exact], np.int64).reshape(values.shape)
+        return values.astype(float) * factor.numerator / factor.denominator + float(shift)
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def time_units(catalogue: "Catalogue", key: str) -> TimeUnits | None:
+    """Return the units of a variable of dates. Bounds have those of their coordinate."""
+    name = key.rpartition("/")[2]
+    owners = [
+        v
+        for v in catalogue.variables.values()
+        if name in (str(v.attrs.get(k)) for k in ("bounds", "climatology"))
+    ]
+    return TimeUnits.of({**(owners[0].attrs if owners else {}), **catalogue.variables[key].attrs})

@@ -1,0 +1,94 @@
+"""FITS images, in Astropy's order of axes."""
+
+import functools
+import re
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tensorsketch._base.arrays import cut_axis
+from tensorsketch._base.locations import size_of
+from tensorsketch._base.optional import require
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.field import SlicedField
+from tensorsketch_backends import Array
+
+from .request import Request
+from .volumes import inflating
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header, ImageHDU
+
+_AS_CF = {"BSCALE": "scale_factor", "BZERO": "add_offset", "BLANK": "_FillValue", "BUNIT": "units"}
+_STRUCTURE = re.compile("SIMPLE|XTENSION|BITPIX|NAXIS|EXTEND|[PG]COUNT|CHECKSUM|DATASUM")
+
+
+def _stored_type(header: "Header") -> np.dtype[np.generic]:
+    bits = header["BITPIX"]
+    return np.dtype(f"f{-bits // 8}" if bits < 0 else "u1" if bits == 8 else f"i{bits // 8}")
+
+
+def _other_sign(header: "Header") -> np.dtype[np.generic] | None:
+    """FITS keeps the integers that it has no type for by an offset of half their range."""
+    bits, kind = header["BITPIX"], _stored_type(header).kind
+    half = -128 if kind == "u" else 2 ** (bits - 1)
+    plain = kind != "f" and header.get("BSCALE", 1) == 1 and "BLANK" not in header
+    return (
+        np.dtype(f"{'i' if kind == 'u' else 'u'}{bits // 8}")
+        if plain and header.get("BZERO") == half
+        else None
+    )
+
+
+class _Image(SlicedField):
+    ahead = True
+
+    def __init__(self, unit: "ImageHDU") -> None:
+        super().__init__()
+        self._unit, self._stored = unit, _stored_type(unit.header)
+        self.shape, self.dtype = unit.shape, _other_sign(unit.header) or self._stored
+        self._turned = self.dtype != self._stored
+
+    def read(self, axis: int, run: slice) -> Array:
+        block = np.asarray(cut_axis(self._unit.section, axis, run), self._stored)
+        if not self._turned:
+            return block
+        top_bit = np.array(1 << 8 * block.itemsize - 1, f"u{block.itemsize}")
+        return (block.view(top_bit.dtype) ^ top_bit).view(
+            f"{'i' if block.itemsize == 1 else 'u'}{block.itemsize}"
+        )
+
+
+def _attributes(header: "Header") -> dict[str, object]:
+    left_out = ("BSCALE", "BZERO") if _other_sign(header) else ("BLANK",) * (header["BITPIX"] < 0)
+    attrs: dict[str, object] = {}
+    for key in [key for key in dict.fromkeys(header) if key and key not in left_out]:
+        value = header[key]
+        if not _STRUCTURE.match(key) and value is not None:
+            attrs[_AS_CF.get(key, key)] = value if isinstance(value, int | float) else str(value)
+    return attrs
+
+
+def open_fits(request: Request) -> Catalogue:
+    """Open the images of a file, by their names or else their numbers."""
+    fits, variables, unread = require("astropy.io.fits", "FITS"), {}, []
+    file = inflating(request)
+    with warnings.catch_warnings(action="ignore"):  # about the style of its headers
+        units = request.hold(fits.open(file, memmap=False, do_not_scale_image_data=True))
+        names = [unit.name for unit in units]
+        for number, (name, unit) in enumerate(zip(names, units, strict=True)):
+            by_name = name and names.count(name) == 1 and request.variable != str(number)
+            key = name if by_name else str(number)
+            if unit.is_image and unit.shape:
+                dtype = _other_sign(unit.header) or _stored_type(unit.header)
+                load, attrs = functools.partial(_Image, unit), _attributes(unit.header)
+                variables[key] = Variable(unit.shape, dtype, load, attrs=attrs, picture_axes=2)
+            elif not unit.is_image and request.every:
+                unread.append(f"{key} (a table)")
+        last = units[-1].fileinfo()
+    if not hasattr(file, "fileobj") and last["datLoc"] + last["datSpan"] - 2880 >= size_of(
+        request.path
+    ):
+        raise ValueError(f"{request.path} is cut off: its last part needs more bytes than it has")
+    return Catalogue(variables, unread=unread)

@@ -1,0 +1,183 @@
+"""TIFF stacks, GeoTIFF, and OME-TIFF sets of several files."""
+
+import dataclasses
+import math
+import struct
+from pathlib import Path
+from typing import TYPE_CHECKING
+from xml.etree import ElementTree
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU, cut_axis
+from tensorsketch._base.errors import check_fits
+from tensorsketch._base.locations import Location
+from tensorsketch._base.optional import require
+from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.field import Field, SlicedField
+from tensorsketch_backends import Array
+
+from .images import in_grey
+from .npy import FlatField, Layout
+from .request import Request
+
+if TYPE_CHECKING:
+    import tifffile
+
+_GEO_TAGS = (
+    "ModelPixelScaleTag",
+    "ModelTiepointTag",
+    "ModelTransformationTag",
+    "GeoKeyDirectoryTag",
+)
+
+
+class _Pages(SlicedField):
+    """Along any axis but the first, each block takes a whole pass."""
+
+    ahead = True
+
+    def __init__(
+        self, pages: list["tifffile.TiffPage"], shape: tuple[int, ...], gray: bool
+    ) -> None:
+        super().__init__()
+        self._pages, self._inner, self._gray = pages, shape[1:], gray
+        self.shape, self.dtype = shape[:-1] if gray else shape, pages[0].keyframe.dtype
+
+    def _slice(self, index: int) -> Array:
+        each = len(self._pages) // self.shape[0]
+        values = np.reshape(
+            [_read(page) for page in self._pages[index * each : (index + 1) * each]], self._inner
+        )
+        return in_grey(values) if self._gray else values
+
+    def read(self, axis: int, run: slice) -> Array:
+        if axis:
+            return np.stack(
+                [cut_axis(self._slice(i), axis - 1, run).copy() for i in range(self.shape[0])]
+            )
+        return np.stack([self._slice(index) for index in range(run.start, run.stop)])
+
+
+def _read(page: "tifffile.TiffPage") -> Array:
+    """The other files of a set are open only while they are read."""
+    handle = page.parent.filehandle
+    if not handle.closed:
+        return page.asarray()
+    handle.open()
+    try:
+        return page.asarray()
+    finally:
+        handle.close()
+
+
+def _check_whole(
+    file: "tifffile.TiffFile", pages: list["tifffile.TiffPage"], path: Location
+) -> None:
+    """tifffile only logs that a file is cut off, and gives the pages that it has."""
+    handle = file.filehandle
+    handle.seek(file.pages.next_page_offset)
+    link = handle.read(file.tiff.offsetsize).ljust(file.tiff.offsetsize, b"\xff")
+    if struct.unpack(file.tiff.offsetformat, link)[0] or None in pages:
+        raise ValueError(f"{path} is cut off or damaged: some of its pages are missing")
+    for page in pages:
+        own = page.parent.filehandle
+        if max(np.add(page.dataoffsets, page.databytecounts)) > own.size:
+            raise ValueError(f"{own.path} is cut off or damaged: some of its pages are missing")
+
+
+def _opened(request: Request) -> tuple["tifffile.TiffFile", list[Location]]:
+    """Return the file, and all those of its set. A companion may hold the set's description."""
+    tifffile, path = require("tifffile", "TIFF"), request.path
+    file = request.hold(tifffile.TiffFile(request.path_or_file()))
+    if not file.is_ome:
+        return file, [path]
+    root, files = ElementTree.fromstring(file.ome_metadata), [path]
+    pointer = root.find("{*}BinaryOnly")
+    if pointer is not None:
+        companion = _of_set(path, pointer.attrib["MetadataFile"])
+        if companion.suffix.lower() in (".tif", ".tiff"):
+            return _opened(dataclasses.replace(request, path=companion))
+        with companion.open("rb") as text:
+            xml = text.read().decode()
+        file = request.hold(tifffile.TiffFile(request.path_or_file(), omexml=xml))
+        root, files = ElementTree.fromstring(xml), [path, companion]
+    own = root.get("UUID") if pointer is None else None  # this file may have been renamed
+    names = {u.get("FileName") for u in root.iterfind(".//{*}TiffData/{*}UUID") if u.text != own}
+    others = [_of_set(path, name) for name in sorted(filter(None, names)) if name != path.name]
+    if others and not isinstance(path, Path):
+        raise ValueError(f"{path} is one file of an OME-TIFF set: download the set first")
+    return file, files + others
+
+
+def _of_set(path: Location, name: str) -> Location:
+    if not (other := path.with_name(name.rpartition("/")[2])).is_file():
+        raise ValueError(f"{path} is one file of an OME-TIFF set, from which {name} is missing")
+    return other
+
+
+def _attributes(page: "tifffile.TiffPage") -> dict[str, object]:
+    """Return what GDAL says of missing cells and packing, and where on Earth the image lies."""
+    tags, attrs = page.tags, dict[str, object]()
+    attrs |= {name: list(tags[name].value) for name in _GEO_TAGS if name in tags}
+    attrs |= {"_FillValue": tags["GDAL_NODATA"].value} if "GDAL_NODATA" in tags else {}
+    items = ElementTree.fromstring(tags["GDAL_METADATA"].value) if "GDAL_METADATA" in tags else ()
+    for role, key in (("scale", "scale_factor"), ("offset", "add_offset")):
+        if numbers := [float(item.text or "") for item in items if item.get("role") == role]:
+            unsaid = page.samplesperpixel - len(numbers)
+            attrs[key] = sorted({*numbers, *[float(role == "scale")] * unsaid})
+    return attrs
+
+
+def _variable(
+    request: Request, file: "tifffile.TiffFile", group: list["tifffile.TiffPageSeries"]
+) -> Variable:
+    """Return one series, or several alike as a stack."""
+    series, stacked = group[0], len(group) > 1
+    shape, axes = (*[len(group)] * stacked, *series.shape), "Q" * stacked + series.axes
+    gray = request.gray and axes.endswith("S") and shape[-1] >= 3
+    if request.gray and "S" in axes[:-1]:
+        raise ValueError(
+            f"gray does not apply to {request.path}, whose colours are separate planes"
+        )
+
+    def load() -> Field | Array:
+        pages = [page for each in group for page in each]
+        _check_whole(file, pages, request.path)
+        own = all(page.parent is file for page in pages)
+        if own and series.dataoffset is not None and not stacked and not gray:
+            layout = Layout(
+                shape, False, series.dtype.newbyteorder(file.byteorder), series.dataoffset
+            )
+            return FlatField(request.file(), layout, str(request.path))
+        if len(pages) > 1 and len(pages) % shape[0] == 0:
+            return _Pages(pages, shape, gray)
+        what = f"{request.path} is oversized: it must be read whole, which"
+        check_fits(CPU, math.prod(shape) * series.dtype.itemsize, what, "store it in pages")
+        return in_grey(series.asarray()) if gray else series.asarray()
+
+    names, kept = require("tifffile").TIFF.AXES_NAMES, slice(-1 if gray else None)
+    dims = tuple(
+        f"dim_{n}" if code in "QI" else names.get(code, f"dim_{n}") for n, code in enumerate(axes)
+    )
+    return Variable(
+        shape[kept],
+        np.dtype("float32") if gray else series.dtype,
+        load,
+        dims[kept] if set(axes) - set("QIYXS") else None,
+        _attributes(series.keyframe),
+        picture_axes=len(axes[kept].lstrip("QITZC")),
+    )
+
+
+def open_tiff(request: Request) -> Catalogue:
+    """Open the series, numbered from 0. If all are alike and none is named, they are stacked."""
+    file, files = _opened(request)
+    alike = len({(series.shape, series.dtype) for series in file.series}) == 1
+    if alike and request.variable is None:
+        variables = {"": _variable(request, file, file.series)}
+    else:
+        variables = {str(n): _variable(request, file, [s]) for n, s in enumerate(file.series)}
+    if not variables:
+        raise ValueError(f"{request.path} is cut off or damaged: it has no page")
+    return Catalogue(variables, named=False, files=files)

@@ -1,0 +1,117 @@
+"""Names and attributes, in the forms that every format accepts."""
+
+import dataclasses
+import json
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from tensorsketch._data.catalogue import Catalogue
+from tensorsketch._data.labels import CITING, distinct, plain_attributes
+from tensorsketch.io._readers.hdf5 import INTERNAL
+
+_LONGEST = 200  # bytes: NetCDF and most file systems allow about 255
+_OF_CF = ("_FillValue", "_Unsigned", "_Encoding")
+
+
+def legal(name: str) -> str:
+    """Return a name that NetCDF, HDF5 and a Zarr store's folders all allow.
+
+    >>> legal("m/s"), legal("(a) "), legal("zarr.json")
+    ('m_s', 'x(a)', 'zarr.json_')
+    """
+    name = (
+        re.sub(r"[/\\\x00-\x1f\x7f]", "_", name)
+        .encode(errors="replace")[:_LONGEST]
+        .decode(errors="ignore")
+        .strip()
+    )
+    name = name if re.match(r"\w", name) and not name.startswith("__") else f"x{name}"
+    return f"{name}_" if name == "zarr.json" else name
+
+
+def legal_attributes(
+    attributes: Mapping[str, object], names: Mapping[str, str]
+) -> dict[str, object]:
+    """Return attributes as text and numbers, under names that are not reserved."""
+
+    def allowed(key: str) -> str:
+        reserved = key in INTERNAL or (key.startswith("_") and key not in _OF_CF)
+        return legal(f"x{key}" if reserved and key[0] == "_" else f"{key}_" if reserved else key)
+
+    found = {}
+    for key, value in zip(
+        distinct(map(allowed, map(str, attributes))), attributes.values(), strict=True
+    ):
+        found[key] = _flat(value)
+        if key in CITING and isinstance(text := found[key], str):
+            found[key] = re.sub(r"[^\s:]+", lambda word: names.get(word[0], word[0]), text)
+    return found
+
+
+def _flat(value: object) -> object:
+    if (
+        isinstance(value, np.ndarray | np.generic)
+        and value.dtype.kind in "iuf"
+        and value.dtype != "f2"
+        and value.ndim < 2
+    ):
+        return value.astype(value.dtype.newbyteorder("="))
+    plain = plain_attributes({"": value})[""]
+    items = plain if isinstance(plain, list) else [plain]
+    kinds = {type(item) for item in items}
+    if kinds == {str}:
+        texts = [item.replace("\0", "").encode(errors="replace").decode() for item in items]
+        return texts if isinstance(plain, list) else texts[0]
+    numbers = kinds and kinds <= {int, float} and np.asarray(plain).dtype != object
+    return plain if numbers else json.dumps(plain)
+
+
+def legalised(catalogue: Catalogue) -> Catalogue:
+    """Return a catalogue whose names and attributes can be written, and whose axes are named."""
+    variables = with_named_axes(catalogue).variables
+    paths = [*variables, *catalogue.groups]
+    old = [
+        *(part for path in paths for part in path.split("/")),
+        *(d for v in variables.values() for d in v.axes),
+    ]
+    old = sorted(set(filter(None, old)), key=lambda name: (legal(name) != name, name))
+    names = dict(zip(old, distinct(map(legal, old)), strict=True))
+
+    def moved(path: str) -> str:
+        return "/".join(names.get(part, part) for part in path.split("/"))
+
+    return dataclasses.replace(
+        catalogue,
+        variables={
+            moved(key): dataclasses.replace(
+                v,
+                dims=tuple(names[d] for d in v.axes),
+                attrs=legal_attributes(v.attrs, names),
+                scales={},
+            )
+            for key, v in variables.items()
+        },
+        groups={moved(key): legal_attributes(a, names) for key, a in catalogue.groups.items()},
+        unlimited={names[dim] for dim in catalogue.unlimited if dim in names},
+        main=catalogue.main and moved(catalogue.main),
+    )
+
+
+def with_named_axes(catalogue: Catalogue) -> Catalogue:
+    """Name every variable and axis, so that a name has one length. Large variables go first."""
+    lengths: dict[tuple[str, str], int | None] = {}
+    variables = dict(catalogue.variables)
+    for key in sorted(variables, key=lambda key: -variables[key].size):
+        variable, dims = variables[key], []
+        for dim, length in zip(distinct(variable.axes), variable.shape, strict=True):
+            # A name of the writer's own holds within its group, and one of ours everywhere.
+            group = "" if dim.startswith("dim_") else key.rpartition("/")[0]
+            while lengths.setdefault((group, dim), length) != length or dim in dims:
+                dim += "_"
+            dims.append(dim)
+        variables[key] = dataclasses.replace(variable, dims=tuple(dims))
+    if "" in variables:
+        return dataclasses.replace(catalogue, variables={"data": variables[""]}, main="data")
+    return dataclasses.replace(catalogue, variables=variables)
