@@ -12,6 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 
 import tensorsketch as ts
 from bench import streams
@@ -67,6 +68,47 @@ def test_video(bench, settings):
     tol = settings.pick(0.1, 0.4)
     read = "sample_data.bikes('rgb24')"
     beside_reading(bench, f"bikes.mp4 in colour, tol {tol}", sample_data.path("bikes"), read, tol)
+
+
+MOVING_GAPS = """
+import time, numpy as np, tensorsketch as ts
+rng = np.random.default_rng(0)
+t, y, x = np.ogrid[:{count}, :96, :96]
+data = np.sin(t / 9 + y / 7 + x / 5)
+data[rng.random(data.shape) < 0.1] = np.nan
+start = time.perf_counter()
+model = ts.compress(np.array_split(data, {count} // 8), tol=0.01)
+if {reading}:
+    start = time.perf_counter()
+    for step in range({count}):
+        model[step]
+seconds = time.perf_counter() - start
+"""
+
+
+@pytest.mark.parametrize("step", ["compress", "read each slice"])
+def test_a_mask_that_always_changes(bench, settings, step):
+    case = f"96 x 96 slices whose gaps move: {step}"
+    bench.lengthen(case, MOVING_GAPS, settings.pick(800, 16), reading=step != "compress")
+
+
+SERIES = """
+import glob, resource, time, tensorsketch as ts
+resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+start = time.perf_counter()
+ts.compress(sorted(glob.glob("day*.nc"))[: {count} // 8], rank=10, join="concat")
+seconds = time.perf_counter() - start
+"""
+
+
+def test_a_series_of_netcdf_files(bench, settings):
+    count = settings.pick(800, 16)
+    days = (day for block in streams.slices(10 * count + 64) for day in np.split(block, 8))
+    for number, day in zip(range(10 * count // 8), days, strict=False):
+        time = ("time", np.arange(8) * 3, {"units": f"hours since {1000 + number}-01-01"})
+        array = xr.DataArray(day.astype("f4"), {"time": time}, ["time", "y", "x"], "v")
+        array.to_netcdf(f"day{number:04}.nc")
+    bench.lengthen("NetCDF files of 8 slices each, with 64 files open at most", SERIES, count)
 
 
 def test_two_ranks(bench, large):

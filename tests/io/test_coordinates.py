@@ -12,6 +12,7 @@ from tensorsketch.io._readers.request import ReadOptions
 from tests.support import peak_bytes
 
 TEXT = "1 1 2 2.5\n3 2 1 -4\n1 1 2 1e-1\n2 4 2 7\n"
+ROWS = [line.split() for line in TEXT.splitlines()]
 DENSE = np.zeros((3, 4, 2))
 DENSE[[0, 2, 1], [0, 1, 3], [1, 0, 1]] = 2.6, -4, 7
 VARIANTS = {
@@ -26,6 +27,11 @@ VARIANTS = {
     "comments": ("# caf\xe9\n% more\n\n" + TEXT.replace("\n", " # 9 9\n \n")).encode("latin-1"),
     "sptensor": f"sptensor\n3\n3 4 2\n4\n{TEXT}".encode(),
     "extended": f"3 4\n3 4 2\n{TEXT}".encode(),
+    "pandas": (",a,b,c,v\n" + "".join(f"{n},{','.join(r)}\n" for n, r in enumerate(ROWS))).encode(),
+    "savetxt": "".join(" ".join(f"{float(w):.18e}" for w in r) + "\n" for r in ROWS).encode(),
+    "value first": (
+        "Value|i|j|k\n" + "".join("|".join([r[3], *r[:3]]) + "\n" for r in ROWS)
+    ).encode(),
     "gzip": gzip.compress(TEXT.encode("utf-16")),
 }
 
@@ -65,6 +71,22 @@ def test_the_base_is_found_or_given_and_reported(run):
 def test_a_bad_line_is_named(line, before):
     with pytest.raises(ValueError, match=f"line {4 * before + 2}:"):
         dense(f"# title\n{TEXT * before}{line}\n{TEXT}".encode(), shape=(3, 4, 2))
+
+
+@pytest.mark.parametrize("word", ["", "NA", "nan", "#N/A"])
+def test_a_missing_value_is_a_missing_cell(word):
+    dense(f"{TEXT.replace(' ', ',')}2,2,2,{word}\n".encode())
+    assert np.argwhere(np.isnan(ts.compress("data.tns", rank=2))).tolist() == [[1, 1, 1]]
+
+
+@pytest.mark.parametrize("number", ["1.234,5", "1 234,5", "1'234.5", "1,234.5"])
+def test_thousands_in_any_locale(number):
+    assert dense(f"1;1;1;7\n2;1;1;{number}\n".encode()).ravel().tolist() == [7, 1234.5]
+
+
+def test_an_odd_first_line_is_the_one_blamed():
+    with pytest.raises(ValueError, match="line 1:"):
+        dense(f"1 1 1 1 5\n{TEXT}".encode())
 
 
 def test_a_header_shows_that_lines_are_missing():

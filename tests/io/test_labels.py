@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import tensorsketch as ts
+from tests.io.files import save_netcdf
 from tests.support import error, low_rank
 
 DATA = low_rank((6, 5, 5), 2)
@@ -75,3 +76,26 @@ def test_kinds_of_coordinate(run, given, expected):
     run("expand model.npz -o out.nc")
     for model in (ts.load("model.npz"), ts.compress("out.nc", rank=2)):
         np.testing.assert_array_equal(model.to_xarray().t, expected)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+def test_whatever_labels_a_variable_comes_back(run, suffix):
+    time = {"units": "days since 1-1-1", "calendar": "noleap", "climatology": "spans"}
+    save_netcdf(
+        "in.nc",
+        {"title": "run 7"},
+        model__v=(["t", "s", "x"], DATA, {"coordinates": "lon", "grid_mapping": "crs: x"}),
+        t=(["t"], np.arange(6.0), time),
+        spans=(["t", "two"], np.arange(12.0).reshape(6, 2)),
+        s=(["s"], np.linspace(0, 1, 5), {"formula_terms": "sigma: s depth: h"}),
+        h=(["x"], np.arange(5.0)),
+        lon=(["x"], np.arange(5) / 3),
+        crs=([], 0, {"grid_mapping_name": "mercator"}),
+    )
+    run("compress in.nc -o model.npz --rank 2 --variable v")
+    run(f"expand model.npz -o out.{suffix}")
+    given, back = (xr.open_dataset(name, decode_cf=False) for name in ("in.nc", f"out.{suffix}"))
+    assert (back.title, back.v.grid_mapping, back.v.coordinates) == ("run 7", "crs: x", "lon")
+    for name in given.variables:
+        np.testing.assert_array_equal(back[name], given[name])
+        assert back[name].attrs.items() >= given[name].attrs.items()

@@ -2,16 +2,18 @@
 
 import h5py
 import netCDF4
+import nibabel
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
 import xarray as xr
 import zarr
+from PIL import Image
 
 import tensorsketch as ts
 from examples import sample_data
-from tests.support import error, shared
+from tests.support import error, real, shared
 
 
 def netcdf(path, variable):
@@ -37,6 +39,11 @@ READERS = {
     ".zarr": lambda path, variable: zarr.open_array(path / variable, mode="r")[...],
     ".tns": coordinates,
     ".txt": coordinates,
+    ".grib": lambda path, _: real("t2m"),
+    ".gz": lambda path, _: nibabel.load(path).get_fdata(),
+    "": lambda path, _: np.stack(
+        [np.array(Image.open(f))[..., :3] for f in sorted(path.iterdir())]
+    ),
     ".mp4": lambda path, _: sample_data.bikes(),
 }
 # Each file, then its variables. A variable after "=" is found without being named.
@@ -44,6 +51,10 @@ FILES = """
 pines; il2; a1b =air_temperature; ostia =surface_temperature; bikes
 video/hall_qcif.mat =hall_qcif; video/airport_hall_testVideo.mat =D
 climate/eraint_uvz.nc z u v; climate/reduced.nc sst anom err ice; climate/sub.nc u v
+climate/era5-2mt-2019-03-uk.grib; climate/TREFHT.B06.57.atm.1890-1999ANN.nc =TREFHT
+climate/TREFHT.B06.59.atm.1890-1999ANN.nc =TREFHT; imaging/ch2.nii.gz; imaging/bulk_water
+imaging/jasperRidge2_R198.mat Y; simulation/isabel_speed.npz =speed
+simulation/viscous_fingers.npz =density
 traffic/Hangzhou_tensor.mat =tensor; traffic/NYC_tensor.mat =tensor
 traffic/yellow_taxi_trip_2020.npz =arr_0; sparse/small4_zeroidx.tns; sparse/aminoacid_data.txt
 formats/mat73/testfile14.mat =data; formats/npy/example_f64_big_endian_fortran.npy
@@ -69,6 +80,21 @@ def test_the_tolerance_is_met(run, name, variable):
     np.testing.assert_array_equal(np.isnan(model.to_dense()), np.isnan(expected))
     assert error(model, expected) <= summary["error"] <= tol
     assert summary["true_error"] == pytest.approx(error(model, expected), rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [
+        ("vorticity", "simulation/vorticity.128_128_41"),
+        ("wmag", "simulation/wmag91.float"),
+        ("seismic", "imaging/real3d.bin"),
+    ],
+)
+def test_raw_files_need_their_shape(run, name, path):
+    line, data = "compress -o out.npz --tol 0.01", real(name)
+    assert "give its shape and dtype" in run(line, shared(path), status=2).err
+    run(f"{line} --dtype float32 --shape {','.join(map(str, data.shape))}", shared(path))
+    assert error(ts.load("out.npz"), data) <= 0.01
 
 
 def test_a_sparse_file_with_little_structure(run):
