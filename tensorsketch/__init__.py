@@ -6,8 +6,10 @@ from types import ModuleType
 from . import backends, count, maps, tubal, tucker
 from ._base.errors import ToleranceWarning, VariationWarning
 from ._base.stored import _rebuild  # noqa: F401 (pickles name it)
-from ._plot import plot
+from ._plot.function import plot
 from ._run.compress import compress
+from ._run.pack.function import pack
+from ._run.pack.report import PackedVariable, PackReport
 from .count import CountSketch
 from .io import load, save
 from .tubal import TSVD, FrequentDirections, TwoSidedSketch
@@ -20,6 +22,8 @@ __all__ = [
     "CountSketch",
     "FrequentDirections",
     "IncrementalTucker",
+    "PackReport",
+    "PackedVariable",
     "ToleranceWarning",
     "Tucker",
     "TuckerSketch",
@@ -30,6 +34,7 @@ __all__ = [
     "count",
     "load",
     "maps",
+    "pack",
     "plot",
     "save",
     "tubal",

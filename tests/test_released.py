@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
+import xarray as xr
 
 import tensorsketch as ts
 from tensorsketch._base.stored import KINDS
 from tensorsketch._cli._app import app
-from tests.fixtures import make
+from tests.fixtures import make, stores
 from tests.fixtures.make import DATA, GAPPY, HALF, RUNS, SKETCHES
 from tests.support import error, snapshot
 
@@ -48,10 +49,13 @@ def public(module):
         if inspect.ismodule(item) or (module and name in ts.__all__ and inspect.isclass(item)):
             continue
         made_by_us = name in ("ToleranceWarning", "VariationWarning", "CountEstimate")
+        made_by_us = made_by_us or name in ("PackReport", "PackedVariable")
         yield path + ("" if made_by_us else signature(item))
         ours = [k for k in getattr(item, "__mro__", ()) if k.__module__.startswith("tensorsketch")]
-        for key in sorted({key for kind in ours for key in vars(kind) if key[0] != "_"}):
-            member = getattr(item, key)
+        keys = [key for kind in ours for key in vars(kind)]
+        keys += getattr(item, "__dataclass_fields__", ()) if made_by_us else ()
+        for key in sorted({key for key in keys if key[0] != "_"}):
+            member = getattr(item, key, None)
             yield f"{path}.{key}" + (signature(member) if inspect.isfunction(member) else "")
 
 
@@ -190,3 +194,20 @@ def test_new_pickles_name_no_private_module():
         names = re.findall(rb"tensorsketch[\w.]*", pickle.dumps(item, protocol=0))
         assert names
         assert [name for name in names if b"_" in name] == []
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("fixtures/store_v*")), ids=lambda path: path.name)
+def test_a_stored_store_opens_and_goes_on(path):
+    expected = xr.decode_cf(stores.DATASET)
+    shutil.copytree(path, "store.zarr")
+    before = xr.open_zarr("store.zarr").load()
+    report = ts.pack(
+        stores.DATASET.isel(time=slice(stores.LENGTH, None)), "store.zarr", append=True
+    )
+    after = xr.open_zarr("store.zarr")
+    xr.testing.assert_identical(after.isel(time=slice(stores.LENGTH)), before)
+    xr.testing.assert_allclose(after, expected, atol=stores.BOUND, rtol=0)
+    assert (after.title, report.variables["depth"].bound) == (
+        "fixture",
+        {"max_error": stores.BOUND},
+    )

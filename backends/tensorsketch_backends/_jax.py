@@ -55,3 +55,7 @@ class JaxBackend(Backend):
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
         return target.at[rows].add(values)
+
+    def largest(self, array: Array) -> float:
+        """On a CPU, its `max` may pass over NaN."""
+        return float("nan") if self.xp.any(self.xp.isnan(array)) else super().largest(array)

@@ -276,6 +276,10 @@ class Backend:
         """Multiply matrices, or stacks of them, that may be large."""
         return self.xp.matmul(left, right)
 
+    def largest(self, array: Array) -> float:
+        """Return the greatest value, or NaN if there is one."""
+        return float(self.xp.max(array))
+
     def energies(self, rows: Array) -> Array:
         """Return the sum of squared magnitudes along the last axis."""
         squares = rows * self.conj(rows)

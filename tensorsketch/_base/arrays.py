@@ -182,6 +182,11 @@ def cut_axis(array: Array, axis: int, part: slice) -> Array:
     return array[(slice(None),) * axis + (part, ...)]
 
 
+def box_at(at: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+    """Return the box of a shape that starts at an offset."""
+    return tuple(slice(start, start + n) for start, n in zip(at, shape, strict=True))
+
+
 def spans(count: int, most: int) -> list[slice]:
     """Cut `count` items into equal runs of at most `most`.
 

@@ -42,6 +42,15 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def plain(text: str) -> str:
+    """Escape whatever a terminal would act on.
+
+    >>> print(plain("a\\x1b[2J"))
+    a\\x1b[2J
+    """
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def format_bytes(count: float) -> str:
     """Write a size for people.
 

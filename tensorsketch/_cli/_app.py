@@ -1,21 +1,22 @@
 """The application: what every command does about errors, warnings and signals."""
 
+import contextlib
+import functools
 import logging
 import re
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
 import typer.core
 
 import tensorsketch
-from tensorsketch._base.errors import warn
-
-from ._summary import plain
+from tensorsketch._base.errors import plain, warn
+from tensorsketch._execute.executor import Executor
 
 BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
@@ -53,11 +54,12 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Compress tensors too large to hold, in one pass.
+    """Make large tensors small: as a model to analyse, or a store to keep.
 
     \b
     Examples:
       tensorsketch compress run.npy -o run.npz --tol 0.01
+      tensorsketch pack 'run_*.nc' -o run.zarr --max-error 0.05
       tensorsketch info run.npz
       tensorsketch expand run.npz -o step.npy --select 12
     """
@@ -73,6 +75,16 @@ def complain(error: BaseException) -> None:
     print(f"error: {plain(_with_flags(text))}", file=sys.stderr, flush=True)
 
 
+@contextlib.contextmanager
+def complaining_once(executor: Executor) -> Iterator[None]:
+    """All ranks have the same error, so only the first prints it."""
+    try:
+        yield
+    except BAD_INPUT as error:
+        executor.once(functools.partial(complain, error))
+        raise typer.Exit(2) from None
+
+
 def _with_flags(text: str) -> str:
     """Word a message's remedies as the command has them.
 
@@ -82,7 +94,7 @@ def _with_flags(text: str) -> str:
     text = text.replace("add(block, at=...)", "--at").replace(
         "pass source=", "use recover --source"
     )
-    text = text.replace("join='concat'", "--join concat")
+    text = text.replace("join='concat'", "--join concat").replace("force=True", "--force")
     text = re.sub(r"\b(give|for|as) rmse=", r"\1 --rmse ", text)
     return re.sub(r"with relative_to='(\w+)'", r"with --relative-to \1", text)
 

@@ -1,9 +1,6 @@
 """The command `compress`."""
 
-import contextlib
-import functools
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +10,6 @@ import tensorsketch as ts
 from tensorsketch._base.errors import warn
 from tensorsketch._base.locations import is_pipe
 from tensorsketch._execute.choice import executor_for
-from tensorsketch._execute.executor import Executor
 from tensorsketch._linalg.target import Target
 from tensorsketch._model.model import Model
 from tensorsketch._run.compress import compressing
@@ -23,8 +19,10 @@ from tensorsketch._run.verify import true_error
 from tensorsketch.io._atomic import remove_leftovers
 
 from . import _options as options
-from ._app import BAD_INPUT, command, complain
+from ._app import command, complaining_once
 from ._summary import describe, show, with_ratio
+
+_HARDLY = 3  # times smaller: `pack` is then far ahead
 
 
 @command
@@ -54,11 +52,9 @@ def compress(
     checkpoint_every: Annotated[
         float, typer.Option(metavar="SECONDS", help="The time between checkpoints.")
     ] = 60.0,
-    workers: Annotated[int | None, typer.Option(help="Start this many Dask workers.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler.")
-    ] = None,
-    mpi: Annotated[bool, typer.Option("--mpi", help="Share the file among MPI ranks.")] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    mpi: options.Mpi = False,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
@@ -76,7 +72,7 @@ def compress(
     start, source, inputs = time.perf_counter(), options.source(sources), list(map(Path, sources))
     with (
         executor_for(source, scheduler, workers, mpi, checkpoint is not None) as executor,
-        _complaining_once(executor),
+        complaining_once(executor),
     ):
         request = Request(
             source=source,
@@ -114,9 +110,10 @@ def compress(
         summary |= {"method": used, **data.notes}
         if decoding := data.encoding.describe("missing_cells" in summary) or data.remark:
             summary |= {"decoded": decoding}
-        if summary["ratio"] < 1:
-            larger = f"{output} is larger than its input: allow more error, or use pack"
-            warn(larger, UserWarning)
+        if summary["ratio"] < _HARDLY:
+            size = "larger" if summary["ratio"] < 1 else "hardly smaller"
+            remedy = "to keep data at this error, use tensorsketch pack"
+            warn(f"{output} is {size} than its input: {remedy}", UserWarning)
         summary |= {"seconds": seconds, "bytes_per_second": summary["data_nbytes"] / seconds}
         if verify:
             with executor.each(request.open) as again:
@@ -124,16 +121,6 @@ def compress(
             summary |= {"true_error": truth.error, "true_rmse": truth.rmse}
         summary |= {"device": model.device, "output": str(output)}
         executor.once(lambda: show(summary, as_json))
-
-
-@contextlib.contextmanager
-def _complaining_once(executor: Executor) -> Iterator[None]:
-    """All ranks have the same error, so only the first prints it."""
-    try:
-        yield
-    except BAD_INPUT as error:
-        executor.once(functools.partial(complain, error))
-        raise typer.Exit(2) from None
 
 
 def _save(output: Path, model: Model, force: bool, resuming: bool) -> None:

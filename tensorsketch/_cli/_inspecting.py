@@ -1,28 +1,34 @@
 """The commands that look at what there is: `expand`, `info`, `plot` and `devices`."""
 
-import json
-import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import tensorsketch as ts
+from tensorsketch._base.errors import plain, reading
+from tensorsketch._data.catalogue import Catalogue
+from tensorsketch._data.picked import picked_catalogue, picks_of
 from tensorsketch._execute.progress import reporting
 from tensorsketch._model.indexing import Indexable
 from tensorsketch._model.model import Model, origin_of
 from tensorsketch._model.part import Part
+from tensorsketch._plot.store import plot_store
 from tensorsketch._run.job import Job
+from tensorsketch._run.pack.report import report_of
+from tensorsketch._run.pack.sources import opened
 from tensorsketch._sketch.sketch import Sketch
 from tensorsketch.io._atomic import replacing
+from tensorsketch.io._ledger import check_finished
+from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch.io._writers.formats import write
 
 from . import _check
 from . import _options as options
 from ._app import command
-from ._summary import check_line, describe, plain, show, with_ratio
+from ._summary import as_json_text, check_line, describe, show, show_report, with_ratio
 
-Archive = Annotated[Path, typer.Argument(metavar="IN", help="A tensorsketch archive.")]
+Archive = Annotated[Path, typer.Argument(metavar="IN", help="An archive, or a packed store.")]
 
 
 def _model_in(path: Path, device: str | None = None) -> Indexable:
@@ -37,11 +43,14 @@ def expand(
     source: Archive,
     output: options.Output,
     select: options.Select = None,
+    variable: Annotated[
+        list[str] | None, typer.Option(help="Only this variable of a store. May be repeated.")
+    ] = None,
     device: options.Device = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
-    """Rebuild a model, or a part of it, as .npy, .nc, .h5, .zarr or .tif.
+    """Rebuild a model or a store, or a part, as .npy, .nc, .h5, .zarr or .tif.
 
     \b
     Examples:
@@ -50,23 +59,50 @@ def expand(
       tensorsketch expand run.npz -o part.npy --select 12,:,4:6
     """
     options.check_output(output, force, source)
-    model = _model_in(source, device)
-    part = Part(model, options.selection(select, getattr(model, "dims", [""] * model.ndim)))
-    with reporting(True, "expanding") as report:
-        write(output, part.catalogue(), report)
-    nbytes = math.prod(part.shape) * model.dtype.itemsize
-    summary = {"shape": part.shape, "dtype": model.dtype.name, "nbytes": nbytes}
+    if _is_store(source):
+        catalogue = _part_of_store(source, variable or [], select)
+    elif variable:
+        raise ValueError(f"--variable applies to a store, but {source} is an archive")
+    else:
+        model = _model_in(source, device)
+        key = options.selection(select, getattr(model, "dims", [""] * model.ndim))
+        catalogue = Part(model, key).catalogue()
+    with reporting(True, "expanding") as report, reading(catalogue.name):
+        write(output, catalogue, report)
+    main = catalogue.variables[catalogue.main or catalogue.largest()]
+    nbytes = main.size * main.dtype.itemsize if catalogue.main else catalogue.raw_bytes
+    summary = {"shape": main.shape, "dtype": main.dtype.name, "nbytes": nbytes}
     show(summary | {"output": str(output)}, as_json)
+
+
+def _is_store(path: Path) -> bool:
+    check_finished(path)
+    return path.is_dir()
+
+
+def _part_of_store(path: Path, names: list[str], select: str | None) -> Catalogue:
+    """Positions in a selection refer to the largest variable, and apply to all by their axes."""
+    catalogue = opened(path, ReadOptions(), names, 0)
+    main = catalogue.variables[catalogue.largest()]
+    lengths = dict(zip(main.axes, main.shape, strict=True))
+    for other in catalogue.variables.values() if "=" in (select or "") else ():
+        lengths = dict(zip(other.axes, other.shape, strict=True)) | lengths
+    key = options.selection(select, list(lengths))
+    picks = picks_of([n or 0 for n in lengths.values()], key) if key else []
+    return picked_catalogue(catalogue, dict(zip(lengths, picks, strict=False)))
 
 
 @command
 def info(source: Archive, as_json: options.Json = False) -> None:
-    """Describe a model or a sketch.
+    """Describe a model, a sketch or a packed store.
 
     \b
     Example:
       tensorsketch info run.npz --json
     """
+    if _is_store(source):
+        show_report(report_of(source), as_json, {})
+        return
     item = ts.load(source)
     summary = describe(item)
     if not isinstance(item, Job) and item.dtype is not None:
@@ -89,17 +125,23 @@ def plot(
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
-    """Draw a model's spectra, size against error, factors and a slice, as .png, .pdf or .svg.
+    """Draw a model or a store, with a slice of it, as .png, .pdf or .svg.
 
     \b
     Example:
       tensorsketch plot run.npz -o run.png --source run.nc --select time=12
     """
     options.check_output(output, force, archive, source)
-    model = _model_in(archive)
-    key = options.selection(select, getattr(model, "dims", ())) or None
-    with options.opened(source, options.reading(variable, gray, shape, dtype, join=join)) as data:
-        figure = ts.plot(model, data, select=key)  # type: ignore[arg-type]
+    how = options.reading(variable, gray, shape, dtype, join=join)
+    if _is_store(archive):
+        figure = plot_store(
+            archive, source, how, lambda dims: options.selection(select, dims) or None
+        )
+    else:
+        model = _model_in(archive)
+        key = options.selection(select, getattr(model, "dims", ())) or None
+        with options.opened(source, how) as data:
+            figure = ts.plot(model, data, select=key)  # type: ignore[arg-type]
     with replacing(output) as temporary:
         figure.savefig(temporary, format=output.suffix[1:].lower() or "png")
     show({"output": str(output)}, as_json)
@@ -131,6 +173,6 @@ def devices(
             if not as_json:
                 print(check_line(row), flush=True)
     if as_json:
-        print(json.dumps({"devices": rows} | ({"checks": checks} if check else {})))
+        print(as_json_text({"devices": rows} | ({"checks": checks} if check else {})))
     if not all(row["agrees"] for row in checks):
         raise typer.Exit(1)

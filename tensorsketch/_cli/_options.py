@@ -58,6 +58,9 @@ Device = Annotated[str | None, typer.Option(help="cpu (the default), cuda, cuda:
 DType = Annotated[
     str | None, typer.Option(help="The type of raw binary. Otherwise the type to compute in.")
 ]
+Workers = Annotated[int | None, typer.Option(help="Start this many Dask workers.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
+Mpi = Annotated[bool, typer.Option("--mpi", help="Share the file among MPI ranks.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random maps.")]
 
 

@@ -4,26 +4,18 @@ import json
 import math
 from pathlib import Path
 
-from tensorsketch._base.errors import format_bytes
+from tensorsketch._base.errors import format_bytes, plain
 from tensorsketch._base.stored import Fields
 from tensorsketch._model.indexing import Indexable
 from tensorsketch._model.model import Model, origin_of
 from tensorsketch._model.variation import std_of
 from tensorsketch._run.job import Job
+from tensorsketch._run.pack.report import PackReport
 from tensorsketch._sketch.accumulator import AnyAccumulator, brief
 from tensorsketch._sketch.sketch import AnySketch, Sketch, state_of
 from tensorsketch.count import CountEstimate
 
 Summary = Fields
-
-
-def plain(text: str) -> str:
-    """Escape whatever a terminal would act on.
-
-    >>> print(plain("a\\x1b[2J"))
-    a\\x1b[2J
-    """
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def describe(item: Indexable | AnySketch | Job) -> Summary:
@@ -60,10 +52,19 @@ def with_ratio(summary: Summary, itemsize: int, source_bytes: int | None, file: 
     return summary | sizes | {"ratio": (source_bytes or dense) / own}
 
 
+def as_json_text(summary: Summary) -> str:
+    """Return strict JSON, in which a number that is not finite is null.
+
+    >>> as_json_text({"a": [float("nan"), 1]})
+    '{"a": [null, 1]}'
+    """
+    return json.dumps(json.loads(json.dumps(summary, default=str), parse_constant=lambda _: None))
+
+
 def show(summary: Summary, as_json: bool) -> None:
     """Print a summary, for people or for scripts."""
     if as_json:
-        print(json.dumps(summary, default=str))
+        print(as_json_text(summary))
         return
     facts = dict(summary)
     lines = {}
@@ -74,6 +75,11 @@ def show(summary: Summary, as_json: bool) -> None:
     width = max(map(len, lines))
     for label, text in lines.items():
         print(f"{label:<{width}}  {plain(text)}")
+
+
+def show_report(report: PackReport, as_json: bool, more: Summary) -> None:
+    """Print the report of a store. Scripts are told some more."""
+    print(as_json_text(report.as_dict() | more) if as_json else report)
 
 
 def _line(name: str, value: object, rest: Summary) -> tuple[str, str]:

@@ -1,7 +1,9 @@
 """How stored values become the numbers that their writer meant. docs/files.md has the rules."""
 
 import dataclasses
+import functools
 import math
+import operator
 import re
 from collections.abc import Mapping
 from typing import Self
@@ -186,20 +188,14 @@ class Encoding:
 
     def hidden(self, codes: Array) -> Array | None:
         """Return which codes are missing, or None if none can be. NaN needs no telling."""
-        hidden = None
-        for fill in self.fills:
-            hidden = codes == fill if hidden is None else hidden | (codes == fill)
-        if not self.limited:
-            return hidden
-        sides = [codes < self.low] if self.low > -math.inf else []
-        sides += [codes > self.high] if self.high < math.inf else []
-        outside = sides[0] | sides[-1]
-        if (
-            isinstance(codes, np.ndarray)
-            and (outside if hidden is None else outside & ~hidden).any()
-        ):
+        marks = [codes == fill for fill in self.fills]
+        marks += [codes < self.low] if self.low > -math.inf else []
+        marks += [codes > self.high] if self.high < math.inf else []
+        return functools.reduce(operator.or_, marks) if marks else None
+
+    def _warn_of_limits(self, codes: Array, hidden: Array) -> None:
+        if self.limited and not np.isin(codes[hidden], np.array(self.fills, codes.dtype)).all():
             warn(f"cells outside {self._range()} are taken as missing", UserWarning)
-        return outside if hidden is None else hidden | outside
 
     def leaves(self, array: Array) -> bool:
         """Say whether decoding would give the same array."""
@@ -208,7 +204,7 @@ class Encoding:
         parts = () if self.plain or not array.size else tiles(array.shape, 1 << 20)
         return not any(np.any(self.hidden(array[part])) for part in parts)
 
-    def decode(self, block: Array) -> Array:
+    def decode(self, block: Array, quietly: bool = False) -> Array:
         """Return the numbers of a block of any back end, with NaN where they are missing."""
         if self.plain:
             return block
@@ -216,6 +212,8 @@ class Encoding:
             return np.ma.masked_array(self.decode(block.data), block.mask)
         backend, values = backend_of(block) or CPU, self.codes_of(block)
         hidden = self.hidden(values)
+        if backend is CPU and not quietly:
+            self._warn_of_limits(values, hidden)
         if self.unpacked is not None:
             values = backend.cast(values, working_dtype(self.unpacked, backend)) * self.scale
             values += self.offset
@@ -224,6 +222,28 @@ class Encoding:
         values = backend.cast(values, working_dtype(backend.dtype_of(values), backend))
         nan = backend.from_host(np.array(math.nan), backend.dtype_of(values))
         return backend.xp.where(hidden, nan, values)
+
+    def encode(self, values: Array, stored: DType) -> Array:
+        """Undo `decode`, on the host and to the nearest code. Refuse what has no code."""
+        gaps, plain = np.isnan(values), self.unpacked is None
+        wanted = values if plain else (values.astype(float) - self.offset) / self.scale
+        if stored.kind in "iu" and wanted.dtype.kind == "f":
+            nearest = np.rint(wanted)
+            beside = np.where(wanted < nearest, nearest - 1, nearest + 1)
+            wanted = np.where(np.isin(nearest, self.fills), beside, nearest)
+        if gaps.any() and (self.fills or stored.kind not in "fc"):
+            if not self.fills:
+                raise ValueError(f"it has missing cells, but {stored.name} has no fill value there")
+            wanted = np.where(gaps, self.fills[0], wanted)
+        with np.errstate(all="ignore"):
+            codes = wanted.astype(stored)
+        wrong = np.isinf(codes) != np.isinf(wanted) if stored.kind in "fc" else codes != wanted
+        if (hidden := self.hidden(codes)) is not None:
+            wrong |= hidden & ~gaps
+        if wrong.any():
+            packing = "" if plain else f" packed by {self.scale:g} and {self.offset:g}"
+            raise ValueError(f"{stored.name}{packing} has no code for {values[wrong][0]:g}")
+        return codes
 
     def _range(self) -> str:
         low, high = sorted(end * self.scale + self.offset for end in (self.low, self.high))

@@ -54,6 +54,8 @@ class Field(ABC):
         The axis that is cheap to read along.
     fortran : bool
         Whether blocks along the last axis come with the first axis fastest in memory.
+    any_axis : bool
+        Whether slices along the other axes can be read with no pass over all the data.
     repeatable : bool
         Whether it can be read more than once.
     ahead : bool
@@ -87,6 +89,7 @@ class Field(ABC):
     stored_dtype: DType | None = None
     axis: int = 0
     fortran: bool = False
+    any_axis: bool = False
     repeatable: bool = True
     ahead: bool = False
     expected: int | None = None
@@ -328,13 +331,35 @@ def concatenated(blocks: Sequence[Array], axis: int) -> Array:
 def regrouped(blocks: Iterable[Array], axis: int, counts: Iterable[int]) -> Iterator[Array]:
     """Yield the same slices in blocks of these lengths. The last has what is left."""
     stream, rest = iter(blocks), None
-    for count in counts:
-        held = []
+
+    def parts(count: int) -> Iterator[Array]:
+        nonlocal rest
         while count and (block := next(stream, None) if rest is None else rest) is not None:
             length = block.shape[axis]
             rest = cut_axis(block, axis, slice(count, length)) if length > count else None
-            held += [cut_axis(block, axis, slice(min(count, length)))] if length else []
+            if length:
+                yield cut_axis(block, axis, slice(min(count, length)))
             count -= min(count, length)
-        if not held:
+
+    for count in counts:
+        if (block := _gathered(parts(count), axis, count)) is None:
             return
-        yield concatenated(held, axis)
+        yield block
+        del block
+
+
+def _gathered(parts: Iterator[Array], axis: int, most: int) -> Array | None:
+    """Do `concatenated` as the parts come, so that they are not held twice and may be reused."""
+    part = next(parts, None)
+    if part is None or part.shape[axis] == most:
+        return part
+    if not isinstance(part, np.ndarray) or np.ma.isMA(part):
+        return concatenated([part, *parts], axis)
+    shape = (*part.shape[:axis], most, *part.shape[axis + 1 :])
+    whole, done = np.empty_like(part, shape=shape, subok=False), 0
+    while part is not None:
+        if part.dtype != whole.dtype or np.ma.isMA(part):
+            return concatenated([cut_axis(whole, axis, slice(done)), part, *parts], axis)
+        cut_axis(whole, axis, slice(done, done := done + part.shape[axis]))[...] = part
+        part = next(parts, None)
+    return cut_axis(whole, axis, slice(done))

@@ -22,7 +22,9 @@ Attributes: TypeAlias = dict[str, Any]  # of JSON's types
 
 # The attributes by which a variable names those that label it.
 CITING = ("coordinates", "bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
-_ABOUT_STORAGE = {*FILLS, *PACKING, "_Unsigned", "_Encoding", "coordinates"}
+# The attributes in which `pack` records a bound.
+BOUNDS = {"max_error": "tensorsketch_max_error", "rmse": "tensorsketch_rmse"}
+_ABOUT_STORAGE = {*BOUNDS.values(), *FILLS, *PACKING, "_Unsigned", "_Encoding", "coordinates"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +42,7 @@ def plain_attributes(attributes: Mapping[Any, object]) -> Attributes:
 
     def plain(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic):
-            value = value.tolist() if value.dtype.kind in "biufSU" else str(value)
+            value = value.tolist() if value.dtype.kind in "biufSUOT" else str(value)
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
         if isinstance(value, Mapping):

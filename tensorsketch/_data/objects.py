@@ -89,7 +89,7 @@ class ArrayField(SlicedField):
         self._array = np.asarray(array) if isinstance(array, np.matrix) else array
         self.shape = tuple(int(n) for n in array.shape)
         self.dtype = type_of(array)
-        self.ahead = backend is None
+        self.ahead, self.any_axis = backend is None, self.lazy is None
         if not holds_numbers(self.dtype):
             raise TypeError(f"the data must hold numbers, but its type is {array.dtype}")
         if isinstance(array, np.ndarray):

@@ -1,11 +1,14 @@
 """The part of an array that integers and slices select, read a box at a time."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from tensorsketch._base.arrays import on_host
 from tensorsketch_backends import Array
+
+from .catalogue import Catalogue, Variable
 
 Picks = Sequence[int | range]
 
@@ -50,3 +53,25 @@ class Picked:
             else:
                 key.append(pick)  # type: ignore[arg-type]
         return np.asarray(on_host(self._array[tuple(key)]))[tuple(backwards)]
+
+
+def picked_catalogue(catalogue: Catalogue, picks: Mapping[str, int | range]) -> Catalogue:
+    """Return the part of every variable that is picked along some named axes."""
+
+    def picked(variable: Variable) -> Variable:
+        own = [
+            picks.get(d, range(n or 0)) for d, n in zip(variable.axes, variable.shape, strict=True)
+        ]
+        if own == [range(n or 0) for n in variable.shape]:
+            return variable
+        kept = [axis for axis, pick in enumerate(own) if isinstance(pick, range)]
+        return dataclasses.replace(
+            variable,
+            shape=shape_of(own),
+            load=lambda: Picked(variable.load(), own),
+            dims=tuple(variable.axes[axis] for axis in kept),
+            chunks=variable.chunks and [variable.chunks[axis] for axis in kept],
+        )
+
+    variables = {key: picked(variable) for key, variable in catalogue.variables.items()}
+    return dataclasses.replace(catalogue, variables=variables)

@@ -53,11 +53,9 @@ class TimeUnits(NamedTuple):
         return f"{self.unit}s since {self.since} ({self.calendar})"
 
     def _seconds(self) -> Fraction:
-        return (
-            Fraction(30 * 86400)
-            if (self.unit, self.calendar) == ("month", "360_day")
-            else _SECONDS[self.unit]
-        )
+        if (self.unit, self.calendar) == ("month", "360_day"):
+            return 30 * _SECONDS["day"]
+        return _SECONDS[self.unit]
 
     def converted(self, values: Array, other: "TimeUnits") -> Array:
         """Return times in other units. Integers stay so, if they can."""
@@ -88,10 +86,16 @@ def _text(value: object) -> str:
 
 def time_units(catalogue: "Catalogue", key: str) -> TimeUnits | None:
     """Return the units of a variable of dates. Bounds have those of their coordinate."""
-    name = key.rpartition("/")[2]
-    owners = [
-        v
-        for v in catalogue.variables.values()
-        if name in (str(v.attrs.get(k)) for k in ("bounds", "climatology"))
-    ]
-    return TimeUnits.of({**(owners[0].attrs if owners else {}), **catalogue.variables[key].attrs})
+    name, attrs = key.rpartition("/")[2], dict(catalogue.variables[key].attrs)
+    for other in catalogue.variables.values():
+        if name in (str(other.attrs.get(word)) for word in ("bounds", "climatology")):
+            attrs = {**other.attrs, **attrs}
+    return TimeUnits.of(attrs)
+
+
+def growing_dimension(catalogue: "Catalogue", key: str) -> str | None:
+    """Return a variable's dimension that is time, or is unlimited."""
+    dims, coords = catalogue.variables[key].dims or (), catalogue.cited_by(key)
+    dated = [d for d in dims if d in coords and time_units(catalogue, coords[d])]
+    timely = [d for d in dims if d in catalogue.unlimited or d.lower() in ("time", "t")]
+    return next(iter(dated + timely), None)

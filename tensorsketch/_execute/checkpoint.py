@@ -60,14 +60,14 @@ class Checkpoint:
         """Return the saved tally or else a fresh one, its slices done, and the blocks to come."""
         assert isinstance(fresh, Resumable)
         self._input = _fingerprint(data, share, data.dtype)
-        self._inodes = _digest([stamp.inode for stamp in data.stamps]) if data.files else ""
+        self._inodes = digest([stamp.inode for stamp in data.stamps]) if data.files else ""
         tally = self._saved(fresh, device) if self.path.exists() else fresh
         source, checksum, inodes = [*tally.identity.split("/"), "", ""][:3]
         sure = bool(inodes) and inodes == self._inodes
         self._checksum = int(checksum) if sure else 0
         blocks, summed = data.blocks(axis, share, tally.done if sure else 0), tally.done * sure
         while summed < tally.done and (block := next(blocks, None)) is not None:
-            self._checksum, summed = _summed(block, self._checksum), summed + block.shape[axis]
+            self._checksum, summed = checksum_of(block, self._checksum), summed + block.shape[axis]
         # Version 1 kept no checksum of a file, and may have had a wider type for its blocks.
         types = (data.dtype, working_dtype(data.dtype), data.stored_dtype or data.dtype)
         same = source in [_fingerprint(data, share, dtype) for dtype in types]
@@ -97,7 +97,7 @@ class Checkpoint:
 
     def note(self, piece: Piece) -> None:
         """Note a block that the tally has taken, and save it if that is due."""
-        self._checksum = _summed(piece.values, self._checksum)
+        self._checksum = checksum_of(piece.values, self._checksum)
         if time.monotonic() >= self._due:
             self._tally.identity = self._identity()
             save(self.path, self._tally)
@@ -108,7 +108,8 @@ class Checkpoint:
         self.path.unlink(missing_ok=True)
 
 
-def _summed(block: Array, checksum: int) -> int:
+def checksum_of(block: Array, checksum: int = 0) -> int:
+    """Return a running checksum, with a block in it."""
     host = on_host(block)
     for array in (np.ma.getdata(host), np.ma.getmask(host)):
         checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
@@ -116,8 +117,9 @@ def _summed(block: Array, checksum: int) -> int:
 
 
 def _fingerprint(data: Field, share: slice, dtype: DType) -> str:
-    return _digest(([tuple(stamp[:3]) for stamp in data.stamps], data.notes, str(dtype), share))
+    return digest(([tuple(stamp[:3]) for stamp in data.stamps], data.notes, str(dtype), share))
 
 
-def _digest(about: object) -> str:
+def digest(about: object) -> str:
+    """Return a short name for what some text or numbers say."""
     return hashlib.sha256(os.fsencode(repr(about))).hexdigest()

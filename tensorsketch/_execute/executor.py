@@ -1,6 +1,7 @@
 """The one loop, and the executor that runs it in this process."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Generic, Protocol, Self, TypeVar
@@ -45,12 +46,15 @@ class Work(Generic[TallyT]):
         Whether the tally takes any boxes in any order, and not only whole slices in theirs.
     entries : bool
         Whether to give it a sparse field's entries, and not dense blocks.
+    finished : sequence of slice
+        Runs of slices, in order, that an earlier pass took care of. They are not read.
     """
 
     start: Callable[[int, Device], TallyT]
     axis: int
     any_order: bool = False
     entries: bool = False
+    finished: Sequence[slice] = ()
     device: Device = None
     checkpoint: Checkpoint | None = None
     progress: Progress | bool | None = None
@@ -67,6 +71,7 @@ def feed(
         take(piece)
         for watch in watchers:
             watch(piece)
+        del piece  # or it would be held while the next is read
 
 
 def placed(blocks: Iterable[Array], axis: int, start: int = 0) -> Iterator[Block]:
@@ -74,6 +79,7 @@ def placed(blocks: Iterable[Array], axis: int, start: int = 0) -> Iterator[Block
     for block in blocks:
         yield Block(tuple(start * (mode == axis) for mode in range(block.ndim)), block)
         start += block.shape[axis]
+        del block
 
 
 def take_share(
@@ -87,16 +93,33 @@ def take_share(
         if work.entries and isinstance(data, EntryField):
             pieces = data.entries_of(axis, share)
         else:
-            done, blocks = 0, data.blocks(axis, share)
+            runs = [(r.start, data.blocks(axis, r)) for r in _left_of(share, work.finished)]
             if work.checkpoint is not None:
                 tally, done, blocks = work.checkpoint.resume(tally, data, axis, share, work.device)
+                runs = [(share.start + done, blocks)]
                 watchers.append(work.checkpoint.note)
             total = share.stop or data.shape[axis] or data.expected
             watchers.append(lambda piece: report(_end(piece, axis) - share.start, total))
             backend = CPU if work.device is None else get_backend(work.device)
-            pieces = placed(backend.ahead(blocks), axis, share.start + done)
+            pieces = itertools.chain.from_iterable(
+                placed(backend.ahead(blocks), axis, start) for start, blocks in runs
+            )
         feed(tally.take, pieces, watchers)
     return tally
+
+
+def _left_of(share: slice, finished: Sequence[slice]) -> list[slice]:
+    """Return the runs of a share that are not finished.
+
+    >>> _left_of(slice(2, None), [slice(0, 4), slice(6, 8)])
+    [slice(4, 6, None), slice(8, None, None)]
+    """
+    left, start = [], share.start
+    for run in finished:
+        if run.stop > start and (share.stop is None or run.start < share.stop):
+            left += [slice(start, run.start)] if start < run.start else []
+            start = run.stop
+    return left + [slice(start, share.stop)] * (share.stop is None or start < share.stop)
 
 
 def _end(piece: Piece, axis: int) -> int:
@@ -110,6 +133,8 @@ class Executor:
     Under MPI the whole program runs on each rank, so steps say whether `each` rank takes
     them or they happen `once`.
     """
+
+    leads = True  # whether this is the process that speaks to the user
 
     @property
     def alone(self) -> bool:

@@ -38,7 +38,7 @@ class MpiExecutor(Executor):
             raise TypeError(f"an mpi4py communicator is needed, not a {type(world).__name__}")
         self._alarms = world.Dup()
         self._comm = require("mpi4py.util.pkl5").Intracomm(world.Dup())  # messages past 2 GB
-        self.rank, self.size = world.rank, world.size
+        self.rank, self.size, self.leads = world.rank, world.size, not world.rank
         node = world.Split_type(mpi.COMM_TYPE_SHARED)
         self._local_rank, self._local_size = node.rank, node.size
         node.Free()

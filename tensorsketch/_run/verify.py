@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU
+from tensorsketch._base.arrays import CPU, box_at
 from tensorsketch._data.field import Entries, Field, Piece, joined_entries
 from tensorsketch._execute.executor import Executor, Work
 from tensorsketch._linalg.scaling import norm
@@ -46,7 +46,7 @@ class _Comparison:
             self.entries += (piece,)
             return
         at, block = piece
-        box = tuple(slice(start, start + n) for start, n in zip(at, block.shape, strict=True))
+        box = box_at(at, block.shape)
         values = np.ma.filled(block.astype(np.result_type(block, float)), np.nan)
         seen = ~np.isnan(values)
         values = values[seen]

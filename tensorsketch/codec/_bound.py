@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsketch._data.encoding import Encoding
 from tensorsketch_backends import Array
 
 
 class Bound(NamedTuple):
-    """An error in the data's units: for each cell, or as a root mean square. 0 is lossless."""
+    """An error in the data's units: for each cell, or as a root mean square. 0 is lossless.
+
+    Cells that `missing` hides have no error, and no other cell may become one of them.
+    """
 
     size: float
     each: bool
+    missing: Encoding = Encoding()
 
     def met_by(self, gaps: Array, cells: int) -> bool:
         """Say whether errors, in double precision, are within it. `cells` counts for the mean."""

@@ -1,5 +1,6 @@
 """`encode` and `decode`."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -23,6 +24,8 @@ def encode(
     tol: float | None = None,
     relative_to: RelativeTo | None = None,
     effort: EffortName = "default",
+    missing_values: Sequence[float] = (),
+    valid_range: tuple[float | None, float | None] | None = None,
 ) -> bytes:
     """Compress an array to bytes, within one bound on the error. A bound of 0 is lossless.
 
@@ -43,6 +46,9 @@ def encode(
         Makes `max_error` or `rmse` a share of the finite cells' standard deviation or range.
     effort : {"default", "fast", "best"}
         How long to search for a small stream. Any is decoded in the same way.
+    missing_values, valid_range : optional
+        Cells with these values, or outside these limits, are treated as NaN is: they come back
+        exactly, count in no error or measure, and no other cell becomes one of them.
 
     Examples
     --------
@@ -52,10 +58,11 @@ def encode(
     >>> len(stream) < field.nbytes / 100, bool(abs(decode(stream) - field).max() <= 0.001)
     (True, True)
     """
-    return encode_with(Settings.checked(max_error, rmse, tol, relative_to, effort), array)
+    given = (max_error, rmse, tol, relative_to, effort, missing_values, valid_range)
+    return encode_with(Settings.checked(*given), array)
 
 
-def encode_with(settings: Settings, array: Array) -> bytes:
+def encode_with(settings: Settings, array: Array, watch: _stream.Watcher | None = None) -> bytes:
     """Do `encode`."""
     backend, array = as_array(array, "array")
     dtype = backend.dtype_of(array).newbyteorder("=")
@@ -65,7 +72,7 @@ def encode_with(settings: Settings, array: Array) -> bytes:
         backend, array = CPU, backend.to_host(array)
     with backend.scope():
         bound = settings.bound_for(backend, array)
-        return _stream.encode(backend, array, bound, EFFORTS[settings.effort])
+        return _stream.encode(backend, array, bound, EFFORTS[settings.effort], watch)
 
 
 def decode(stream: Bytes, *, device: Device = None) -> Array:

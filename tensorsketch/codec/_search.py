@@ -181,4 +181,5 @@ class _Search:
         (places,) = xp.nonzero(xp.abs(gaps) > self._reach)
         fix = float(np.float32(1.999 * self._reach))
         fixes = np.rint(backend.to_host(xp.take(gaps, places)).astype(float) / fix)
-        return dataclasses.replace(found, fix=fix, places=backend.to_host(places), fixes=fixes)
+        places = backend.to_host(places)
+        return dataclasses.replace(found, fix=fix, places=places, fixes=fixes, inverted=back)

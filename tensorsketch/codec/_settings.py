@@ -1,20 +1,25 @@
 """What the encoder is asked for."""
 
 import dataclasses
+import functools
 import math
 import sys
-from typing import Self
+from collections.abc import Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import tiles
-from tensorsketch._linalg.measures import Spread
+from tensorsketch._base.arrays import is_finite, tiles
+from tensorsketch._data.encoding import Encoding
+from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array, Backend
 
 from ._bound import Bound
 from ._effort import EFFORTS
+
+ValidRange: TypeAlias = tuple[float | None, float | None] | None
 
 NAME = "tensorsketch"  # in the metadata of stores, and of the entry points
 _MARGIN = 1 - 2e-6  # for rounding in the measure that a bound is a share of
@@ -29,10 +34,19 @@ class Settings:
     tol: float | None = None
     relative_to: str | None = None
     effort: str = "default"
+    missing_values: tuple[float, ...] = ()
+    valid_range: ValidRange = None
 
     @classmethod
     def checked(
-        cls, max_error: object, rmse: object, tol: object, relative_to: object, effort: object
+        cls,
+        max_error: object,
+        rmse: object,
+        tol: object,
+        relative_to: object,
+        effort: object,
+        missing_values: Sequence[float] = (),
+        valid_range: Sequence[float | None] | None = None,
     ) -> Self:
         """Check the arguments of these names."""
         given = {"max_error": max_error, "rmse": rmse, "tol": tol}
@@ -48,33 +62,82 @@ class Settings:
         if name == "tol":
             Target.checked(size or 0.5, None, relative_to)
         measure = Target.checked(None, 1, relative_to).relative_to
-        return cls(**sizes, relative_to=measure, effort=checks.choice("effort", effort, EFFORTS))
+        return cls(
+            **sizes,
+            relative_to=measure,
+            effort=checks.choice("effort", effort, EFFORTS),
+            missing_values=_fills(missing_values),
+            valid_range=_limits(valid_range),
+        )
 
-    def as_json(self) -> dict[str, float | str]:
+    @property
+    def size(self) -> float:
+        """The bound that was given."""
+        return self.max_error or self.rmse or self.tol or 0.0
+
+    @property
+    def relative(self) -> bool:
+        """Whether the bound depends on the data."""
+        return bool(self.size and (self.tol or self.relative_to))
+
+    @property
+    def missing(self) -> Encoding:
+        """Which values stand for missing cells."""
+        low, high = self.valid_range or (None, None)
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        return Encoding(fills=self.missing_values, low=low, high=high)
+
+    def as_json(self) -> dict[str, object]:
         """Return the arguments that were given."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value not in (None, ())}
 
     def bound_for(self, backend: Backend, array: Array) -> Bound:
-        """Return the bound in the units of an array, whose finite cells are measured if need be."""
-        size, each = self.max_error or self.rmse or self.tol or 0.0, self.max_error is not None
-        if not size or (self.tol is None and self.relative_to is None):
-            return Bound(size, each)
-        target = Target(rmse=size, relative_to=self.relative_to or "std")
-        spread = target.empty_spread() or Spread()
-        for box in tiles(array.shape, backend.block_bytes // 8) if all(array.shape) else ():
-            spread = spread.after(_finite_cells(backend, array[(*box, ...)]))
-        unit = (
-            math.hypot(spread.std, abs(spread.mean))
-            if self.tol
-            else target.with_spread(spread).rmse_unit
-        )
-        return Bound(min(_MARGIN * size * min(unit, sys.float_info.max), sys.float_info.max), each)
+        """Return the bound in the units of an array, whose cells are measured if need be."""
+        spread = spread_of(backend, array, self.missing) if self.relative else None
+        return Bound(self.absolute(spread), self.max_error is not None, self.missing)
+
+    def absolute(self, spread: Spread | None) -> float:
+        """Return the bound in the units of data with this spread, which a relative one needs."""
+        if not self.relative or spread is None:
+            return self.size
+        unit = spread.range if self.relative_to == "range" else spread.std
+        unit = math.hypot(spread.std, abs(spread.mean)) if self.tol else unit
+        return min(_MARGIN * self.size * min(unit, sys.float_info.max), sys.float_info.max)
 
 
-def _finite_cells(backend: Backend, part: Array) -> Array:
-    """Return them in double precision, in which a deviation is exact even beside a large mean."""
-    xp, dtype = backend.xp, backend.widest(backend.dtype_of(part))
-    dtype = dtype if backend.supports(dtype) else np.dtype("float32")
-    cells = backend.load(xp.reshape(part, (-1,)), dtype)
-    finite = xp.isfinite(cells)
-    return cells if bool(xp.all(finite)) else cells[finite]
+def _number(name: str, value: object) -> float:
+    """Whole numbers stay so, since a long one has no float."""
+    return int(value) if isinstance(value, int | np.integer) else checks.real(name, value)
+
+
+def _fills(values: Sequence[float]) -> tuple[float, ...]:
+    listed = values if checks.is_sequence(values) else [values]
+    numbers = [_number("missing_values", value) for value in listed]
+    return tuple(filter(math.isfinite, numbers))  # the others are always kept
+
+
+def _limits(ends: Sequence[float | None] | None) -> ValidRange:
+    if ends is None:
+        return None
+    if not checks.is_sequence(ends) or len(ends) != 2:
+        raise ValueError(f"valid_range must be the least and greatest valid values, not {ends!r}")
+    numbers = (math.inf if end is None else _number("valid_range", end) for end in ends)
+    low, high = (None if math.isinf(number) else number for number in numbers)
+    if low is not None and high is not None and not low <= high:
+        raise ValueError(f"valid_range is empty: {ends!r}")
+    return None if low is None and high is None else (low, high)
+
+
+def spread_of(backend: Backend, array: Array, encoding: Encoding) -> Spread:
+    """Measure the decoded cells that are finite, in double precision and within a scope."""
+    xp, empty = backend.xp, Spread(limits=NO_LIMITS)
+
+    def of_box(box: tuple[slice, ...]) -> Spread:
+        part = encoding.decode(array[(*box, ...)], quietly=True)
+        dtype = backend.widest(backend.dtype_of(part))
+        dtype = dtype if backend.supports(dtype) else np.dtype("float32")
+        cells = backend.load(xp.reshape(part, (-1,)), dtype)
+        return empty.after(cells if is_finite(backend, cells) else cells[xp.isfinite(cells)])
+
+    boxes = tiles(array.shape, backend.block_bytes // 128) if all(array.shape) else []
+    return functools.reduce(Spread.joined, backend.map(of_box, boxes), empty)

@@ -1,14 +1,16 @@
 """A whole stream: a header, tiles and a checksum. docs/codec-format.md specifies it."""
 
+import itertools
 import math
 import zlib
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, DType, all_finite, real_dtype
 from tensorsketch._base.errors import check_fits
+from tensorsketch._data.encoding import Encoding
 from tensorsketch_backends import Array, Backend
 
 from . import _tile
@@ -29,6 +31,8 @@ MOST_CELLS = 5 << 20  # in a tile
 _FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
 _MOST_AXES, _MOST_MODES = 64, 6
 _RAW, _TILED = 0, 1
+
+Watcher: TypeAlias = Callable[[Array], object]
 
 
 class Header(NamedTuple):
@@ -52,12 +56,12 @@ class Header(NamedTuple):
         return (math.prod(long[:joined]), *long[joined:])
 
 
-def _tile_edges(shape: Sequence[int], longest: int) -> tuple[int, ...]:
+def tile_edges(shape: Sequence[int], longest: int, cells: int) -> tuple[int, ...]:
     """Return sides that are within the longest if tiles are then large enough, and cut evenly."""
     if math.prod(even_edges(shape, [longest] * len(shape))) < 2 * _FEWEST_CELLS:
         longest = min(2 * longest, LONGEST)
     most = [min(n, longest) for n in shape]
-    while math.prod(edges := even_edges(shape, most)) > MOST_CELLS:
+    while math.prod(edges := even_edges(shape, most)) > cells:
         axis = edges.index(max(edges))
         most[axis] = -(-shape[axis] // (-(-shape[axis] // edges[axis]) + 1))
     for axis in reversed(range(len(shape))):
@@ -67,33 +71,54 @@ def _tile_edges(shape: Sequence[int], longest: int) -> tuple[int, ...]:
     return edges
 
 
-def encode(backend: Backend, array: Array, bound: Bound, effort: Effort) -> bytes:
-    """Return the stream of an array. Call this in its back end's scope."""
-    xp, header = backend.xp, Header(backend.dtype_of(array).newbyteorder("="), tuple(array.shape))
-    nbytes, shape = math.prod(header.shape) * header.dtype.itemsize, header.plane_shape
-    head = Writer()
+def encode(
+    backend: Backend, array: Array, bound: Bound, effort: Effort, watch: Watcher | None = None
+) -> bytes:
+    """Return the stream of an array. Call this in its back end's scope.
+
+    `watch` is shown the array as it will be decoded, which takes less time than decoding.
+    """
+    header, head = Header(backend.dtype_of(array).newbyteorder("="), tuple(array.shape)), Writer()
     head.counts(TYPES.index(header.dtype), len(header.shape), *header.shape)
+    nbytes, parts, decoded = math.prod(header.shape) * header.dtype.itemsize, list[bytes](), array
     if nbytes > 16:
-        planes = [xp.reshape(array, shape)]
-        if header.dtype.kind == "c":
-            planes = [xp.real(planes[0]), xp.imag(planes[0])]
-            bound = bound._replace(size=bound.size * 0.707106)  # just under 1 / sqrt(2)
-        edges, table = _tile_edges(shape, effort.edge), Writer([_TILED])
+        parts, decoded = _in_tiles(backend, array, header, bound, effort, watch is not None)
+    if not 0 < sum(map(len, parts)) <= nbytes:
+        raw = backend.to_host(array).astype(header.dtype, copy=False).tobytes()
+        parts, decoded = [bytes([_RAW]), raw], array
+    if watch is not None:
+        watch(decoded)
+    return _sealed([head, *parts])
 
-        def coded(place: tuple[Array, Box]) -> bytes:
-            tile = backend.load(place[0][place[1]], header.plane_type)
-            return _tile.encode(backend, tile, bound, effort)
 
-        tiles = backend.map(
-            coded, [(plane, box) for plane in planes for box in boxes(shape, edges)]
-        )
-        table.part(PCODEC_HEADER)
-        table.counts(*edges, *map(len, tiles))
-        if len(table) + sum(map(len, tiles)) <= nbytes:
-            return _sealed([head, table, *tiles])
-    return _sealed(
-        [head, bytes([_RAW]), backend.to_host(array).astype(header.dtype, copy=False).tobytes()]
-    )
+def _in_tiles(
+    backend: Backend, array: Array, header: Header, bound: Bound, effort: Effort, rebuild: bool
+) -> tuple[list[bytes], Array | None]:
+    """Return the table of tiles and then the tiles, and the decoded array if it is wanted."""
+    xp, shape = backend.xp, header.plane_shape
+    planes = [xp.reshape(array, shape)]
+    if header.dtype.kind == "c":
+        planes = [xp.real(planes[0]), xp.imag(planes[0])]
+        fills = (*bound.missing.fills, 0.0) if bound.missing.fills else ()  # its imaginary part
+        bound = Bound(bound.size * 0.707106, bound.each, Encoding(fills=fills))  # < 1 / sqrt(2)
+    edges, table = tile_edges(shape, effort.edge, MOST_CELLS), Writer([_TILED])
+    places = boxes(shape, edges)
+
+    def coded(place: tuple[Array, Box]) -> tuple[bytes, Array | None]:
+        tile = backend.load(place[0][place[1]], header.plane_type)
+        content, values = _tile.encode(backend, tile, bound, effort)
+        return content, values() if rebuild else None
+
+    tiles, values = zip(*backend.map(coded, itertools.product(planes, places)), strict=True)
+    table.part(PCODEC_HEADER)
+    table.counts(*edges, *map(len, tiles))
+    if not rebuild:
+        return [bytes(table), *tiles], None
+    planes = [
+        assembled(backend, values[start : start + len(places)], counted(shape, edges))
+        for start in range(0, len(values), len(places))
+    ]
+    return [bytes(table), *tiles], xp.reshape(_of_planes(backend, planes, header), header.shape)
 
 
 def _sealed(parts: Sequence[bytes | bytearray]) -> bytes:
@@ -175,9 +200,13 @@ def _tiled(backend: Backend, source: Reader, header: Header) -> Array:
         _plane(backend, tiles[start : start + len(places)], places, counts, header)
         for start in range(0, len(tiles), len(places))
     ]
+    return _of_planes(backend, found, header)
+
+
+def _of_planes(backend: Backend, planes: list[Array], header: Header) -> Array:
     if header.dtype.kind == "c":
-        return _complex(backend, *found)
-    return found[0] != 0 if header.dtype.kind == "b" else found[0]
+        return _complex(backend, *planes)
+    return planes[0] != 0 if header.dtype.kind == "b" else planes[0]
 
 
 def _plane(

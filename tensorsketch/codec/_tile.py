@@ -1,7 +1,10 @@
 """Code one tile of real numbers, in whichever way is smallest."""
 
 import enum
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,8 +34,15 @@ class Mode(enum.IntEnum):
     ASIDE = 4  # some cells are listed, and then the tile follows in another mode
 
 
-def encode(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> bytes:
-    """Return the bytes of a contiguous tile."""
+class Coded(NamedTuple):
+    """A tile's bytes, and a function to call once at most, for the values that they decode to."""
+
+    content: bytes
+    values: Callable[[], Array]
+
+
+def encode(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> Coded:
+    """Code a contiguous tile."""
     dtype, size = backend.dtype_of(tile), math.prod(tile.shape)
     low, high = _range(backend, tile)
     finite = math.isfinite(low) and math.isfinite(high)
@@ -40,39 +50,62 @@ def encode(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> bytes
         found = _encode_finite(backend, tile, None, (low, high), bound, effort)
     else:
         found = _encode_with_aside(backend, backend.to_host(tile), bound, effort)
-    if found is None or len(found) > size * dtype.itemsize:
-        return bytes([Mode.RAW]) + backend.to_host(tile).tobytes()
-    return bytes(found)
+    if found is None or len(found.content) > size * dtype.itemsize:
+        return Coded(bytes([Mode.RAW]) + backend.to_host(tile).tobytes(), lambda: tile)
+    return found
 
 
 def _range(backend: Backend, tile: Array) -> tuple[float, float]:
-    """Return the least and greatest value. If there is a NaN, they are NaN."""
-    return float(backend.xp.min(tile)), float(backend.xp.max(tile))
+    """Return the least and greatest value. If there is a NaN, the latter is NaN."""
+    return float(backend.xp.min(tile)), backend.largest(tile)
 
 
 def _has_outliers(backend: Backend, tile: Array, low: float, high: float, bound: Bound) -> bool:
+    missing = bound.missing
+    if low < missing.low or high > missing.high or _fills_within(bound, low, high):
+        return True
     if not bound.size or high - low < 2e4 * bound.size:
         return False
     return usual_range(sample_of(backend, tile, 4096), low, high, bound) != (-math.inf, math.inf)
 
 
-def _encode_with_aside(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> bytes | None:
-    """Set aside what a transform would smear. That is done on the host."""
-    cells = ~np.isfinite(tile)
-    finite = tile[~cells]
-    if bound.size and len(finite):
-        least, most = usual_range(sample_of(CPU, finite, 4096), *_range(CPU, finite), bound)
+def _fills_within(bound: Bound, low: float, high: float) -> list[float]:
+    return [fill for fill in bound.missing.fills if low <= float(fill) <= high]
+
+
+def _cells_apart(tile: Array, bound: Bound) -> Array:
+    """Return those that are not finite, are missing, or are so far off that they would smear."""
+    cells, hidden = ~np.isfinite(tile), bound.missing.hidden(tile)
+    cells = cells if hidden is None else cells | hidden
+    usual = tile[~cells]
+    if bound.size and len(usual):
+        least, most = usual_range(sample_of(CPU, usual, 4096), *_range(CPU, usual), bound)
         far = ~cells & ((tile < np.float64(least)) | (tile > np.float64(most)))
         if 50 * np.count_nonzero(far) < tile.size or len(np.unique(tile[far])) <= 2:
             cells |= far
-    out, free = Writer(), cells if cells.any() else None
-    if free is not None:
-        aside = Aside(cells, tile[cells])
+    return cells
+
+
+def _encode_with_aside(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> Coded | None:
+    """Set some cells aside. That is done on the host."""
+    cells = _cells_apart(tile, bound)
+    free = cells if cells.any() else None
+    filled = tile if free is None else Aside(cells, tile[cells]).filled(tile)
+    ends = _range(CPU, filled)
+    rest = _encode_finite(backend, backend.from_host(filled), free, ends, bound, effort)
+    if rest is None:
+        return None
+    decoded = functools.cache(lambda: np.array(backend.to_host(rest.values())))
+    for fill in _fills_within(bound, *ends) if bound.size else ():
+        # Another machine may round a cell that is this near to the fill value itself.
+        last_place = np.spacing(abs(tile.dtype.type(fill))) if tile.dtype.kind == "f" else 1
+        cells = cells | (abs(decoded() - np.float64(fill)) <= bound.size / 20 + last_place)
+    out = Writer()
+    if cells.any():
         out.counts(Mode.ASIDE)
-        aside.write(out)
-        tile = aside.filled(tile)
-    rest = _encode_finite(backend, backend.from_host(tile), free, _range(CPU, tile), bound, effort)
-    return None if rest is None else bytes(out + rest)
+        Aside(cells, tile[cells]).write(out)
+    content = bytes(out + rest.content)
+    return Coded(content, lambda: backend.from_host(np.where(cells, tile, decoded())))
 
 
 def _encode_finite(
@@ -82,13 +115,13 @@ def _encode_finite(
     ends: tuple[float, float],
     bound: Bound,
     effort: Effort,
-) -> bytes | None:
+) -> Coded | None:
     """Code values that lie within `ends`. The cells that are `free` are replaced in decoding."""
     dtype, size, (low, high) = backend.dtype_of(tile), math.prod(tile.shape), ends
     if low == high:
         bits = backend.to_host(tile).reshape(-1).view(f"u{dtype.itemsize}")
         if (bits == bits[0]).all():  # zeros may differ in sign, and long integers past a float
-            return bytes([Mode.CONSTANT]) + bits[:1].tobytes()
+            return Coded(bytes([Mode.CONSTANT]) + bits[:1].tobytes(), lambda: tile)
     if size * dtype.itemsize < _FEWEST:
         return None
     cells, found = size - (0 if free is None else int(np.count_nonzero(free))), []
@@ -96,24 +129,27 @@ def _encode_finite(
     if frame := Frame.of(backend, dtype, low, high, min(max(mean, low), high), bound):
         placed = None if free is None else backend.from_host(free)
         task = Task(backend, frame, frame.enter(backend, tile), placed, cells, bound, effort)
-        found = [bytes([Mode.TRANSFORMED]) + coded for coded in _shortest(task)]
-    least = min(map(len, found), default=math.inf)
+        found = _shortest(task)
+    least = min((len(coded.content) for coded in found), default=math.inf)
     promise = 2 if effort.thorough else 0.98  # how far off a guess from a sample may be
     if size < 4096 or _predicted.guess_size(tile, low, high, bound) < promise * least:
         coded = _predicted.encode(backend.to_host(tile), low, high, bound, cells, effort.blocks)
-        found.append(bytes([Mode.PREDICTED]) + coded)
-    return min(found, key=len)
+        content = bytes([Mode.PREDICTED]) + coded
+        source = Reader(memoryview(content))
+        found.append(Coded(content, lambda: decode(backend, source, tuple(tile.shape), dtype)))
+    return min(found, key=lambda coded: len(coded.content))
 
 
-def _shortest(task: Task) -> list[Writer]:
-    """Return the transformed tile's bytes in its best forms, if it has any."""
+def _shortest(task: Task) -> list[Coded]:
+    """Return the transformed tile in its best forms, if it has any."""
     usual, *others = task.effort.blocks
-    ways = sorted(
-        ((way.written([usual]), way) for way in candidates(task)), key=lambda w: len(w[0])
-    )
-    return [
-        form for coded, way in ways[:1] for form in [coded, *(way.written([n]) for n in others)]
-    ]
+    ways = ((way.written([usual]), way) for way in candidates(task))
+    if (best := min(ways, key=lambda pair: len(pair[0]), default=None)) is None:
+        return []
+    written, way = best
+    values = functools.partial(way.values, task.backend)
+    forms = [written, *(way.written([cells]) for cells in others)]
+    return [Coded(bytes([Mode.TRANSFORMED]) + form, values) for form in forms]
 
 
 def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DType) -> Array:

@@ -76,6 +76,8 @@ class Transformed:
         Of each piece's core, in whole steps. The rest of the core is zero.
     places, fixes : array
         The cells that are corrected after the inverse transform, and by how many times `fix`.
+    inverted : array or None
+        The inverse transform, if the encoder has it on its device. `values` uses it up.
     """
 
     shape: tuple[int, ...]
@@ -87,12 +89,14 @@ class Transformed:
     fix: float = 0.0
     places: Array = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
     fixes: Array = dataclasses.field(default_factory=lambda: np.zeros(0, np.int16))
+    inverted: Array | None = None
 
     def values(self, backend: Backend) -> Array:
         """Decode the tile on a device."""
-        xp, working = backend.xp, self.frame.working
-        corners = [backend.from_host(corner, working) * self.step for corner in self.corners]
-        work = rebuilt(backend, corners, self.bases, counted(self.shape, self.edges))
+        xp, working, work = backend.xp, self.frame.working, self.inverted
+        if work is None:
+            corners = [backend.from_host(corner, working) * self.step for corner in self.corners]
+            work = rebuilt(backend, corners, self.bases, counted(self.shape, self.edges))
         if len(self.places):
             flat = xp.reshape(backend.clip(work, *self.frame.ends), (-1,))
             flat = backend.scatter_add(

@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,8 +11,8 @@ from zarr.abc.codec import ArrayBytesCodec
 from tensorsketch._base.arrays import on_host
 from tensorsketch._linalg.target import RelativeTo
 
+from ._chunks import decode_chunk, encode_chunk
 from ._effort import EffortName
-from ._padding import decode_chunk, encode_chunk
 from ._settings import NAME, Settings
 
 if TYPE_CHECKING:
@@ -44,12 +45,16 @@ class ZarrCodec(ArrayBytesCodec):  # type: ignore[misc]
     tol: float | None = None
     relative_to: RelativeTo | None = None
     effort: EffortName = "default"
+    missing_values: Sequence[float] = ()
+    valid_range: tuple[float | None, float | None] | None = None
 
     def __post_init__(self) -> None:
-        self._settings()
+        settings = self._settings()
+        for name in ("missing_values", "valid_range"):  # JSON's lists cannot be hashed
+            object.__setattr__(self, name, getattr(settings, name))
 
     def _settings(self) -> Settings:
-        return Settings.checked(self.max_error, self.rmse, self.tol, self.relative_to, self.effort)
+        return Settings.checked(*(getattr(self, field.name) for field in dataclasses.fields(self)))
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:

@@ -59,3 +59,26 @@ def remove_leftovers(path: Path) -> None:
     path = path.resolve()
     for leftover in path.parent.glob(f"{glob.escape(_stem(path))}{'[0-9a-f]' * 8}.part"):
         leftover.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(path: Path, what: object) -> Iterator[None]:
+    """Hold a lock file, so that no other run works on the same thing. It ends with the process.
+
+    Windows, and a file system that has no locks, go without.
+    """
+    with open(path, "ab") as file:
+        try:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            taken = not os.fstat(file.fileno()).st_nlink  # its last holder has just removed it
+        except (ImportError, OSError) as error:
+            taken = isinstance(error, BlockingIOError)
+        if taken:
+            raise ValueError(f"{what} is in use by another run: wait for that to end")
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                path.unlink()

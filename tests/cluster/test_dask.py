@@ -11,6 +11,7 @@ import xarray as xr
 
 import tensorsketch as ts
 from tensorsketch._execute.dask import connected
+from tests.pack.data import contents, save_steps
 from tests.support import assert_same_sums, error, low_rank, real, snapshot
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -103,3 +104,12 @@ def test_chunks_stay_on_their_device():
         model = ts.compress(array, tol=0.05)
     assert model.device == backend.name
     assert error(model, DATA) <= 0.05
+
+
+def test_workers_pack_the_store_that_one_process_does(client, small_blocks):
+    alone = ts.pack(save_steps("in.nc"), "alone.zarr", max_error=0.1)
+    shared = ts.pack(
+        "in.nc", "out.zarr", max_error=0.1, scheduler=client.scheduler.address, verify=True
+    )
+    assert shared.variables == alone.variables
+    assert contents("out.zarr/heat") == contents("alone.zarr/heat")

@@ -12,6 +12,7 @@ import pytest
 
 import tensorsketch as ts
 from examples import sample_data
+from tests.pack.data import contents, save_steps
 from tests.support import error, low_rank
 
 ROOT = Path(__file__).parents[2]
@@ -76,3 +77,21 @@ def test_an_error_on_one_rank_ends_all_with_its_message():
 def test_the_in_situ_example():
     on_ranks(2, ROOT / "examples/in_situ_mpi.py")
     assert ts.load("heat.npz").error < 0.01
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_ranks_pack_the_store_that_one_process_does(count):
+    script = (
+        "import sys, tensorsketch as ts, tensorsketch._cli as cli;"
+        "ts.backends.Backend.block_bytes = 32 << 10; cli.main(sys.argv[1:])"
+    )
+    flags = ["--max-error", "0.01", "--relative-to", "range", "--mpi", "--verify", "--json"]
+    for ranks in (1, count):
+        for name, more in [(save_steps("a.nc", 0, 50), []), (save_steps("b.nc", 50), ["--append"])]:
+            ended = on_ranks(
+                ranks, "-c", script, "pack", name, "-o", f"{ranks}.zarr", *flags, *more
+            )
+            assert json.loads(ended.stdout)["verified"]
+    one, several = (contents(f"{ranks}.zarr/heat") for ranks in (1, count))
+    assert several == one
+    assert len(one) > 3

@@ -184,3 +184,29 @@ def test_bad_arrays():
         ts.codec.encode(np.ma.masked_less(FIELD, 0), rmse=1)
     with pytest.raises(TypeError, match="must be bytes"):
         ts.codec.decode("text")
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32", "complex64"])
+@pytest.mark.parametrize("bound", [{"max_error": 6}, {"rmse": 4}, {"tol": 0.05}])
+def test_a_missing_value_within_the_range_is_neither_lost_nor_made(dtype, bound):
+    t, y, x = np.ogrid[:20, :30, :40]
+    data = np.rint(90 * np.sin(t / 5 + y / 9) * np.cos(x / 7)).astype(dtype)
+    data[:, :9, :9] = -7
+    stream = ts.codec.encode(data, missing_values=[-7], **bound)
+    back, present = ts.codec.decode(stream), data != -7
+    np.testing.assert_array_equal(back != -7, present)
+    gaps = abs(back - data)[present].astype(float)
+    limit = bound.get("rmse") or 0.05 * np.sqrt(np.mean(abs(data[present] * 1.0) ** 2))
+    assert gaps.max() <= 6 if "max_error" in bound else np.sqrt(np.mean(gaps**2)) <= limit
+    assert len(stream) < data.nbytes / 4
+
+
+def test_cells_outside_a_valid_range_stay_there():
+    data = np.random.default_rng(0).normal(size=(30, 40))
+    options = {"max_error": 0.1, "relative_to": "range", "valid_range": (None, 1)}
+    back = ts.codec.decode(ts.codec.encode(data, **options))
+    np.testing.assert_array_equal(back[data > 1], data[data > 1])
+    assert back[data <= 1].max() <= 1
+    assert 0 < abs(back - data).max() <= 0.1 * np.ptp(data[data <= 1])
+    with pytest.raises(ValueError, match="valid_range is empty"):
+        ts.codec.encode(data, rmse=1, valid_range=(2, 1))

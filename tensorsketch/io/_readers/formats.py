@@ -5,12 +5,14 @@ import dataclasses
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from tensorsketch._base import checks
 from tensorsketch._base.errors import reading
 from tensorsketch._base.locations import Location, absolute, is_glob, is_pipe, matches, size_of
 from tensorsketch._data.catalogue import Catalogue
+from tensorsketch.io._ledger import check_finished
 
 from . import (
     coordinates,
@@ -142,6 +144,8 @@ def _format_of(request: Request) -> str:
         return "raw binary"
     if is_glob(path):
         return "folder"
+    if isinstance(path, Path):
+        check_finished(path)
     if path.is_dir():
         return "Zarr" if zarr.is_store(path) else "folder"
     with path.open("rb") as file:

@@ -82,6 +82,7 @@ class FlatField(SlicedField):
         super().__init__()
         self._file, self._layout, self._name = file, layout, name
         self.shape, self.dtype = layout.shape, layout.dtype
+        self.any_axis = isinstance(file, io.BufferedReader)  # it need not be inflated
         if layout.fortran:
             self._prefer_last_axis()
 
@@ -121,6 +122,9 @@ def open_npy(request: Request) -> Catalogue:
     """Open a `.npy` file."""
     file, name = request.file(), str(request.path)
     layout = read_header(file, size_of(request.path), name)
+    if not layout.shape:
+        single = np.frombuffer(file.read(layout.nbytes), layout.dtype).reshape(())
+        return Catalogue.of_one(Variable.holding(single))
     return Catalogue.of_one(flat_variable(file, layout, name))
 
 

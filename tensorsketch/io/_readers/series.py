@@ -12,7 +12,7 @@ from tensorsketch._base.locations import Location, absolute
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import FILLS, PACKING, VALID_RANGE, Encoding, holds_numbers
 from tensorsketch._data.labels import distinct
-from tensorsketch._data.times import TimeUnits, time_units
+from tensorsketch._data.times import TimeUnits, growing_dimension, time_units
 from tensorsketch_backends import Array
 
 from .joined import JoinedField, Member
@@ -47,10 +47,7 @@ class _Survey:
     @functools.cached_property
     def growing(self) -> str | None:
         """The dimension of the leading variable that is unlimited, or is time."""
-        dims, coords = self.first.variables[self.lead].dims or (), self.first.cited_by(self.lead)
-        dated = [d for d in dims if d in coords and time_units(self.first, coords[d])]
-        timely = [d for d in dims if d in self.first.unlimited or d.lower() in ("time", "t")]
-        return next(iter(dated + timely), None)
+        return growing_dimension(self.first, self.lead)
 
     @functools.cached_property
     def held(self) -> set[str]:
@@ -60,11 +57,8 @@ class _Survey:
             steady = self.growing is not None and self.growing not in variable.axes
             small = len(variable.shape) < 2 or not holds_numbers(variable.dtype)
             few = steady or len(variable.shape) < 3 or variable.size <= _MOST_HELD
-            held |= (
-                {key}
-                if key != self.lead and (steady or small or (key in labels and few))
-                else set()
-            )
+            if key != self.lead and (steady or small or (key in labels and few)):
+                held.add(key)
         return held
 
     def add(self, path: Location, catalogue: Catalogue, options: ReadOptions) -> None:
@@ -93,25 +87,14 @@ class _Survey:
             if first is not None and _same(first.values, values):
                 values = first.values  # so that it is held once
         member = Member(absolute(path), key, tuple(n or 0 for n in shape), dtype)
-        encoding = (
-            first.encoding if first and first.encoding == variable.encoding else variable.encoding
-        )
-        if (
-            first
-            and variable.dims
-            and key == self.lead
-            and _reordered(variable, self.first.variables[key])
-        ):
+        alike = first is not None and first.encoding == variable.encoding
+        encoding = first.encoding if first and alike else variable.encoding
+        if key == self.lead and _reordered(variable, self.first.variables[key]):
             raise ValueError(
                 f"{path} has the axes {variable.dims}, but {self.files[0]} has another order"
             )
-        return _Seen(
-            member,
-            encoding,
-            str(variable.attrs.get("units", "")),
-            time_units(catalogue, key),
-            values,
-        )
+        units = str(variable.attrs.get("units", ""))
+        return _Seen(member, encoding, units, time_units(catalogue, key), values)
 
 
 def _reordered(one: Variable, other: Variable) -> bool:
@@ -263,11 +246,8 @@ class _Joining:
             warn(f"{key} has other units in some files: {', '.join(sorted(units))}", UserWarning)
         dims = first.dims
         if axis is None and dims is not None:
-            dims = (
-                None
-                if dims and dims[0] == "dim_0" and len(self.survey.first.variables) == 1
-                else (self.new, *dims)
-            )
+            unnamed = dims[:1] == ("dim_0",) and len(self.survey.first.variables) == 1
+            dims = None if unnamed else (self.new, *dims)
         if key not in self.survey.held:
             self._check_shapes(key, axis)
             encodings = None if _alike(column) else [seen.encoding for seen in column]

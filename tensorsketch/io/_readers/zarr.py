@@ -15,6 +15,7 @@ from tensorsketch._base.locations import ZARR_MARKS, Location
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import PACKING, holds_numbers
+from tensorsketch.io._ledger import Ledger
 
 from .request import Request, check_written
 
@@ -114,6 +115,8 @@ def catalogue_of(nodes: Iterator[tuple[str, Node]], place: Location | None = Non
             else:
                 catalogue.groups[key] = dict(node.attrs)
     catalogue.main = "" if "" in catalogue.variables else None
+    if ledger := Ledger.within(catalogue.groups.get("", {}), place or "the store"):
+        ledger.restore(catalogue)
     return catalogue
 
 

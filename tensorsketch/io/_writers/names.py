@@ -21,31 +21,28 @@ def legal(name: str) -> str:
     >>> legal("m/s"), legal("(a) "), legal("zarr.json")
     ('m_s', 'x(a)', 'zarr.json_')
     """
-    name = (
-        re.sub(r"[/\\\x00-\x1f\x7f]", "_", name)
-        .encode(errors="replace")[:_LONGEST]
-        .decode(errors="ignore")
-        .strip()
-    )
+    encoded = re.sub(r"[/\\\x00-\x1f\x7f]", "_", name).encode(errors="replace")
+    name = encoded[:_LONGEST].decode(errors="ignore").strip()
     name = name if re.match(r"\w", name) and not name.startswith("__") else f"x{name}"
     return f"{name}_" if name == "zarr.json" else name
 
 
-def legal_attributes(
-    attributes: Mapping[str, object], names: Mapping[str, str]
-) -> dict[str, object]:
+def _legal_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
     """Return attributes as text and numbers, under names that are not reserved."""
 
     def allowed(key: str) -> str:
         reserved = key in INTERNAL or (key.startswith("_") and key not in _OF_CF)
         return legal(f"x{key}" if reserved and key[0] == "_" else f"{key}_" if reserved else key)
 
-    found = {}
-    for key, value in zip(
-        distinct(map(allowed, map(str, attributes))), attributes.values(), strict=True
-    ):
-        found[key] = _flat(value)
-        if key in CITING and isinstance(text := found[key], str):
+    keys = distinct(map(allowed, map(str, attributes)))
+    return dict(zip(keys, map(_flat, attributes.values()), strict=True))
+
+
+def _citing(attributes: Mapping[str, object], names: Mapping[str, str]) -> dict[str, object]:
+    """Return attributes that cite variables by their new names."""
+    found = dict(attributes)
+    for key in CITING:
+        if isinstance(text := found.get(key), str):
             found[key] = re.sub(r"[^\s:]+", lambda word: names.get(word[0], word[0]), text)
     return found
 
@@ -68,8 +65,11 @@ def _flat(value: object) -> object:
     return plain if numbers else json.dumps(plain)
 
 
-def legalised(catalogue: Catalogue) -> Catalogue:
-    """Return a catalogue whose names and attributes can be written, and whose axes are named."""
+def legalised(catalogue: Catalogue, for_json: bool = False) -> Catalogue:
+    """Return a catalogue whose names and attributes can be written, and whose axes are named.
+
+    JSON takes any attribute as it is.
+    """
     variables = with_named_axes(catalogue).variables
     paths = [*variables, *catalogue.groups]
     old = [
@@ -82,18 +82,21 @@ def legalised(catalogue: Catalogue) -> Catalogue:
     def moved(path: str) -> str:
         return "/".join(names.get(part, part) for part in path.split("/"))
 
+    def attributes(given: Mapping[str, object]) -> dict[str, object]:
+        return _citing(given if for_json else _legal_attributes(given), names)
+
     return dataclasses.replace(
         catalogue,
         variables={
             moved(key): dataclasses.replace(
                 v,
                 dims=tuple(names[d] for d in v.axes),
-                attrs=legal_attributes(v.attrs, names),
+                attrs=attributes(v.attrs),
                 scales={},
             )
             for key, v in variables.items()
         },
-        groups={moved(key): legal_attributes(a, names) for key, a in catalogue.groups.items()},
+        groups={moved(key): attributes(a) for key, a in catalogue.groups.items()},
         unlimited={names[dim] for dim in catalogue.unlimited if dim in names},
         main=catalogue.main and moved(catalogue.main),
     )

@@ -4,6 +4,7 @@ import base64
 import struct
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,17 +15,16 @@ from tensorsketch._data.labels import Attributes, plain_attributes
 
 from .copying import Read, boxes
 
+if TYPE_CHECKING:
+    import zarr
+
 
 def attributes(variable: Variable) -> Attributes:
     """Return a variable's attributes for JSON, with `_FillValue` in the form that xarray reads."""
     attrs, kind = plain_attributes(variable.attrs), variable.dtype.kind
     if "_FillValue" in attrs:
-        declared = (
-            Encoding.of({"_FillValue": attrs.pop("_FillValue")}, variable.dtype)
-            if kind in "iuf"
-            else None
-        )
-        fills = declared.fills if declared else ()
+        declared = {"_FillValue": attrs.pop("_FillValue")}
+        fills = Encoding.of(declared, variable.dtype).fills if kind in "iuf" else ()
         if kind == "f":
             bits = struct.pack("<d", fills[0] if fills else np.nan)
             attrs["_FillValue"] = base64.standard_b64encode(bits).decode()
@@ -33,25 +33,37 @@ def attributes(variable: Variable) -> Attributes:
     return attrs
 
 
+def new_root(store: object, catalogue: Catalogue) -> "zarr.Group":
+    """Make a store's groups."""
+    attrs = {key: plain_attributes(own) for key, own in catalogue.groups.items()}
+    root = require("zarr").create_group(store, attributes=attrs.pop("", {}))
+    for key in sorted(attrs):
+        root.create_group(key, attributes=attrs[key])
+    return root
+
+
+def new_array(
+    root: "zarr.Group", key: str, variable: Variable, **layout: object
+) -> "zarr.AnyArray":
+    """Make a variable's array, with no values yet."""
+    return root.create_array(
+        key,
+        shape=variable.shape,
+        dtype=str if variable.dtype.kind in "UOT" else variable.dtype.newbyteorder("="),
+        dimension_names=variable.axes,
+        attributes=attributes(variable),
+        config={"write_empty_chunks": True},  # so that none seems lost
+        **layout,
+    )
+
+
 def write(path: Path, catalogue: Catalogue, read: Read) -> None:
     """Write every group and variable."""
-    zarr = require("zarr")
     with warnings.catch_warnings(action="ignore"):  # about text, which Zarr 3 has not settled
-        root = zarr.create_group(path, attributes=plain_attributes(catalogue.groups.get("", {})))
-        for key, attrs in sorted(catalogue.groups.items()):
-            if key:
-                root.create_group(key, attributes=plain_attributes(attrs))
+        root = new_root(path, catalogue)
         for key, variable in catalogue.variables.items():
             first = [run.stop for box in boxes(variable)[:1] for run in box]
-            array = root.create_array(
-                key,
-                shape=variable.shape,
-                chunks=first or "auto",
-                dtype=str if variable.dtype.kind in "UOT" else variable.dtype,
-                dimension_names=variable.axes,
-                attributes=attributes(variable),
-                config={"write_empty_chunks": True},  # so that none seems lost
-            )
+            array = new_array(root, key, variable, chunks=first or "auto")
             for box, values in read(variable):
                 array[box] = values
-        zarr.consolidate_metadata(path)
+        require("zarr").consolidate_metadata(path)

@@ -1,0 +1,152 @@
+"""The command `pack`."""
+
+import time
+from typing import Annotated
+
+import typer
+
+from tensorsketch._base.errors import warn
+from tensorsketch._execute.choice import executor_for
+from tensorsketch._run.pack.bounds import OTHERS, Bounds
+from tensorsketch._run.pack.function import local_path
+from tensorsketch._run.pack.layout import Sides
+from tensorsketch._run.pack.packing import packed
+from tensorsketch._run.pack.report import PackReport
+from tensorsketch._run.pack.request import Request
+
+from . import _options as options
+from ._app import command, complaining_once
+from ._summary import show_report
+
+
+def _for_each(text: str, value: str = "SIZE") -> typer.models.OptionInfo:
+    return typer.Option(metavar=f"[NAME=]{value}", help=f"{text} Repeat it for each variable.")
+
+
+def _sides(text: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar="N,N...", help=f"{text}, such as 24,90,90 or time=24,lat=90.")
+
+
+@command
+def pack(
+    sources: options.Data,
+    output: Annotated[str, typer.Option("--output", "-o", metavar="OUT", help="The store.")],
+    max_error: Annotated[list[str] | None, _for_each("The most that a cell may be off by.")] = None,
+    rmse: Annotated[
+        list[str] | None, _for_each("The root mean square error to stay within.")
+    ] = None,
+    tol: Annotated[list[str] | None, _for_each("The relative error to stay within.")] = None,
+    relative_to: Annotated[
+        list[str] | None, _for_each("Make --max-error and --rmse shares of this.", "std|range")
+    ] = None,
+    effort: Annotated[str, typer.Option(help="fast, default or best.")] = "default",
+    variable: Annotated[
+        list[str] | None,
+        typer.Option(help="Pack only this, with its coordinates. May be repeated."),
+    ] = None,
+    chunks: Annotated[str | None, _sides("What is decoded at once")] = None,
+    shards: Annotated[str | None, _sides("What is in one file")] = None,
+    append: Annotated[bool, typer.Option("--append", help="Add IN to the end of OUT.")] = False,
+    axis: Annotated[
+        str | None, typer.Option(help="The axis to append along. By default time, or the first.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only estimate the sizes, at several bounds.")
+    ] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Read OUT back, and compare it with IN.")
+    ] = False,
+    gray: options.Gray = False,
+    shape: options.Shape = None,
+    dtype: Annotated[str | None, typer.Option(help="The type of raw binary.")] = None,
+    join: options.Join = None,
+    device: options.Device = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    mpi: options.Mpi = False,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Write a whole data set as a small Zarr store, within bounds.
+
+    A variable that is given no bound is kept losslessly. The same command resumes a run that was
+    cut off.
+
+    \b
+    Examples:
+      tensorsketch pack 'era5_*.nc' -o era5.zarr --max-error t2m=0.05 --max-error tp=1e-6
+      tensorsketch pack scan.h5 -o scan.zarr --max-error 0.001 --relative-to range --verify
+      tensorsketch pack run.nc -o run.zarr --dry-run
+      tensorsketch pack today.nc -o era5.zarr --append
+    """
+    start, source = time.perf_counter(), options.source(sources)
+    with (
+        executor_for(source, scheduler, workers, mpi, False) as executor,
+        complaining_once(executor),
+    ):
+        sizes = {"--max-error": max_error, "--rmse": rmse, "--tol": tol}
+        largest, mean, share = (_numbers(flag, given) for flag, given in sizes.items())
+        request = Request(
+            source=source,
+            store=local_path(output),
+            reading=options.reading(None, gray, shape, dtype, join=join),
+            variables=variable or [],
+            bounds=Bounds.checked(
+                largest, mean, share, _named("--relative-to", relative_to), effort
+            ),
+            chunks=_lengths("--chunks", chunks),
+            shards=_lengths("--shards", shards),
+            axis=options.axis(axis),
+            append=append,
+            force=force,
+            verify=verify,
+            device=device,
+            progress=True,
+        )
+        report = packed(request, executor, dry_run)
+        executor.once(lambda: _show(report, output, time.perf_counter() - start, as_json))
+
+
+def _show(report: PackReport, output: str, seconds: float, as_json: bool) -> None:
+    if (report.ratio or 1) < 1 and not report.dry_run:
+        warn(f"{output} is larger than its input", UserWarning)
+    show_report(report, as_json, {"output": output, "seconds": seconds})
+
+
+def _named(flag: str, words: list[str] | None) -> dict[str, str]:
+    """Parse values that may each follow a name.
+
+    >>> _named("--rmse", ["0.1", "tp=1e-6"])
+    {'*': '0.1', 'tp': '1e-6'}
+    """
+    found = {}
+    for name, _, value in (word.rpartition("=") for word in words or ()):
+        if (name := name or OTHERS) in found:
+            raise ValueError(f"{flag} is given twice for {'all' if name == OTHERS else name}")
+        found[name] = value
+    return found
+
+
+def _numbers(flag: str, words: list[str] | None) -> dict[str, float]:
+    named = _named(flag, words)
+    try:
+        return {name: float(value) for name, value in named.items()}
+    except ValueError:
+        given = " ".join(words or ())
+        raise ValueError(
+            f"{flag} takes a number, such as 0.05 or t2m=0.05, not {given!r}"
+        ) from None
+
+
+def _lengths(flag: str, text: str | None) -> Sides:
+    if text is None:
+        return None
+    words = text.split(",") if "=" in text else text.replace("x", ",").split(",")
+    try:
+        if "=" not in text:
+            return tuple(map(int, words))
+        return {name.strip(): int(n) for name, n in _named(flag, words).items()}
+    except ValueError:
+        raise ValueError(
+            f"{flag} takes lengths, such as 24,90,90 or time=24, not {text!r}"
+        ) from None

@@ -1,0 +1,56 @@
+"""`plot` itself."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tensorsketch.io._opening import Source, open_field
+from tensorsketch.io._readers.request import ReadOptions
+from tensorsketch.tubal import TSVD
+from tensorsketch.tucker import Tucker
+
+from .model import plot_model
+from .store import plot_store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(
+    model: Tucker | TSVD | str | os.PathLike[str],
+    source: Source | None = None,
+    *,
+    select: Sequence[int | slice] | None = None,
+    **reading: Any,
+) -> "Figure":
+    """Return a Matplotlib figure of a model's spectra, size against error, factors and a slice.
+
+    It needs the extra `plot`. Complex values are shown by their real parts.
+
+    Parameters
+    ----------
+    model : Tucker, TSVD or path
+        A path is a packed store's, whose sizes are drawn with a slice of one variable.
+    source : array, path or iterable of blocks, optional
+        The data. Its slice is then shown beside the model's, with their difference.
+    select : tuple of int and slice, optional
+        The slice, which must have two axes. By default it is one from the middle.
+    **reading
+        `variable`, `gray` and the like, as `compress` takes them.
+
+    Examples
+    --------
+    >>> import numpy as np, tensorsketch as ts
+    >>> data = np.random.default_rng(0).normal(size=(9, 20, 30))
+    >>> plot(ts.compress(data, rank=5), data).savefig("model.png")
+    """
+    axis, how = reading.pop("axis", None) or 0, ReadOptions(**reading)
+    if isinstance(model, str | os.PathLike) and Path(model).is_dir():
+        return plot_store(Path(model), source, how, lambda _: select)
+    if not isinstance(model, Tucker | TSVD):
+        raise TypeError(f"plot takes a Tucker or a TSVD, or a store, not a {type(model).__name__}")
+    if source is None:
+        return plot_model(model, None, select)
+    with open_field(source, how, axis) as data:
+        return plot_model(model, data, select)

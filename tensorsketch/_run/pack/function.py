@@ -1,0 +1,128 @@
+"""`pack` itself."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.locations import Remote, located
+from tensorsketch._execute.choice import Ranks, executor_for
+from tensorsketch._execute.progress import Progress
+from tensorsketch._linalg.target import RelativeTo
+from tensorsketch.codec._effort import EffortName
+from tensorsketch.io._atomic import as_path
+from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.request import Join, ReadOptions
+from tensorsketch_backends import Device
+
+from .bounds import Bounds
+from .layout import Sides
+from .packing import packed
+from .report import PackReport
+from .request import Request
+
+
+def pack(
+    source: Source,
+    store: str | os.PathLike[str],
+    *,
+    max_error: float | Mapping[str, float] | None = None,
+    rmse: float | Mapping[str, float] | None = None,
+    tol: float | Mapping[str, float] | None = None,
+    relative_to: RelativeTo | Mapping[str, RelativeTo] | None = None,
+    effort: EffortName = "default",
+    variable: str | Sequence[str] | None = None,
+    chunks: Sides = None,
+    shards: Sides = None,
+    append: bool = False,
+    axis: int | str | None = None,
+    force: bool = False,
+    dry_run: bool = False,
+    verify: bool = False,
+    device: Device = None,
+    progress: Progress | bool | None = None,
+    gray: bool = False,
+    shape: Sequence[int | None] | None = None,
+    dtype: DTypeLike = None,
+    join: Join | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    mpi: Ranks = False,
+) -> PackReport:
+    """Write a whole data set as a small Zarr store, with each variable within a bound.
+
+    Coordinates, text and flags stay exact, and so does a variable that is given no bound. The
+    store gets its name only once it is whole, and the same call resumes a run that was cut off.
+    `xarray.open_zarr` reads it wherever this package is installed. See docs/pack.md.
+
+    Parameters
+    ----------
+    source : array, data set, path or iterable of blocks
+        Any dense source of `compress`. Files of a series go end to end along time.
+    store : path
+    max_error, rmse, tol : float or dict, optional
+        As `codec.encode` takes them: one for all variables, or by name. "*" names all others.
+    relative_to : {"std", "range"} or dict, optional
+        Makes `max_error` and `rmse` shares of each variable's deviation or range.
+    effort : {"default", "fast", "best"}
+    variable : str or list of str, optional
+        Pack only these, with their coordinates.
+    chunks, shards : tuple or dict, optional
+        The sides of what is decoded at once, and of a file: for each axis, or by axis name.
+    append : bool
+        Add the source to the end of the store, under the bounds that it has.
+    axis : int or name, optional
+        The axis to append along, and that of an iterable's blocks. By default time, or the first.
+    force : bool
+        Replace a store that exists.
+    dry_run : bool
+        Write nothing, and estimate the sizes at several bounds.
+    verify : bool
+        Read both again at the end, and raise a ValueError if the store is not within its bounds.
+    device : optional
+        Where to transform; by default where the data is.
+    progress : bool or callable, optional
+        True shows a bar on a terminal. A function is called with the cells done and their total.
+    gray, shape, dtype, join, workers, scheduler, mpi : optional
+        As `compress` takes them. Workers write their own shards, so all must see the store.
+
+    Returns
+    -------
+    PackReport
+        Each variable's bytes, bound and measured errors.
+
+    Examples
+    --------
+    >>> import numpy as np, zarr
+    >>> field = np.sin(np.arange(900)[:, None] / 90 + np.arange(180) / 20)
+    >>> report = pack(field, "field.zarr", max_error=0.001)
+    >>> report.ratio > 50, bool(abs(zarr.open("field.zarr")["data"][:] - field).max() <= 0.001)
+    (True, True)
+    """
+    if not isinstance(append, bool):
+        raise TypeError(f"append is True or False, not {append!r}: name the axis with axis")
+    with executor_for(source, scheduler, workers, mpi, checkpoint=False) as executor:
+        request = Request(
+            source=source,
+            store=local_path(store),
+            reading=ReadOptions(gray=gray, shape=shape, dtype=dtype, join=join),
+            variables=[variable] if isinstance(variable, str) else list(variable or ()),
+            bounds=Bounds.checked(max_error, rmse, tol, relative_to, effort),
+            chunks=chunks,
+            shards=shards,
+            axis=axis,
+            append=append,
+            force=force,
+            verify=verify,
+            device=device,
+            progress=progress,
+        )
+        return packed(request, executor, dry_run)
+
+
+def local_path(store: str | os.PathLike[str]) -> Path:
+    """Return a store's path as every worker knows it."""
+    path = as_path(store)
+    if isinstance(located(store), Remote):
+        raise ValueError(f"{store} is a URL: pack into a folder, and then copy that")
+    return path.resolve()

@@ -1,0 +1,119 @@
+"""Cut a variable into chunks, shards and layers.
+
+A chunk is what the codec takes at once. A shard is a file of chunks. A layer is the run of slices
+that is read at once, and fills whole shards, so that no two workers write the same file.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Self, TypeAlias
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import CPU, spans
+from tensorsketch._data.catalogue import Catalogue
+from tensorsketch._data.field import Field
+from tensorsketch.codec._stream import MOST_CELLS, tile_edges
+
+Sides: TypeAlias = Sequence[int] | Mapping[str, int] | None
+
+_LAYER_BLOCKS = 3.5  # a layer's bytes, in working blocks
+_CHUNKS_IN_A_LAYER = 8  # at least, if it is full: for threads, and to bound their memory
+_DEEP, _ROOM = 16, 32  # slices: enough for a transform to gain, and to leave for appending
+_LONGEST = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The sides of a variable's chunks and shards, and the axis that it is read along."""
+
+    chunks: tuple[int, ...]
+    shards: tuple[int, ...]
+    axis: int
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of chunks along each axis of a shard."""
+        return tuple(shard // chunk for shard, chunk in zip(self.shards, self.chunks, strict=True))
+
+    @classmethod
+    def of(
+        cls, field: Field, dims: Sequence[str], growing: str | None, chunks: Sides, shards: Sides
+    ) -> Self:
+        """Choose the sides that are not given. Along `growing`, leave room to append."""
+        given, given_shards = _given(chunks, dims, field.shape), _given(shards, dims, field.shape)
+        axis = reading_axis(field, {**given, **given_shards})
+        most, length = (
+            max(1, int(_slices_in_a_layer(field, axis))),
+            field.shape[axis] or field.expected,
+        )
+        grows = length is None or dims[axis] == growing
+        depth = most if length is None else spans(length, most)[0].stop
+        depth = max(depth, min(most, _ROOM)) if grows else depth
+        layer = [depth if a == axis else n or 1 for a, n in enumerate(field.shape)]
+        layer = [given.get(a, given_shards.get(a, n)) for a, n in enumerate(layer)]
+        few = _layer_cells(field) // _CHUNKS_IN_A_LAYER
+        one_tile = math.prod(layer) <= min(MOST_CELLS, 2 * few) and depth >= (length or math.inf)
+        usual = tile_edges(layer, _LONGEST, MOST_CELLS if one_tile else few)
+        sides = [given.get(a, _divisor(given_shards.get(a), n)) for a, n in enumerate(usual)]
+        counts = [-(-(n or 1) // side) for n, side in zip(field.shape, sides, strict=True)]
+        counts[axis] = max(-(-depth // sides[axis]), min(most // sides[axis], 8) if grows else 1)
+        outer = [given_shards.get(a, n * sides[a]) for a, n in enumerate(counts)]
+        if any(shard % side for shard, side in zip(outer, sides, strict=True)):
+            raise ValueError(f"shards {tuple(outer)} must be multiples of chunks {tuple(sides)}")
+        return cls(tuple(sides), tuple(outer), axis)
+
+
+def _divisor(shard: int | None, side: int) -> int:
+    """Return the longest side up to this one that cuts a shard evenly, if there is a shard."""
+    return side if shard is None else next(n for n in range(side, 0, -1) if shard % n == 0)
+
+
+def _slices_in_a_layer(field: Field, axis: int) -> float:
+    cells = math.prod(n or 1 for a, n in enumerate(field.shape) if a != axis)
+    return _layer_cells(field) / cells
+
+
+def _layer_cells(field: Field) -> int:
+    return int(_LAYER_BLOCKS * CPU.block_bytes) // max(4, field.dtype.itemsize)
+
+
+def reading_axis(field: Field, depths: Mapping[int, int]) -> int:
+    """Keep to the source's own axis, unless a layer along it would be too thin or too large."""
+
+    def room(axis: int) -> float:
+        wanted = max(depths.get(axis, _DEEP), field.chunks[axis] if field.chunks else 1)
+        return min(1.0, _slices_in_a_layer(field, axis) / min(wanted, field.shape[axis] or wanted))
+
+    order = range(len(field.shape))
+    others = (reversed(order) if field.fortran else order) if field.any_axis else ()
+    return max((field.axis, *others), key=room)
+
+
+def _given(sides: Sides, dims: Sequence[str], shape: checks.Shape) -> dict[int, int]:
+    """Return the sides that apply to a variable, by axis. -1 is the whole length."""
+    if isinstance(sides, Mapping):
+        found = {axis: sides[dim] for axis, dim in enumerate(dims) if dim in sides}
+    else:
+        found = dict(enumerate(sides)) if sides is not None and len(sides) == len(dims) else {}
+    if any(side == -1 and shape[axis] is None for axis, side in found.items()):
+        raise ValueError("a side of -1 is the whole length, which is not known for a stream")
+    return {axis: shape[axis] or 1 if side == -1 else int(side) for axis, side in found.items()}
+
+
+def check_sides(name: str, sides: Sides, catalogue: Catalogue) -> None:
+    """Refuse `chunks` or `shards` that are not lengths, or that apply to no variable."""
+    if sides is None:
+        return
+    variables = catalogue.variables.values()
+    if isinstance(sides, Mapping):
+        dims = dict.fromkeys(dim for variable in variables for dim in variable.axes)
+        if unknown := [dim for dim in sides if dim not in dims]:
+            raise ValueError(f"{name} names {unknown[0]!r}, but the axes are {', '.join(dims)}")
+    elif not checks.is_sequence(sides):
+        raise TypeError(f"{name} must be lengths, or lengths by axis name, not {sides!r}")
+    elif all(len(variable.shape) != len(sides) for variable in variables):
+        raise ValueError(f"{name} has {len(sides)} lengths, but no variable has so many axes")
+    for side in sides.values() if isinstance(sides, Mapping) else sides:
+        if side != -1:
+            checks.integer(name, side)

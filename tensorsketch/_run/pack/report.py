@@ -1,0 +1,154 @@
+"""What `pack` tells of a store."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tensorsketch._base.errors import format_bytes, plain
+from tensorsketch.io._ledger import Ledger, metadata
+
+from .bounds import OF_DATA
+
+
+@dataclasses.dataclass(frozen=True)
+class PackedVariable:
+    """One variable of a `PackReport`.
+
+    Attributes
+    ----------
+    shape : tuple
+    dtype : str
+        As it is stored.
+    bytes_before, bytes_after : int or None
+        On disk; or the raw bytes, for a source in memory. None for a dry run on a stream.
+    bound : dict
+        `max_error` or `rmse`, in the data's units. It is empty for a variable that is exact.
+    exact : str or None
+        Why it is kept losslessly, if it is: "no bound", "coordinate", "flags" and so on.
+    max_error, rmse : float
+        As measured on the decoded values. A dry run measures its sample.
+    estimates : list of dict
+        In a dry run: the `ratio` and `bytes` at each of several bounds.
+    """
+
+    __module__ = "tensorsketch"
+
+    shape: tuple[int | None, ...]
+    dtype: str
+    bytes_before: int | None
+    bytes_after: int | None
+    bound: dict[str, float]
+    exact: str | None
+    max_error: float
+    rmse: float
+    estimates: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(frozen=True)
+class PackReport:
+    """The sizes and errors of a store. It prints as a table.
+
+    Attributes
+    ----------
+    store : str
+    variables : dict
+        A `PackedVariable` for each path.
+    bytes_before, bytes_after : int or None
+        Of the whole source and the whole store, with anything that was appended.
+    dry_run : bool
+        Whether nothing was written, and the sizes are estimates.
+    verified : bool
+        Whether the store was read back, and found within its bounds of the source.
+    """
+
+    __module__ = "tensorsketch"
+
+    store: str
+    variables: dict[str, PackedVariable]
+    bytes_before: int | None
+    bytes_after: int | None
+    dry_run: bool = False
+    verified: bool = False
+
+    @property
+    def ratio(self) -> float | None:
+        """How many times smaller the store is."""
+        return _ratio(self.bytes_before, self.bytes_after)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return it in JSON's types, as `--json` prints it."""
+        return dataclasses.asdict(self) | {"ratio": self.ratio}
+
+    def __repr__(self) -> str:
+        head = ["variable", "shape", "before", "after", "ratio", "bound", "max error", "rmse"]
+        rows = [head, *(_row(name, own) for name, own in self.variables.items())]
+        rows.append(["all", "", *_sizes(self.bytes_before, self.bytes_after), "", "", ""])
+        lines = _aligned(rows)
+        if self.dry_run:
+            rows = [["variable", "bound", "after", "ratio"]]
+            for name, own in self.variables.items():
+                for row in own.estimates:
+                    bound, size = _bound(row["bound"]) or "lossless", _size(row["bytes"])
+                    rows.append([name, bound, size, f"{row['ratio']:,.1f}"])
+            lines += [
+                "",
+                *_aligned(rows),
+                "",
+                "These are estimates from a sample. Nothing was written.",
+            ]
+        if self.verified:
+            lines += ["", "The store was read back, and is within its bounds of the source."]
+        return "\n".join(lines)
+
+
+def report_of(store: Path) -> PackReport:
+    """Return the report of a packed store."""
+    ledger, variables = Ledger.needed_of(store), {}
+    for key, account in ledger.variables.items():
+        node, sizes = metadata(store / key), (account.source_bytes, _bytes_in(store / key))
+        dtype = (
+            node["data_type"] if isinstance(node["data_type"], str) else node["data_type"]["name"]
+        )
+        errors = account.max_error, account.rmse
+        variables[key] = PackedVariable(
+            tuple(node["shape"]), dtype, *sizes, account.bound, account.exact, *errors
+        )
+    return PackReport(str(store.resolve()), variables, ledger.source_bytes, _bytes_in(store))
+
+
+def _bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def _ratio(before: int | None, after: int | None) -> float | None:
+    return before / after if before and after else None
+
+
+def _size(count: int | None) -> str:
+    return "?" if count is None else format_bytes(count)
+
+
+def _sizes(before: int | None, after: int | None) -> list[str]:
+    ratio = _ratio(before, after)
+    return [_size(before), _size(after), "" if ratio is None else f"{ratio:,.1f}"]
+
+
+def _bound(bound: dict[str, float]) -> str:
+    return ", ".join(f"{kind.replace('_', ' ')} {size:.4g}" for kind, size in bound.items())
+
+
+def _row(name: str, own: PackedVariable) -> list[str]:
+    shape = " x ".join("?" if n is None else str(n) for n in own.shape)
+    before, after, ratio = _sizes(own.bytes_before, own.bytes_after)
+    if own.exact:
+        ratio = ratio if own.exact in OF_DATA else ""
+        return [name, shape, before, after, ratio, f"lossless ({own.exact})", "", ""]
+    errors = [f"{own.max_error:.4g}", f"{own.rmse:.4g}"]
+    return [name, shape, before, after, ratio, _bound(own.bound), *errors]
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    cells = [list(map(plain, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
