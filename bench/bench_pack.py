@@ -1,7 +1,6 @@
 """`pack` beside what a user of NetCDF could do instead, and on files too large to hold."""
 
 import os
-import shutil
 import time
 import warnings
 
@@ -104,14 +103,18 @@ def test_a_large_file(bench, settings):
         size = os.path.getsize("large.nc")
         return measured | {"bytes_per_second": size / measured["seconds"]}, size
 
+    def codec_rate():
+        start = time.perf_counter()
+        ts.codec.encode(data, max_error=0.05)
+        return data.nbytes / (time.perf_counter() - start)
+
     steps = settings.pick(1000, 8)
-    (short, _), (long, size) = bench.whole(lambda: [packed(steps), packed(10 * steps)])
-    with netCDF4.Dataset("large.nc") as file:
-        data = np.asarray(file["t2m"][: 2 * steps])
-    os.remove("large.nc"), shutil.rmtree("out.zarr")
-    start = time.perf_counter()
-    ts.codec.encode(data, max_error=0.05)
-    rate, case = data.nbytes / (time.perf_counter() - start), f"{size / 1e9:.1f} GB of NetCDF"
+    data = np.concatenate(list(weather(2 * steps)))
+    before, (short, _), (long, size), after = bench.whole(
+        lambda: [codec_rate(), packed(steps), packed(10 * steps), codec_rate()]
+    )
+    os.remove("large.nc")
+    rate, case = (before + after) / 2, f"{size / 1e9:.1f} GB of NetCDF"
     bench.note(case, "pack, a tenth of it", **short, ratio=1)
     bench.note(case, "pack", **long, ratio=long["seconds"] / short["seconds"], limit=11)
     bench.note(case, "codec.encode, a fifth in memory", bytes_per_second=rate)

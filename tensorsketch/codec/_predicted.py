@@ -72,12 +72,12 @@ def _differenced(integers: Array, axis: int) -> Array:
 
 def _glance(values: Array, cells: int) -> Array:
     """Return a stack of small boxes from all over an array, of about so many cells, on the host."""
-    sides = list(values.shape)
+    sides, count = list(values.shape), max(_BOXES, cells >> 10)
     if math.prod(sides) <= cells:
         return on_host(values)[None]
-    while math.prod(sides) > cells // _BOXES:
+    while math.prod(sides) > cells // count:
         sides[sides.index(max(sides))] = max(sides) * 3 // 4
-    shares = (0.5 + np.outer(np.arange(_BOXES), _STRIDES[: len(sides)])) % 1
+    shares = (0.5 + np.outer(np.arange(count), _STRIDES[: len(sides)])) % 1
     starts = (shares * (np.subtract(values.shape, sides) + 1)).astype(int)
     boxes = [tuple(map(slice, start.tolist(), (start + sides).tolist())) for start in starts]
     xp = (backend_of(values) or CPU).xp
@@ -104,9 +104,16 @@ def _as_integers(values: Array) -> Array:
     return bits ^ (bits >> 8 * values.itemsize - 1 & np.iinfo(bits.dtype).max)
 
 
-def guess_size(values: Array, low: float, high: float, bound: Bound) -> float:
-    """Guess the bytes of `encode` from a sample. `values` may be on any device."""
-    sample = _glance(values, 1 << 13)
+def may_beat(size: float, values: Array, low: float, high: float, bound: Bound) -> bool:
+    """Say whether `encode` seems to take fewer bytes. A close call gets a larger sample."""
+    guess = _guess_size(values, low, high, bound, 1 << 13)
+    if 0.85 * size < guess < size:
+        guess = _guess_size(values, low, high, bound, 1 << 16)
+    return guess < size
+
+
+def _guess_size(values: Array, low: float, high: float, bound: Bound, cells: int) -> float:
+    sample = _glance(values, cells)
     lattice = _lattice(sample, low, high, bound)
     if lattice is None:
         return math.prod(values.shape) * sample.itemsize

@@ -171,9 +171,13 @@ class _Search:
         """Decode, and correct the few cells that are still too far off."""
         for stride in self._task.effort.strides:
             step = float(np.float32(self._step * stride))
-            parts = [Rounding.of(self._backend, core, step) for core in self._cores]
-            corners = [part.signed(part.levels(step)[0]) for part in parts]
-            yield self._corrected(self._found(step, corners), self._back(corners, step))
+            yield self._corrected(*self._rounded(step))
+
+    def _rounded(self, step: float) -> tuple[Transformed, Array]:
+        """Return the tile with no corrections, and its working values. The rest is let go."""
+        parts = (Rounding.of(self._backend, core, step) for core in self._cores)
+        corners = [part.signed(part.levels(step)[0]) for part in parts]
+        return self._found(step, corners), self._back(corners, step)
 
     def _corrected(self, found: Transformed, back: Array) -> Transformed:
         backend, xp = self._backend, self._backend.xp

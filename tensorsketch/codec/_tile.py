@@ -132,7 +132,7 @@ def _encode_finite(
         found = _shortest(task)
     least = min((len(coded.content) for coded in found), default=math.inf)
     promise = 2 if effort.thorough else 0.98  # how far off a guess from a sample may be
-    if size < 4096 or _predicted.guess_size(tile, low, high, bound) < promise * least:
+    if size < 4096 or _predicted.may_beat(promise * least, tile, low, high, bound):
         coded = _predicted.encode(backend.to_host(tile), low, high, bound, cells, effort.blocks)
         content = bytes([Mode.PREDICTED]) + coded
         source = Reader(memoryview(content))

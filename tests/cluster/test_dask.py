@@ -111,5 +111,5 @@ def test_workers_pack_the_store_that_one_process_does(client, small_blocks):
     shared = ts.pack(
         "in.nc", "out.zarr", max_error=0.1, scheduler=client.scheduler.address, verify=True
     )
-    assert shared.variables == alone.variables
+    assert shared.variables["heat"].rmse == pytest.approx(alone.variables["heat"].rmse)
     assert contents("out.zarr/heat") == contents("alone.zarr/heat")

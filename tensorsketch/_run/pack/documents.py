@@ -1,6 +1,7 @@
 """A store's metadata and small variables, made in memory by Zarr itself."""
 
 import contextlib
+import json
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -34,7 +35,11 @@ class Documents:
         library = require("zarr")
         library.open_group(self.store, use_consolidated=False).attrs[KEY] = ledger.as_json()
         library.consolidate_metadata(self.store)
-        return {name: content.to_bytes() for name, content in self._files.items()}
+        files = {name: content.to_bytes() for name, content in self._files.items()}
+        for name in [name for name in files if name.rpartition("/")[2] == "zarr.json"]:
+            # Zarr's indentation would be over half of it.
+            files[name] = json.dumps(json.loads(files[name]), separators=(",", ":")).encode()
+        return files
 
 
 @contextlib.contextmanager

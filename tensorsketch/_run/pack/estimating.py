@@ -22,7 +22,7 @@ from .sources import dense_field
 
 _LAYERS, _CHUNKS = 3, 2  # in a sample, and of each layer
 _OF_THE_BOUND, _OF_THE_RANGE = (10, 3, 1, 0.3, 0.1), (1e-2, 1e-3, 1e-4, 1e-5)
-_METADATA = 1500  # bytes for each variable, in its own file and in the root's
+_METADATA = 1300  # bytes for each variable, in its own file and in the root's
 
 
 def estimated(name: str, store: NewStore, sizes: Mapping[str, int]) -> PackReport:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, cut_axis
+from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
-from tensorsketch._data.field import Field, regrouped
+from tensorsketch._data.field import Field, SlicedField, regrouped
 from tensorsketch_backends import Array
 
 
@@ -39,14 +39,13 @@ class Layers(Field):
         return [*itertools.takewhile(length.__gt__, self._starts(0)), length]
 
     def stored_blocks(self, axis: int, share: slice, skip: int) -> Iterator[Array]:
-        whole, first = self._inner.in_memory, share.start + skip
-        runs = itertools.pairwise(self._starts(first))
-        if whole is None:
-            blocks = self._inner.stored_blocks(axis, share, skip)
+        inner, runs = self._inner, itertools.pairwise(self._starts(share.start + skip))
+        if not (isinstance(inner, SlicedField) and inner.any_axis and not inner.chunks):
+            blocks = inner.stored_blocks(axis, share, skip)
             return regrouped(blocks, axis, (stop - start for start, stop in runs))
-        end = share.indices(whole.shape[axis])[1]
+        end = share.indices(inner.shape[axis])[1]
         within = itertools.takewhile(lambda run: run[0] < end, runs)
-        return (cut_axis(whole, axis, slice(start, min(stop, end))) for start, stop in within)
+        return (inner.read(axis, slice(start, min(stop, end))) for start, stop in within)
 
     def shares(self, axis: int, count: int) -> list[slice]:
         super().shares(axis, count)  # which refuses a stream

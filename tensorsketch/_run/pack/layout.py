@@ -17,8 +17,8 @@ from tensorsketch.codec._stream import MOST_CELLS, tile_edges
 
 Sides: TypeAlias = Sequence[int] | Mapping[str, int] | None
 
-_LAYER_BLOCKS = 3.5  # a layer's bytes, in working blocks
-_CHUNKS_IN_A_LAYER = 8  # at least, if it is full: for threads, and to bound their memory
+_LAYER_BLOCKS = 2.5  # a layer's bytes, in working blocks
+_CHUNKS_IN_A_LAYER = 6  # at least, if it is full: for threads, and to bound their memory
 _DEEP, _ROOM = 16, 32  # slices: enough for a transform to gain, and to leave for appending
 _LONGEST = 256
 
