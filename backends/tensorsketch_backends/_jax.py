@@ -53,6 +53,9 @@ class JaxBackend(Backend):
         box = lax.dynamic_slice(target, start, values.shape)
         return lax.dynamic_update_slice(target, box + values, start)
 
+    def put(self, target: Array, places: Array, values: Array) -> Array:
+        return target.at[places].set(values)
+
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
         return target.at[rows].add(values)
 

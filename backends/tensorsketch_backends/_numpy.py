@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from . import _threads
-from ._portable import Array, Backend, Item, Result, add_in_place
+from ._portable import Array, Backend, Item, Result, add_in_place, put_in_place
 
 _PIECE_BYTES = 2 << 20  # read twice while it is in cache
 _RUN = 512
@@ -146,6 +146,9 @@ class NumpyBackend(Backend):
 
     def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
         return add_in_place(target, at, values)
+
+    def put(self, target: Array, places: Array, values: Array) -> Array:
+        return put_in_place(target, places, values)
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
         if values.ndim == 1:

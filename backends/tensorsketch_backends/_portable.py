@@ -44,6 +44,9 @@ class Backend:
     widest_one_hot: float = math.inf
     """The most buckets for which a dense product is as fast as `bucket_sums`."""
 
+    distant: bool = False
+    """Whether reading a value to the host stalls the device, so that work is better wasted."""
+
     def __init__(self, library: str, xp: Any, device: Any) -> None:
         self.library = library
         self.xp = xp
@@ -86,6 +89,11 @@ class Backend:
         """Return one line about the library and the hardware."""
         return f"{self.library} {getattr(__import__(self.library), '__version__', '')}".strip()
 
+    def versions(self) -> dict[str, object]:
+        """Return what a report of a fault needs to say of the library and the device."""
+        version = getattr(__import__(self.library), "__version__", None)
+        return {self.library: version, "block_bytes": self.block_bytes}
+
     # Running
 
     def scope(self) -> AbstractContextManager[object]:
@@ -95,6 +103,10 @@ class Backend:
     def light_scope(self) -> AbstractContextManager[object]:
         """Return a context that is enough for brief work, where the library's own threads do."""
         return self.scope()
+
+    def unwaited(self) -> AbstractContextManager[object]:
+        """Return a context in which factorisations read nothing back. A failure may give NaN."""
+        return contextlib.nullcontext()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply `function` to independent items, at the same time where that helps."""
@@ -201,8 +213,11 @@ class Backend:
 
     def take(self, array: Array, indices: Array, axis: int) -> Array:
         """Gather along an axis, by indices that are on the host."""
-        index_type = np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
-        return self.xp.take(array, self.from_host(indices, index_type), axis=axis)
+        return self.xp.take(array, self.from_host(indices, self._index_type), axis=axis)
+
+    @property
+    def _index_type(self) -> np.dtype[Any]:
+        return np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
 
     def repeat(self, array: Array, counts: Array, axis: int) -> Array:
         """Repeat each entry along an axis, by counts that are on the host."""
@@ -212,8 +227,10 @@ class Backend:
         """Return some of a mode's fibres as rows. `picks`, on the host, counts them in C order."""
         length, after = tensor.shape[mode], math.prod(tensor.shape[mode + 1 :])
         starts = picks // after * (length * after) + picks % after
-        cells = (starts[:, None] + after * np.arange(length)).ravel()
-        return self.xp.reshape(self.take(self.xp.reshape(tensor, (-1,)), cells, 0), (-1, length))
+        xp, index_type = self.xp, self._index_type
+        firsts, steps = (self.from_host(n, index_type) for n in (starts, after * np.arange(length)))
+        cells = xp.reshape(firsts[:, None] + steps, (-1,))
+        return xp.reshape(xp.take(xp.reshape(tensor, (-1,)), cells), (-1, length))
 
     def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Join arrays along their last axis, with zeros extending the others to `shape`."""
@@ -245,6 +262,12 @@ class Backend:
         """Add `values[i]` to row `rows[i]` of `target`. `rows` is on the host; repeats add up."""
         host = np.array(self.to_host(target))
         np.add.at(host, rows, self.to_host(values))
+        return self.from_host(host)
+
+    def put(self, target: Array, places: Array, values: Array) -> Array:
+        """Set entries of a vector. The places differ from each other, and are on the device."""
+        host = np.array(self.to_host(target))
+        host[self.to_host(places)] = self.to_host(values)
         return self.from_host(host)
 
     def clip(self, target: Array, low: float, high: float) -> Array:
@@ -362,4 +385,10 @@ def add_in_place(target: Array, at: tuple[int, ...], values: Array) -> Array:
         (*(slice(start, start + n) for start, n in zip(at, values.shape, strict=False)), ...)
     ]
     view += values
+    return target
+
+
+def put_in_place(target: Array, places: Array, values: Array) -> Array:
+    """Do `Backend.put` for a library that can assign by indices."""
+    target[places] = values
     return target

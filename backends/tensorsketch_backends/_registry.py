@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
-from ._cupy import CupyBackend
+from ._cupy import CupyBackend, take_own
 from ._jax import JaxBackend
 from ._numpy import NumpyBackend
 from ._portable import Array, Backend
@@ -103,6 +103,18 @@ def get_backend(device: str | Backend) -> Backend:
         )
     backend = (_class_for(library) or Backend).named(library, rest)
     return _seen.setdefault(backend, backend)
+
+
+def own_device(device: Device, place: int) -> Device:
+    """Give "cuda" and "auto" the GPU of a process's place among those of its machine."""
+    if device not in ("cuda", "auto") or (own := take_own(place)) is None:
+        return device
+    try:
+        return get_backend(own).name
+    except ValueError:
+        if device == "auto":
+            return "cpu"
+        raise
 
 
 def devices() -> dict[str, Backend | str]:

@@ -8,28 +8,30 @@ from ._portable import Array
 
 
 class _Slot:
-    """A pinned buffer, its twin on the device, and when each is free again."""
+    """A pinned buffer, and the event of its last copy's end."""
 
     def __init__(self, nbytes: int) -> None:
         import cupy
         import cupyx
 
-        self.host = cupyx.empty_pinned((nbytes,), dtype=np.uint8)
-        self.device = cupy.empty((nbytes,), dtype=np.uint8)
+        try:
+            self.host = cupyx.empty_pinned((nbytes,), dtype=np.uint8)
+        except RuntimeError as error:
+            raise MemoryError(f"{nbytes} bytes cannot be pinned: {error}") from error
         self.arrived = cupy.cuda.Event(disable_timing=True)
-        self.used = cupy.cuda.Event(disable_timing=True)
-        self.used.record(cupy.cuda.get_current_stream())  # the pool's memory may still be in use
 
 
 class Upload(NamedTuple):
-    """A block on its way."""
+    """A host block and its place on the device, with the axes in their order in memory."""
 
+    block: Array
+    order: list[int]
     slot: _Slot
     array: Array
 
 
 class Stager:
-    """Two slots that take turns. Call it with its device current."""
+    """Two slots that take turns. Call it with its device current, from one thread at a time."""
 
     def __init__(self) -> None:
         import cupy
@@ -37,32 +39,39 @@ class Stager:
         self._stream = cupy.cuda.Stream(non_blocking=True)
         self._slots: list[_Slot | None] = [None, None]
 
-    def start(self, block: Array, dtype: np.dtype[Any]) -> Upload:
-        """Begin to upload a host block as `dtype`. The block is free again on return."""
-        nbytes, slot = block.size * dtype.itemsize, self._slots[0]
+    def reserve(self, block: Array, dtype: np.dtype[Any]) -> Upload:
+        """Allocate for a block that is to cross as `dtype`, on the thread that computes."""
+        import cupy
+
+        order = list(range(block.ndim))
+        if not block.flags.c_contiguous:  # the device transposes far faster than the host
+            order.sort(key=lambda axis: -abs(block.strides[axis]))
+        block, nbytes, slot = block.transpose(order), block.size * dtype.itemsize, self._slots[0]
         if slot is not None:
             slot.arrived.synchronize()  # the pinned buffer is being read until then
         if slot is None or slot.host.size < nbytes:
             slot = _Slot(1 << max(8, (nbytes - 1).bit_length()))
+        array, free = cupy.empty(block.shape, dtype=dtype), cupy.cuda.Event(disable_timing=True)
+        free.record(cupy.cuda.get_current_stream())  # the pool's memory may still be in use
+        self._stream.wait_event(free)
         self._slots = [self._slots[1], slot]
-        pinned = slot.host[:nbytes].view(dtype).reshape(block.shape)
+        return Upload(block, order, slot, array)
+
+    def send(self, upload: Upload) -> None:
+        """Begin the copy, on any thread. The block is free again on return."""
+        block, _, slot, array = upload
+        pinned = slot.host[: array.nbytes].view(array.dtype).reshape(block.shape)
         np.copyto(pinned, block, casting="unsafe")
-        array = slot.device[:nbytes].view(dtype).reshape(block.shape)
-        self._stream.wait_event(slot.used)
         array.set(pinned, stream=self._stream)
         slot.arrived.record(self._stream)
-        return Upload(slot, array)
 
-    def finish(self, upload: Upload, dtype: np.dtype[Any]) -> Array:
-        """Return the block as a new array of the current stream. The host does not wait."""
+    def finish(self, upload: Upload) -> Array:
+        """Return the block as an array of the current stream. The host does not wait."""
         import cupy
 
-        compute = cupy.cuda.get_current_stream()
-        compute.wait_event(upload.slot.arrived)
-        array = upload.array.astype(dtype, copy=True)
-        upload.slot.used.record(compute)
-        return array
+        cupy.cuda.get_current_stream().wait_event(upload.slot.arrived)
+        return upload.array.transpose(tuple(np.argsort(upload.order).tolist()))
 
     def drain(self) -> None:
-        """Wait for all copies, so that the buffers can be let go."""
+        """Wait for all copies, so that their memory can be let go."""
         self._stream.synchronize()

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ._held import Held
-from ._portable import Array, Backend, add_in_place
+from ._portable import Array, Backend, add_in_place, put_in_place
 
 
 @Held
@@ -37,6 +37,10 @@ def _restore(switch: Any, precision: str) -> None:
 
 class TorchBackend(Backend):
     """PyTorch on one device. Gradients flow through its methods, but not within `scope`."""
+
+    def __init__(self, library: str, xp: Any, device: Any) -> None:
+        super().__init__(library, xp, device)
+        self.distant = device.type != "cpu"
 
     @classmethod
     def named(cls, library: str, device: str) -> Self:
@@ -91,9 +95,36 @@ class TorchBackend(Backend):
     def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
         return add_in_place(target, at, values)
 
+    def put(self, target: Array, places: Array, values: Array) -> Array:
+        return put_in_place(target, places, values)
+
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
         return target.index_add_(0, self.from_host(rows, np.dtype("int64")), values)
 
     def supports(self, dtype: np.dtype[Any]) -> bool:
         single = self.device.type == "mps"
         return not (single and dtype.name in ("float64", "complex128"))
+
+    def _solved(self, routine: str, matrices: Array) -> Any:
+        """Apple's GPUs have no factorisations, so theirs are done on the CPU."""
+        solve = getattr(super(), routine)
+        if self.device.type != "mps":
+            return solve(matrices)
+        parts = solve(matrices.cpu())
+        return (
+            parts.to(self.device)
+            if routine == "svdvals"
+            else tuple(p.to(self.device) for p in parts)
+        )
+
+    def eigh(self, matrices: Array, wait: bool = True) -> tuple[Array, Array]:
+        return self._solved("eigh", matrices)
+
+    def qr(self, matrices: Array) -> tuple[Array, Array]:
+        return self._solved("qr", matrices)
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        return self._solved("svd", matrices)
+
+    def svdvals(self, matrices: Array) -> Array:
+        return self._solved("svdvals", matrices)

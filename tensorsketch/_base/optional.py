@@ -22,6 +22,8 @@ def require(module: str, user: str = "this") -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        if "failed to map segment" in str(error):
+            raise MemoryError(f"{module} could not be loaded") from error
         package = module.partition(".")[0]
         extra = _EXTRAS[package]
         raise ImportError(

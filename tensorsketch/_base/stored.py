@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 from tensorsketch_backends import Array, Backend, get_backend
 
 from .arrays import CPU, DType, transfer
+from .errors import warn
 
 Fields: TypeAlias = dict[str, Any]  # what JSON can hold
 Arrays: TypeAlias = dict[str, Array]
@@ -97,8 +98,13 @@ def _unpickle(
     kind: type[Stored], fields: Fields, arrays: Arrays, library: str, device: str
 ) -> Stored:
     """Pickles of version 1 call this, by its place here."""
-    __import__(library)
-    return from_host(kind, fields, arrays, get_backend(device))
+    try:
+        __import__(library)
+        backend = get_backend(device)
+    except (ImportError, ValueError) as error:
+        warn(f"a pickle from {device!r} is loaded on the CPU, since {error}", UserWarning)
+        backend = CPU
+    return from_host(kind, fields, arrays, backend)
 
 
 def _rebuild(

@@ -15,8 +15,11 @@ import typer
 import typer.core
 
 import tensorsketch
+from tensorsketch._base import stopping
 from tensorsketch._base.errors import plain, warn
 from tensorsketch._execute.executor import Executor
+
+from . import _memory
 
 BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
@@ -30,6 +33,12 @@ class _Command(typer.core.TyperCommand):
             if given.count(flag) > 1 and not (flag.multiple or getattr(flag, "is_flag", True)):
                 warn(f"{flag.opts[0]} takes one value, so only the last is used", UserWarning)
         return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        _memory.claim_buffers()
+        result = super().invoke(ctx)
+        stopping.check()
+        return result
 
 
 app = typer.Typer(
@@ -72,7 +81,12 @@ def complain(error: BaseException) -> None:
         text = f"{error.filename}: {error.strerror}"
     elif isinstance(error, MemoryError):
         text = f"out of memory: {error}".removesuffix(": ")
-    print(f"error: {plain(_with_flags(text))}", file=sys.stderr, flush=True)
+    if isinstance(error, stopping.Stopped):
+        text = f"stopped by {signal.Signals(error.args[0]).name}"
+    elif cause := _memory.blame():
+        text += f" ({cause})"
+    with contextlib.suppress(OSError):  # the terminal may have closed
+        print(f"error: {plain(_with_flags(text))}", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -100,11 +114,13 @@ def _with_flags(text: str) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command. Bad input ends it with one message and status 2."""
-    if arguments is None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files go
+    """Run the command. Bad input ends it with status 2, and a signal with 128 plus its number."""
+    own_process = arguments is None and threading.current_thread() is threading.main_thread()
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its logs become our errors
-    with warnings.catch_warnings():
+    with (
+        warnings.catch_warnings(),
+        stopping.catching() if own_process else contextlib.nullcontext(),
+    ):
         for category in (tensorsketch.ToleranceWarning, tensorsketch.VariationWarning):
             warnings.simplefilter("always", category)
         warnings.showwarning = lambda message, *_, **__: print(
@@ -112,6 +128,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         )
         try:
             app(args=arguments, prog_name="tensorsketch")
-        except BAD_INPUT as error:
-            complain(error)
-            sys.exit(2)
+        except (stopping.Stopped, Exception) as error:
+            cause = stopping.pending() or error  # a library may have made its own error of a stop
+            if not isinstance(cause, (stopping.Stopped, *BAD_INPUT)) and not _memory.blame():
+                raise
+            complain(cause)
+            sys.exit(128 + cause.args[0] if isinstance(cause, stopping.Stopped) else 2)

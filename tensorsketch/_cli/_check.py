@@ -1,18 +1,25 @@
 """Run every algorithm on a device, and compare it with NumPy."""
 
+import importlib.metadata
+import os
+import platform
+import tempfile
 import time
+import traceback
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 import tensorsketch as ts
 from tensorsketch._base.arrays import CPU, DType, working_dtype
+from tensorsketch._base.optional import require
 from tensorsketch._run.methods import CHOICES
 from tensorsketch_backends import Array, Backend
 
 from ._summary import Summary
 
 Algorithm = Callable[[Array, Backend], Array]
+_SETTINGS = ("CUDA_VISIBLE_DEVICES", "CUPY_TF32", "CUPY_ACCELERATORS", "CUPY_GPU_MEMORY_LIMIT")
 SHAPE = (96, 64, 168)  # tubes this long take the FFT
 
 
@@ -28,11 +35,35 @@ def _compressing(method: str, rank: int | None = 4, tol: float | None = None) ->
 
 _COMPRESSING = {method: _compressing(method) for method in CHOICES}
 _COMPRESSING["incremental, by tol"] = _compressing("incremental", None, 0.01)
+
+
+def _with_gaps(data: Array, device: Backend) -> Array:
+    gaps = device.from_host(np.random.default_rng(0).random(data.shape) < 0.05)
+    with device.scope():
+        nan = device.from_host(np.array(np.nan), device.dtype_of(data))
+        model = ts.compress(device.xp.where(gaps, nan, data), tol=5e-4)
+        return device.xp.where(gaps, data, model.to_dense())
+
+
+def _coded(data: Array, device: Backend) -> Array:
+    return ts.codec.decode(ts.codec.encode(data, tol=1e-4), device=device)
+
+
+def _packed(data: Array, device: Backend) -> Array:
+    with tempfile.TemporaryDirectory() as folder:
+        ts.pack(data, f"{folder}/check.zarr", max_error=1e-3, device=device)
+        return device.from_host(require("zarr").open_array(f"{folder}/check.zarr/data")[...])
+
+
 ALGORITHMS: dict[str, Algorithm] = {
     **_COMPRESSING,
+    "missing cells": _with_gaps,
+    "codec": _coded,
+    "pack": _packed,
     "count sketch": _entries,
     "count product": lambda data, _: ts.count.kron(data[0, :8, :], data[1, :8, :8], 16),
     "hooi": lambda data, _: ts.tucker.hooi(data, 4),
+    "tqr": lambda data, _: ts.tubal.tprod(*ts.tubal.tqr(data[:16, :8, :])),
     "tsvd": lambda data, _: ts.tubal.tsvd(data[:16, ...], 4),
 }
 
@@ -64,8 +95,18 @@ def check(backend: Backend) -> Iterator[Summary]:
                 seconds = time.perf_counter() - start
                 found = [backend.to_host(result[...]) for result in (first, second)]
             except Exception as error:  # report it, and go on to the others
-                yield row | {"agrees": False, "detail": f"{type(error).__name__}: {error}"}
+                row |= {"agrees": False, "detail": f"{type(error).__name__}: {error}"}
+                yield row | {"traceback": traceback.format_exc()}
                 continue
             difference = max(np.linalg.norm(f - expected) for f in found) / np.linalg.norm(expected)
             row |= {"agrees": bool(difference < 1e-3), "difference": float(difference)}
             yield row | {"bytes_per_second": data.nbytes / seconds}
+
+
+def environment() -> Summary:
+    """Return the versions and settings that a report of a fault needs."""
+    packages = ("numpy", "scipy", "array-api-compat", "pcodec", "zarr")
+    versions = {name: importlib.metadata.version(name) for name in packages}
+    settings = {name: os.environ[name] for name in _SETTINGS if name in os.environ}
+    about = {"tensorsketch": ts.__version__, "python": platform.python_version()}
+    return about | versions | {"platform": platform.platform(), "settings": settings}

@@ -166,6 +166,7 @@ def devices(
     for name, backend in found.items():
         detail = backend if isinstance(backend, str) else backend.describe()
         rows.append({"device": name, "available": not isinstance(backend, str), "detail": detail})
+        rows[-1] |= {} if isinstance(backend, str) else {"versions": backend.versions()}
         if not as_json:
             print(f"{plain(name):<11}{plain(detail)}", flush=True)
         for row in _check.check(backend) if check and not isinstance(backend, str) else ():
@@ -173,6 +174,7 @@ def devices(
             if not as_json:
                 print(check_line(row), flush=True)
     if as_json:
-        print(as_json_text({"devices": rows} | ({"checks": checks} if check else {})))
+        about = {"environment": _check.environment()}
+        print(as_json_text({"devices": rows} | ({"checks": checks} if check else {}) | about))
     if not all(row["agrees"] for row in checks):
         raise typer.Exit(1)

@@ -13,7 +13,7 @@ from tensorsketch._base import checks
 from tensorsketch._base.stored import Stored, packed
 from tensorsketch._data.field import Field
 from tensorsketch.io import load
-from tensorsketch.io._atomic import check_target
+from tensorsketch.io._atomic import check_writable
 from tensorsketch.io._opening import open_field
 from tensorsketch.io._readers.request import ReadOptions
 
@@ -142,7 +142,7 @@ def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
 
 def check_output(output: Path, force: bool, *inputs: str | Path | None) -> None:
     """Refuse, before any work, an output that must not or cannot be written."""
-    check_target(output)
+    check_writable(output)
     if not output.exists():
         return
     for given in map(Path, filter(None, inputs)):

@@ -14,7 +14,7 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, DType, cut_axis, spans
 from tensorsketch._base.errors import check_fits, reading
 from tensorsketch._base.locations import Location
-from tensorsketch_backends import Array, backend_of
+from tensorsketch_backends import Array, Backend, backend_of
 
 from .encoding import Encoding
 from .labels import Labels
@@ -105,6 +105,7 @@ class Field(ABC):
     reopen: Callable[[], "Field"] | None = None
     raw: bool = False
     remark: str = ""
+    _consumer: Backend = CPU  # whose working block the blocks are to fill
 
     def __init__(self) -> None:
         self.notes: dict[str, str | int] = {}
@@ -188,11 +189,15 @@ class Field(ABC):
         """Whether it is sparse, and too large to give dense blocks."""
         return False
 
+    def read_for(self, backend: Backend) -> None:
+        """Size the blocks for a device from now on, unless that is the host."""
+        self._consumer = self._consumer if backend is CPU else backend
+
     def step(self, axis: int) -> int:
         """Return how many slices to read at once."""
         size = math.prod(n or 1 for mode, n in enumerate(self.shape) if mode != axis)
         check_fits(CPU, 3 * size * self.dtype.itemsize, "one slice", "stream along another axis")
-        return max(1, CPU.block_bytes // (size * max(4, self.dtype.itemsize)))
+        return max(1, self._consumer.block_bytes // (size * max(4, self.dtype.itemsize)))
 
     def close(self) -> None:
         """Release any open file."""

@@ -2,31 +2,41 @@
 
 import numpy as np
 
-from tensorsketch_backends import Array
+from tensorsketch._base.arrays import CPU, cut_axis, real_dtype
+from tensorsketch_backends import Array, Backend
 
 
-def interpolated(slices: Array, unknown: Array) -> Array:
-    """Fill the same cells of each slice from ever coarser averages of the others, in place."""
-    from scipy.ndimage import correlate1d
+def interpolated(backend: Backend, slices: Array, unknown: Array) -> Array:
+    """Fill the same cells of each slice from ever coarser averages of the others.
 
+    `unknown` is on the host, and those cells must be finite.
+    """
     if not unknown.any():
         return slices
-    longest = max(unknown.shape)
+    longest, dtype = max(unknown.shape), real_dtype(backend.dtype_of(slices))
     axes = [axis for axis, n in enumerate(unknown.shape, 1) if n > 4 or n == longest]
-    weights = (~unknown)[None].astype(slices.real.dtype)
-    sums = slices * weights
+    weights = (~unknown)[None].astype(dtype)
+    holes = backend.from_host(unknown)
+    sums = slices * backend.cast(~holes, dtype)
     for axis in axes:
-        sums, weights = (_paired(array, axis) for array in (sums, weights))
-    coarse = interpolated(sums / np.maximum(weights, 1), weights[0] == 0)
-    for axis in reversed(axes):
-        coarse = np.take(coarse, np.arange(slices.shape[axis]) // 2, axis)
-        coarse = correlate1d(coarse, [0.25, 0.5, 0.25], axis, mode="nearest")
-    np.copyto(slices, coarse, where=unknown)
-    return slices
+        sums, weights = _paired(backend, sums, axis), _paired(CPU, weights, axis)
+    means = sums / backend.from_host(np.maximum(weights, 1))
+    coarse = interpolated(backend, means, weights[0] == 0)
+    for axis in reversed(axes):  # each cell has three parts of its own pair, and one of the nearest
+        cells = np.arange(slices.shape[axis])
+        nearest = np.clip(cells + 2 * (cells % 2) - 1, 0, len(cells) - 1)
+        coarse = backend.take(0.75 * coarse, cells // 2, axis) + backend.take(
+            0.25 * coarse, nearest // 2, axis
+        )
+    return backend.xp.where(holes, coarse, slices)
 
 
-def _paired(array: Array, axis: int) -> Array:
-    turned = np.moveaxis(array, axis, 0)
-    sums = turned[::2].copy(order="K")
-    sums[: len(turned) // 2] += turned[1::2]
-    return np.moveaxis(sums, 0, axis)
+def _paired(backend: Backend, array: Array, axis: int) -> Array:
+    """Add up neighbours along an axis. An odd one at the end stays alone."""
+    length, even = array.shape[axis], array.shape[axis] // 2 * 2
+    if length == 1:
+        return array
+    sums = cut_axis(array, axis, slice(0, even, 2)) + cut_axis(array, axis, slice(1, even, 2))
+    if even == length:
+        return sums
+    return backend.xp.concat([sums, cut_axis(array, axis, slice(even, length))], axis=axis)

@@ -99,6 +99,7 @@ class ArrayField(SlicedField):
         held = _held_by(array) if is_from(array, "xarray") else self._array
         if backend_of(held) and not (isinstance(held, np.memmap) or np.ma.is_masked(held)):
             self.in_memory = held
+            self.read_for(backend_of(held) or CPU)
         self.follow_chunks(chunks)
         if self.lazy is not None and self.shape:  # the least joining of chunks gives whole slices
             self.axis = int(np.argmax(self.lazy.numblocks))

@@ -1,22 +1,24 @@
 """Save a pass now and then, and resume it after a crash."""
 
+import collections
+import contextlib
 import hashlib
 import os
 import time
 import zlib
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Self, TypeVar
 
 import numpy as np
 
-from tensorsketch._base import checks
+from tensorsketch._base import checks, stopping
 from tensorsketch._base.arrays import DType, on_host, working_dtype
 from tensorsketch._base.stored import Stored
 from tensorsketch._data.field import Field, Piece
 from tensorsketch.io import load, save
-from tensorsketch.io._atomic import check_target, remove_leftovers
+from tensorsketch.io._atomic import check_writable, locked, remove_leftovers
 from tensorsketch_backends import Array, Device
 
 T = TypeVar("T")
@@ -37,6 +39,10 @@ class Resumable(Stored):
     identity = ""
 
     @abstractmethod
+    def take(self, piece: Piece) -> None:
+        """Take in a piece."""
+
+    @abstractmethod
     def resumed(self, saved: Self, device: Device) -> Self:
         """Return a saved tally, to go on in this one's place, or else say what differs."""
 
@@ -52,7 +58,20 @@ class Checkpoint:
         self.path, self._every = path, checks.real("checkpoint_every", every)
         if not self._every >= 0:
             raise ValueError(f"checkpoint_every is in seconds, and cannot be {every}")
-        check_target(path)
+        check_writable(path)
+        self._unsaved = False  # whether the tally is whole, and has more than the file
+        self._checksums = collections.deque[int]()  # of the blocks that are read, and not yet taken
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[Self]:
+        """Keep other runs off the file. If this one is stopped, save what it has done."""
+        with locked(self.path.with_name(f".{self.path.name}.lock"), self.path):
+            try:
+                yield self
+            except BaseException as error:
+                if stopping.pending() or not isinstance(error, Exception):
+                    self.save()
+                raise
 
     def resume(
         self, fresh: T, data: Field, axis: int, share: slice, device: Device
@@ -81,7 +100,14 @@ class Checkpoint:
             blocks = data.blocks(axis, share, tally.done)
         remove_leftovers(self.path)
         self._tally, self._due = tally, time.monotonic() + self._every
-        return tally, tally.done, blocks  # type: ignore[return-value]
+        return tally, tally.done, self._summing(blocks)  # type: ignore[return-value]
+
+    def _summing(self, blocks: Iterable[Array]) -> Iterator[Array]:
+        """Sum each block as it is read, before it goes to any device."""
+        checksum = self._checksum
+        for block in blocks:
+            self._checksums.append(checksum := checksum_of(block, checksum))
+            yield block
 
     def _saved(self, fresh: Resumable, device: Device) -> Resumable:
         saved = load(self.path)
@@ -92,16 +118,21 @@ class Checkpoint:
         except ValueError as error:
             raise ValueError(f"{self.path} {error}: remove it to start again") from None
 
-    def _identity(self) -> str:
-        return f"{self._input}/{self._checksum}/{self._inodes}"
+    def take(self, piece: Piece) -> None:
+        """Give the tally a block, and save it if that is due. A signal waits meanwhile."""
+        with stopping.deferring():
+            self._unsaved = False
+            self._tally.take(piece)
+            self._checksum, self._unsaved = self._checksums.popleft(), True
+            if time.monotonic() >= self._due:
+                self.save()
 
-    def note(self, piece: Piece) -> None:
-        """Note a block that the tally has taken, and save it if that is due."""
-        self._checksum = checksum_of(piece.values, self._checksum)
-        if time.monotonic() >= self._due:
-            self._tally.identity = self._identity()
+    def save(self) -> None:
+        """Save the tally, if it is whole and has changed."""
+        if self._unsaved:
+            self._tally.identity = f"{self._input}/{self._checksum}/{self._inodes}"
             save(self.path, self._tally)
-            self._due = time.monotonic() + self._every
+            self._due, self._unsaved = time.monotonic() + self._every, False
 
     def remove(self) -> None:
         """Remove the file, once the result is safe."""

@@ -10,23 +10,30 @@ import itertools
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
-from tensorsketch._base import checks
-from tensorsketch._base.arrays import spans
+from tensorsketch._base.arrays import CPU, spans
 from tensorsketch._base.optional import require
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._data.field import Block, Field
-from tensorsketch_backends import Array
+from tensorsketch_backends import Array, Device, get_backend, own_device
 
 from .executor import Executor, TallyT, Work, feed, take_share
+from .workers import (
+    Ticker,
+    await_workers,
+    connected,
+    current_client,
+    listening,
+    places,
+    worker_address,
+)
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
-    from distributed import Client
 
 
 class DaskExecutor(Executor):
@@ -47,56 +54,88 @@ class DaskExecutor(Executor):
         if self._to_connect:  # not before now, so that bad arguments are refused at once
             self._resources.enter_context(connected(self._scheduler, self._workers))
             self._to_connect = False
-        work = dataclasses.replace(work, progress=None)
-        parts = _of_file(data, work) if data.lazy is None else _of_chunks(data, work)
-        return _tree(parts).compute()
+        client = current_client()
+        if client is not None:
+            await_workers(client)
+        total = math.prod(data.shape) if data.lazy is not None else None  # type: ignore[arg-type]
+        length = data.shape[work.axis] or data.expected
+        with listening(client, work.progress, work.label, total or length, length) as ticker:
+            task = _Task(dataclasses.replace(work, progress=None), ticker, places(client))
+            parts = _of_file(data, task) if data.lazy is None else _of_chunks(data, task)
+            tally = _tree(parts).compute()
+        return tally.copy(get_backend(work.device or CPU)) if task.moves else tally
 
     def close(self) -> None:
         self._resources.close()
 
 
-def _task(function: Callable[..., object], *fixed: object) -> Callable[..., "Delayed"]:
+@dataclasses.dataclass(frozen=True)
+class _Task(Generic[TallyT]):
+    """What each task is told. `places` numbers the workers of each machine, by address."""
+
+    work: Work[TallyT]
+    ticker: Ticker | None
+    places: dict[str, int]
+
+    @property
+    def moves(self) -> bool:
+        """Whether each worker takes a GPU of its own, so that tallies travel by the host."""
+        return bool(self.places) and self.work.device in ("cuda", "auto")
+
+    def device(self) -> Device:
+        """Return this worker's."""
+        if not self.moves or "dask_cuda" in sys.modules:  # that gives each worker one already
+            return self.work.device
+        return own_device(self.work.device, self.places.get(worker_address(), 0))
+
+    def take_share(self, reopen: Callable[[], Field], share: slice, parts: int) -> TallyT:
+        progress = None if self.ticker is None else functools.partial(self.ticker, share.start)
+        work = dataclasses.replace(self.work, device=self.device(), progress=progress)
+        with reopen() as data:
+            tally = take_share(data, work, share, parts)
+        return tally.copy(CPU) if self.moves else tally
+
+    def take_chunk(
+        self,
+        parts: int,
+        encoding: Encoding,
+        before: TallyT | None,
+        at: tuple[int, ...],
+        chunk: Array,
+    ) -> TallyT:
+        device = self.device()
+        if before is None:
+            tally = self.work.start(parts, device)
+        else:
+            tally = before.copy(get_backend(device) if device and self.moves else None)
+        feed(tally.take, [Block(at, encoding.decode(chunk))])
+        if self.ticker is not None:
+            self.ticker(at, math.prod(chunk.shape))
+        return tally.copy(CPU) if self.moves else tally
+
+
+def _delayed(function: Callable[..., object], *fixed: object) -> Callable[..., "Delayed"]:
     """Return a maker of tasks. Dask does not look inside the fixed arguments."""
     return require("dask").delayed(functools.partial(function, *fixed), traverse=False)
 
 
-def _of_file(data: Field, work: Work[TallyT]) -> list["Delayed"]:
+def _of_file(data: Field, task: _Task[TallyT]) -> list["Delayed"]:
     """Return a task for each share of a file, which opens it for itself."""
-    shares = data.shares(work.axis, _lanes())
-    return [_task(_take_share, data.reopen, work, share, len(shares))() for share in shares]
+    shares = data.shares(task.work.axis, _lanes())
+    return [_delayed(task.take_share, data.reopen, share, len(shares))() for share in shares]
 
 
-def _take_share(
-    reopen: Callable[[], Field], work: Work[TallyT], share: slice, parts: int
-) -> TallyT:
-    with reopen() as data:
-        return take_share(data, work, share, parts)
-
-
-def _of_chunks(data: Field, work: Work[TallyT]) -> list["Delayed"]:
+def _of_chunks(data: Field, task: _Task[TallyT]) -> list["Delayed"]:
     """Pass a tally along each run of an array's chunks. In order, few long runs merge best."""
-    chunks = _chunks(data.lazy, None if work.any_order else work.axis)
-    count = len(chunks) if work.any_order else min(len(chunks), _lanes())
-    task, chains = _task(_take_chunk, work, count, data.encoding), []
+    chunks = _chunks(data.lazy, None if task.work.any_order else task.work.axis)
+    count = len(chunks) if task.work.any_order else min(len(chunks), _lanes())
+    take, chains = _delayed(task.take_chunk, count, data.encoding), []
     for run in spans(len(chunks), -(-len(chunks) // count)):
         tally = None
         for at, chunk in chunks[run]:
-            tally = task(tally, at, chunk)
+            tally = take(tally, at, chunk)
         chains.append(tally)
     return chains
-
-
-def _take_chunk(
-    work: Work[TallyT],
-    parts: int,
-    encoding: Encoding,
-    before: TallyT | None,
-    at: tuple[int, ...],
-    chunk: Array,
-) -> TallyT:
-    tally = work.start(parts, work.device) if before is None else before.copy()
-    feed(tally.take, [Block(at, encoding.decode(chunk))])
-    return tally
 
 
 def _chunks(array: Array, axis: int | None) -> list[tuple[tuple[int, ...], "Delayed"]]:
@@ -109,11 +148,9 @@ def _chunks(array: Array, axis: int | None) -> list[tuple[tuple[int, ...], "Dela
 
 def _lanes() -> int:
     """Return how many streams to run side by side: about one for each thread."""
-    try:
-        threads = sum(sys.modules["distributed"].get_client().nthreads().values())
-    except (KeyError, ValueError):  # a local scheduler
-        threads = require("dask").config.get("num_workers", None) or os.cpu_count() or 1
-    return max(2, threads)
+    if (client := current_client()) is not None:
+        return max(2, sum(client.nthreads().values()))
+    return max(2, require("dask").config.get("num_workers", None) or os.cpu_count() or 1)
 
 
 def _merged(first: TallyT, second: TallyT) -> TallyT:
@@ -128,22 +165,3 @@ def _tree(parts: list["Delayed"]) -> "Delayed":
         pairs = [parts[i : i + 2] for i in range(0, len(parts), 2)]
         parts = [merged(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
     return parts[0]
-
-
-@contextlib.contextmanager
-def connected(scheduler: str | None, workers: int | None) -> Iterator["Client"]:
-    """Yield a client of a scheduler, or of new local workers that listen on loopback alone."""
-    distributed = require("distributed")
-    with contextlib.ExitStack() as stack:
-        if workers is not None:
-            cluster = distributed.LocalCluster(
-                n_workers=checks.integer("workers", workers),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                worker_dashboard_address="127.0.0.1:0",
-                silence_logs=50,
-            )
-            scheduler = stack.enter_context(cluster)
-        yield stack.enter_context(distributed.Client(scheduler))

@@ -1,11 +1,12 @@
 """The one loop, and the executor that runs it in this process."""
 
+import contextlib
 import dataclasses
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
 from typing import Generic, Protocol, Self, TypeVar
 
+from tensorsketch._base import stopping
 from tensorsketch._base.arrays import CPU
 from tensorsketch._data.field import WHOLE, Block, EntryField, Field, Piece
 from tensorsketch_backends import Array, Backend, Device, get_backend
@@ -71,10 +72,11 @@ def feed(
         take(piece)
         for watch in watchers:
             watch(piece)
+        stopping.check()
         del piece  # or it would be held while the next is read
 
 
-def placed(blocks: Iterable[Array], axis: int, start: int = 0) -> Iterator[Block]:
+def placed(blocks: Iterable[Array], axis: int, start: int = 0) -> Generator[Block, None, None]:
     """Yield consecutive blocks with their offsets."""
     for block in blocks:
         yield Block(tuple(start * (mode == axis) for mode in range(block.ndim)), block)
@@ -86,25 +88,30 @@ def take_share(
     data: Field, work: Work[TallyT], share: slice, parts: int, listen: Callable[[], object] = bool
 ) -> TallyT:
     """Return the tally of a share of a field's slices. `listen` may stop it between pieces."""
-    tally, axis = work.start(parts, work.device), work.axis
-    watchers: list[Callable[[Piece], object]] = [lambda _: listen()]
+    tally, axis, checkpoint = work.start(parts, work.device), work.axis, work.checkpoint
+    if work.entries and isinstance(data, EntryField):
+        feed(tally.take, data.entries_of(axis, share), [lambda _: listen()])
+        return tally
+    backend = CPU if work.device is None else get_backend(work.device)
+    if checkpoint is None or data.files:  # or a checksum would depend on the device
+        data.read_for(backend)
+    runs = [(run.start, data.blocks(axis, run)) for run in _left_of(share, work.finished)]
+    if checkpoint is not None:
+        tally, done, blocks = checkpoint.resume(tally, data, axis, share, work.device)
+        runs = [(share.start + done, blocks)]
+    end = share.stop or data.shape[axis] or data.expected
     with reporting(work.progress, work.label) as report:
-        pieces: Iterable[Piece]
-        if work.entries and isinstance(data, EntryField):
-            pieces = data.entries_of(axis, share)
-        else:
-            runs = [(r.start, data.blocks(axis, r)) for r in _left_of(share, work.finished)]
-            if work.checkpoint is not None:
-                tally, done, blocks = work.checkpoint.resume(tally, data, axis, share, work.device)
-                runs = [(share.start + done, blocks)]
-                watchers.append(work.checkpoint.note)
-            total = share.stop or data.shape[axis] or data.expected
-            watchers.append(lambda piece: report(_end(piece, axis) - share.start, total))
-            backend = CPU if work.device is None else get_backend(work.device)
-            pieces = itertools.chain.from_iterable(
-                placed(backend.ahead(blocks), axis, start) for start, blocks in runs
-            )
-        feed(tally.take, pieces, watchers)
+
+        def watch(piece: Block) -> None:
+            stop = piece.at[axis] + piece.values.shape[axis]
+            report(stop - share.start, end and end - share.start)
+            listen()
+
+        for start, blocks in runs:
+            with contextlib.closing(placed(backend.ahead(blocks), axis, start)) as pieces:
+                feed((checkpoint or tally).take, pieces, [watch])
+    if checkpoint is not None:  # what follows may take long, and changes the tally
+        checkpoint.save()
     return tally
 
 
@@ -120,11 +127,6 @@ def _left_of(share: slice, finished: Sequence[slice]) -> list[slice]:
             left += [slice(start, run.start)] if start < run.start else []
             start = run.stop
     return left + [slice(start, share.stop)] * (share.stop is None or start < share.stop)
-
-
-def _end(piece: Piece, axis: int) -> int:
-    assert isinstance(piece, Block)
-    return piece.at[axis] + piece.values.shape[axis]
 
 
 class Executor:

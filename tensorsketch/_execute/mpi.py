@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -10,11 +12,12 @@ from typing import TYPE_CHECKING, Literal
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from tensorsketch._base import stopping
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.optional import require
 from tensorsketch._base.stored import Stored, home
 from tensorsketch._data.field import Field
-from tensorsketch_backends import Device, get_backend
+from tensorsketch_backends import Device, own_device
 
 from .executor import Executor, Result, TallyT, Work, take_share
 
@@ -24,8 +27,8 @@ if TYPE_CHECKING:
 _PLAIN = (ValueError, TypeError, ImportError, MemoryError, OSError)
 
 
-class _Elsewhere(Exception):
-    """Another rank has failed."""
+class _Elsewhere(BaseException):
+    """Another rank has failed, or was stopped."""
 
 
 class MpiExecutor(Executor):
@@ -43,6 +46,7 @@ class MpiExecutor(Executor):
         self._local_rank, self._local_size = node.rank, node.size
         node.Free()
         self._limits = contextlib.ExitStack()
+        self._limits.enter_context(stopping.deferring())  # or one rank might leave a collective
 
     def close(self) -> None:
         self._limits.close()
@@ -67,25 +71,40 @@ class MpiExecutor(Executor):
         return self.reduce(self.each(own_share))
 
     def each(self, step: Callable[[], Result]) -> Result:
-        failure = cause = None
-        alarms = []
+        failure: BaseException | None = None
+        cause = None
         try:
-            result = step()
+            with stopping.deferring(False):
+                stopping.check()
+                result = step()
         except _Elsewhere:
             pass
         except Exception as error:
             kind = next((kind for kind in _PLAIN if isinstance(error, kind)), RuntimeError)
             failure, cause = kind(f"rank {self.rank}: {error}"), error
-            alarms = [self._alarms.isend(None, r) for r in range(self.size) if r != self.rank]
+        except BaseException as error:  # such as Ctrl-C
+            failure = error
+        for found in filter(None, self._shared(failure)):
+            raise found from cause
+        return result
+
+    def _shared(self, failure: BaseException | None) -> list[BaseException | None]:
+        """Return each rank's failure. One that fails, or is stopped as it waits, calls the rest."""
+        barrier, alarms = self._alarms.Ibarrier(), None
+        for turn in itertools.count():
+            failure = failure or stopping.pending()
+            if failure is not None and alarms is None:
+                alarms = [self._alarms.isend(None, r) for r in range(self.size) if r != self.rank]
+            if barrier.Test():
+                break
+            time.sleep(min(0.01, turn * 1e-6))
         failures = self._comm.allgather(failure)
         for rank, found in enumerate(failures):
             if found is not None and rank != self.rank:
                 self._alarms.recv(source=rank)
-        for alarm in alarms:
+        for alarm in alarms or ():
             alarm.wait()
-        for found in filter(None, failures):
-            raise found from cause
-        return result
+        return failures
 
     def _listen(self) -> None:
         """Within `each`, stop if another rank has failed."""
@@ -126,8 +145,4 @@ class MpiExecutor(Executor):
 
     def device(self, device: Device) -> Device:
         """Give "cuda" and "auto" the GPU of this rank's place on its machine."""
-        if device not in ("cuda", "auto") or get_backend(device).library != "cupy":
-            return device
-        import cupy
-
-        return f"cuda:{self._local_rank % cupy.cuda.runtime.getDeviceCount()}"
+        return own_device(device, self._local_rank)

@@ -3,15 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tensorsketch._base.arrays import (
-    CPU,
     as_array,
     memory_order,
-    on_host,
     permute,
     refuse_values,
     tiles,
@@ -112,6 +110,18 @@ class Spread:
         return cls(int(fields["count"]), complex(*fields["mean"]), float(fields["std"]), limits)
 
 
+class Gaps(NamedTuple):
+    """The missing cells of a block: on its device and on the host.
+
+    `filled` is the norm of what was put in them, and `beside` that of the other cells.
+    """
+
+    there: Array
+    here: Array
+    filled: float = 0.0
+    beside: float = 0.0
+
+
 @dataclasses.dataclass(frozen=True)
 class Measures:
     """What a pass has measured. Each of `norm` and `spread` costs time, and is None if unwanted.
@@ -135,16 +145,13 @@ class Measures:
     beside: float = 0.0
     spread: Spread | None = None
 
-    def after(self, block: Array, gaps: Array | None = None) -> "Measures":
-        """Return the measures with a block in them. It may be filled in, at `gaps`."""
+    def after(self, block: Array, gaps: Gaps | None = None) -> "Measures":
+        """Return the measures with a block in them, which may have gaps that are filled."""
         present, missing, filled, beside = block, 0, 0.0, 0.0
         if gaps is not None:
-            order = memory_order(block)
-            cells, gaps = (np.ravel(permute(array, order)) for array in (on_host(block), gaps))
-            holes, present = np.flatnonzero(gaps), cells.copy()
-            present[holes] = 0
-            missing, filled, beside = len(holes), norm(CPU, cells[holes]), norm(CPU, present)
-            present = cells[~gaps] if self.spread else present
+            missing, filled, beside = int(np.count_nonzero(gaps.here)), gaps.filled, gaps.beside
+            with as_array(block, "block")[0].light_scope():
+                present = block[~gaps.there] if self.spread else block
         return Measures(
             self.cells + math.prod(block.shape),
             self.missing + missing,

@@ -78,7 +78,11 @@ def norm(backend: Backend, array: Array) -> float:
     dtype, total = working_dtype(backend.dtype_of(array), backend), 0.0
     array = permute(array, memory_order(array))
     with backend.scope():
-        for tile in tiles(array.shape, backend.block_bytes // 8) if 0 not in array.shape else ():
+        for tile in (
+            tiles(array.shape, backend.block_bytes // max(4, dtype.itemsize))
+            if 0 not in array.shape
+            else ()
+        ):
             _, unit, squares = normalise(backend, backend.load(array[tile], dtype))
             total = math.hypot(total, unit * math.sqrt(squares))
     return total

@@ -17,11 +17,19 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
     on the host. A Gram matrix blurs directions far weaker than the first, so those are
     solved again by themselves, until what is left is no more than the energy `noise`.
     """
+    with backend.unwaited():  # the energies are read anyway, and show any failure
+        directions, energies = _principal(backend, rows, noise)
+    return (
+        (directions, energies) if np.isfinite(energies).all() else _principal(backend, rows, noise)
+    )
+
+
+def _principal(backend: Backend, rows: Array, noise: float | None) -> tuple[Array, Array]:
     xp, dtype = backend.xp, backend.dtype_of(rows)
     count, length = rows.shape
     if count < length:  # never form the long side squared
         span, triangle = backend.qr(rows.T)
-        directions, energies = principal(backend, triangle.T, noise)
+        directions, energies = _principal(backend, triangle.T, noise)
         return backend.matmul(span, directions), energies
     directions, energies = _descending(backend, backend.gram(rows), dtype)
     blur = epsilon(backend.widest(dtype))
@@ -29,7 +37,7 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
     clear = int(np.count_nonzero(energies >= math.sqrt(blur) * energies[0]))
     if 0 < clear < length and blur * energies[0] > noise:
         weak = directions[:, clear:]
-        rotation, energies[clear:] = principal(
+        rotation, energies[clear:] = _principal(
             backend, backend.matmul(rows, backend.conj(weak)), noise
         )
         directions = xp.concat([directions[:, :clear], weak @ rotation], axis=1)
@@ -49,7 +57,7 @@ def principal_within(
     `total` is the rows' energy, if that is known.
     """
     dtype, (count, length) = backend.dtype_of(rows), rows.shape
-    large = count >= length and count * length * length >= 1 << 22
+    large = count >= length and count * length * length >= 1 << 22 and not backend.distant
     if large and loss > 0 and backend.widest(dtype) != dtype:
         doubt = 32 * epsilon(dtype) * (energy(backend, rows) if total is None else total)
         if 30 * doubt < loss:

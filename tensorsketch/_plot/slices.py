@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .canvas import ruler, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import SubFigure
 
 Select = Sequence[int | slice] | None
@@ -91,10 +92,24 @@ def draw_image(
     reach = np.nan_to_num(abs(image), posinf=0).max() or 1.0
     low, high = limits or (-reach, reach)
     colours = "viridis" if limits else "RdBu_r"
-    drawn = ax.pcolormesh(
-        across.places, down.places, image, vmin=low, vmax=high, cmap=colours, rasterized=True
-    )
+    style: dict[str, Any] = {"vmin": low, "vmax": high, "cmap": colours}
+    if (sides := _edges(across.places)) and (ends := _edges(down.places)):
+        style |= {"aspect": "auto", "interpolation": "nearest", "origin": "lower"}
+        drawn: ScalarMappable = ax.imshow(image, extent=(*sides, *ends), **style)
+        ax.set(xlim=sorted(sides), ylim=sorted(ends))
+    else:
+        drawn = ax.pcolormesh(across.places, down.places, image, rasterized=True, **style)
     ax.figure.colorbar(drawn, label=text(labels.attrs.get("units", "")))
     ax.set(xlabel=across.title, ylabel=down.title, facecolor="0.8")
     if down.title.endswith(" index"):  # as an image has its rows
         ax.invert_yaxis()
+
+
+def _edges(places: Array) -> tuple[float, float] | None:
+    """Return where the first cell starts and the last ends, if they are evenly spaced numbers."""
+    if places.dtype.kind == "M":
+        return None
+    first, last = float(places[0]), float(places[-1])
+    step = (last - first) / (len(places) - 1) if len(places) > 1 else 1.0
+    even = np.allclose(places, np.linspace(first, last, len(places)), rtol=0, atol=abs(step) / 4)
+    return (first - step / 2, last + step / 2) if even else None

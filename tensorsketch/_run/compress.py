@@ -116,7 +116,7 @@ def compress(
     seed : int
     progress : bool or callable, optional
         True shows a bar on a terminal. A function is called with the slices done and
-        their total, which is None if it is not known. Dask shows its own progress.
+        their total, which is None if it is not known.
     gray : bool
         Read video and images in grey.
     shape : tuple, optional
@@ -173,19 +173,22 @@ class Outcome(NamedTuple):
 @contextlib.contextmanager
 def compressing(request: Request, executor: Executor) -> Iterator[Outcome]:
     """Yield the outcome of a request. The checkpoint goes once the caller has the model safe."""
-    with contextlib.ExitStack() as stack:
-        data = executor.each(lambda: stack.enter_context(request.open()))
-        recipe = executor.each(lambda: Recipe.of(request, data))
-        checkpoint = executor.each(lambda: _checkpoint(request, data, executor))
-        model = _outright(request, recipe, data) if executor.alone and not checkpoint else None
+    with contextlib.ExitStack() as until_safe:
+        with contextlib.ExitStack() as stack:
+            data = executor.each(lambda: stack.enter_context(request.open()))
+            recipe = executor.each(lambda: Recipe.of(request, data))
+            checkpoint = executor.each(
+                lambda: until_safe.enter_context(_checkpoint(request, data, executor))
+            )
+            model = _outright(request, recipe, data) if executor.alone and not checkpoint else None
+            if model is None:
+                job, again = _passes(request, recipe, data, executor, checkpoint)
         if model is None:
-            job, again = _passes(request, recipe, data, executor, checkpoint)
-    if model is None:
-        model = executor.once(lambda: job.model(data, again))
-        model = model if home(model) == home(job) else model.to(home(job))
-    yield Outcome(model, recipe.method, data)
-    if checkpoint is not None:
-        checkpoint.remove()
+            model = executor.once(lambda: job.model(data, again))
+            model = model if home(model) == home(job) else model.to(home(job))
+        yield Outcome(model, recipe.method, data)
+        if checkpoint is not None:
+            checkpoint.remove()
 
 
 def _outright(request: Request, recipe: Recipe, data: Field) -> Model | None:
@@ -224,9 +227,11 @@ def _passes(
     return job, executor.fold(data, Work(start, recipe.axis, device=request.device))
 
 
-def _checkpoint(request: Request, data: Field, executor: Executor) -> Checkpoint | None:
+def _checkpoint(
+    request: Request, data: Field, executor: Executor
+) -> contextlib.AbstractContextManager[Checkpoint | None]:
     if request.checkpoint is None:
-        return None
+        return contextlib.nullcontext()
     if isinstance(data, EntryField):
         raise ValueError("checkpoint does not apply to a sparse source")
-    return Checkpoint(executor.own(request.checkpoint), request.checkpoint_every)
+    return Checkpoint(executor.own(request.checkpoint), request.checkpoint_every).held()

@@ -4,76 +4,89 @@ Any filling keeps the tolerance, since the error is counted on the observed cell
 good one keeps the model small. It depends on the block alone, so blocks can go in any order.
 """
 
+import math
+
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, BadValue, on_host, refuse_values, working_dtype
+from tensorsketch._base.arrays import CPU, BadValue, refuse_values, to_front, working_dtype
 from tensorsketch._data.interpolation import interpolated
-from tensorsketch._linalg.scaling import normalise
+from tensorsketch._linalg.measures import Gaps
+from tensorsketch._linalg.scaling import norm, normalise
 from tensorsketch._linalg.target import Target
-from tensorsketch_backends import Array, backend_of
+from tensorsketch_backends import Array, Backend, backend_of
 
-from .completion import refill
+from .completion import Holes, refilled
 
 
 def completed(
     block: Array, axis: int, target: Target, rank: int | None
-) -> tuple[Array, Array | None]:
-    """Return a block with no NaN or masked cells, and on the host where it had any."""
-    origin, host = backend_of(block) or CPU, on_host(block)
-    values, missing = np.ma.getdata(host), np.ma.getmask(host)
-    if values.dtype.kind in "fc":
-        missing = missing | np.isnan(values) if missing.any() else np.isnan(values)
-    if not missing.any():
-        return block, None
-    with CPU.scope():
-        values = _filled(values, missing, axis, target, rank)
-    return origin.from_host(values, working_dtype(values.dtype, origin)), missing
+) -> tuple[Array, Gaps | None]:
+    """Return a block with no NaN or masked cells, filled where it is, and any gaps that it had."""
+    backend, values, missing = backend_of(block) or CPU, block, None
+    if np.ma.isMA(block):
+        values, missing = block.data, np.ma.getmaskarray(block)
+    with backend.scope():
+        if backend.dtype_of(values).kind in "fc":
+            missing = backend.xp.isnan(values) if missing is None else missing | np.isnan(values)
+        if missing is None or not (here := backend.to_host(missing)).any():
+            return block, None
+        return _filled(backend, values, Gaps(missing, here), axis, target, rank)
 
 
-def _filled(block: Array, missing: Array, axis: int, target: Target, rank: int | None) -> Array:
+def _filled(
+    backend: Backend, block: Array, gaps: Gaps, axis: int, target: Target, rank: int | None
+) -> tuple[Array, Gaps]:
     """Return a copy of a block of a stream along `axis`, with its missing cells filled."""
-    turned = np.moveaxis(block, axis, 0)
-    slices = np.array(turned, working_dtype(block.dtype), order="C")
-    gaps = np.ascontiguousarray(np.moveaxis(missing, axis, 0))
-    holes = np.flatnonzero(gaps)
-    slices.reshape(-1)[holes] = 0
+    xp, dtype = backend.xp, working_dtype(backend.dtype_of(block), backend)
+    holes = Holes.of(backend, to_front(gaps.there, axis), to_front(gaps.here, axis))
+    slices = xp.asarray(backend.load(to_front(block, axis), dtype), copy=True)
+    slices = holes.put(slices, backend.zeros(holes.places.shape, dtype))
     try:
-        slices, unit, total = normalise(CPU, slices, "block")
+        slices, unit, total = normalise(backend, slices, "block")
     except BadValue:
-        refuse_values(np.where(missing, 0, block), "block", slices.dtype)
-    tol = target.tol
+        refuse_values(xp.moveaxis(slices, 0, axis), "block", dtype)
+    tol, count = target.tol, holes.cells.size - holes.size
     if target.rmse is not None and total:
-        seen = slices[~gaps]
-        tol = target.measuring(seen * unit).at(CPU, seen.dtype, seen.shape, total, unit).tol
-    present = ~gaps.reshape(len(gaps), -1).all(axis=1)  # the others stay zeros, which cost nothing
+        if target.relative_to is not None:
+            target = target.measuring(slices[~to_front(gaps.there, axis)] * unit)
+        tol = target.at(backend, dtype, (count,), total, unit).tol
+    present = ~holes.cells.reshape(len(holes.cells), -1).all(axis=1)
     if total and present.all():
-        _fill_slices(slices, gaps, holes, tol, rank)
-    elif total and gaps[present].any():
-        holes = np.flatnonzero(gaps[present])
-        slices[present] = _fill_slices(slices[present], gaps[present], holes, tol, rank)
-    return np.moveaxis(slices if unit == 1 else slices * unit, 0, axis)
+        slices = _fill_slices(slices, holes, tol, rank)
+    elif total and holes.cells[present].any():  # the other slices stay zeros, which cost nothing
+        rows, cells = np.flatnonzero(present), holes.cells[present]
+        there = backend.take(to_front(gaps.there, axis), rows, 0)
+        some = _fill_slices(
+            backend.take(slices, rows, 0), Holes.of(backend, there, cells), tol, rank
+        )
+        slices = backend.scatter_add(xp.zeros_like(slices), rows, some)
+    filled = unit * norm(backend, xp.take(xp.reshape(slices, (-1,)), holes.places))
+    gaps = gaps._replace(filled=filled, beside=unit * math.sqrt(total))
+    return xp.moveaxis(slices if unit == 1 else slices * unit, 0, axis), gaps
 
 
-def _fill_slices(
-    slices: Array, gaps: Array, holes: Array, tol: float | None, rank: int | None
-) -> Array:
-    """Fill the zeroed gaps of slices, whose flat indices are `holes`, in place.
+def _fill_slices(slices: Array, holes: Holes, tol: float | None, rank: int | None) -> Array:
+    """Fill the zeroed holes of slices, which may be written to.
 
     On a smooth field, cells that are always missing, such as land, are interpolated. That is
     the same linear map for each slice, so it adds no rank along the stream.
     """
+    backend, xp, gaps = holes.backend, holes.backend.xp, holes.cells
     seen = len(gaps) - gaps.sum(axis=0, dtype=np.int32)
-    never = seen == 0
-    means = (slices.sum(axis=0) / np.maximum(seen, 1))[None].astype(slices.dtype)
-    if lasting := np.count_nonzero(never) > never.size // 2000:  # not just a few, by chance
-        interpolated(means, never)
-    else:
-        means[0, never] = means.mean()
-    smooth = lasting and _is_smooth(slices[0], gaps[0])
+    never, dtype = seen == 0, backend.dtype_of(slices)
+    lasting = np.count_nonzero(never) > never.size // 2000  # not just a few, by chance
+    smooth = lasting and _is_smooth(backend.to_host(slices[0, ...]), gaps[0])
     if not smooth or (seen % len(gaps)).any():
-        slices.reshape(-1)[holes] = means.reshape(-1)[holes % means.size]
-        refill(slices, gaps, holes, tol, rank)
-    return interpolated(slices, never) if smooth else slices
+        means = xp.sum(slices, axis=0, keepdims=True) / backend.from_host(
+            np.maximum(seen, 1), dtype
+        )
+        if lasting:
+            means = interpolated(backend, means, never)
+        else:
+            means = xp.where(backend.from_host(never), xp.sum(means) / never.size, means)
+        slices = holes.put(slices, xp.take(xp.reshape(means, (-1,)), holes.places % never.size))
+        slices = refilled(slices, holes, tol, rank)
+    return interpolated(backend, slices, never) if smooth else slices
 
 
 def _is_smooth(field: Array, gaps: Array) -> bool:

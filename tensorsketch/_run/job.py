@@ -10,13 +10,14 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import BadValue, inverse, permute, refuse_values
+from tensorsketch._base.errors import format_bytes
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch._data.field import Block, Entries, Field, Piece
 from tensorsketch._data.mask import Mask
 from tensorsketch._data.probe import Probe
 from tensorsketch._execute.checkpoint import Resumable
 from tensorsketch._execute.executor import Tally
-from tensorsketch._linalg.measures import Measures
+from tensorsketch._linalg.measures import Gaps, Measures
 from tensorsketch._model.model import Model, Origin, permuted, with_origin
 from tensorsketch._model.variation import check_variation, keeps_change
 from tensorsketch._sketch.accumulator import unpacked_settings
@@ -71,9 +72,21 @@ class Job(Resumable, kind="Checkpoint"):
                     refuse_values(block, "block", self.state.admit(block).dtype)
         except BadValue as error:
             raise error.within("the source", at) from None
+        except MemoryError as error:
+            raise self._outgrown() from error
         self.done += block.shape[self.recipe.axis]
 
-    def _took(self, at: tuple[int, ...], block: Array, gaps: Array | None) -> bool:
+    def _outgrown(self) -> MemoryError:
+        """Return the error that says what has grown, and what to change."""
+        remedy = "use a lower rank"
+        if self.recipe.target.bounded:
+            remedy = "raise tol or rmse, which may be below the noise; or cap the rank; or use pack"
+        return MemoryError(
+            f"the model had grown to {format_bytes(self.state.nbytes)} after {self.done} slices, "
+            f"and needs several times that: {remedy}"
+        )
+
+    def _took(self, at: tuple[int, ...], block: Array, gaps: Gaps | None) -> bool:
         """Give the method a block, and say whether it was finite. If not, nothing changes."""
         recipe = self.recipe
         try:
@@ -84,9 +97,9 @@ class Job(Resumable, kind="Checkpoint"):
             return False
         self.measures = measures
         if recipe.target.bounded:
-            self.probe = self.probe.after(at, block, gaps)
+            self.probe = self.probe.after(at, block, gaps and gaps.here)
         if gaps is not None:
-            self.mask.add(gaps, at, recipe.axis)
+            self.mask.add(gaps.here, at, recipe.axis)
         return True
 
     def merge(self, other: Self) -> None:
@@ -116,9 +129,11 @@ class Job(Resumable, kind="Checkpoint"):
     def model(self, data: Field, again: "Again | None") -> Model:
         """Return the model, with the source's order of axes, labels and missing cells."""
         target = self.recipe.target.knowing(self.measures)
-        model = self._presented(
-            self._method.finish(self.state, target, again and again.tally), data
-        )
+        try:
+            model = self._method.finish(self.state, target, again and again.tally)
+        except MemoryError as error:
+            raise self._outgrown() from error
+        model = self._presented(model, data)
         if data.scattered and self.mask.pages:  # missing entries were taken as zeros, and counted
             cells = math.prod(model.shape)
             model.error_kind = model.error_kind.replace("exact", "bound")
@@ -207,5 +222,5 @@ def _again(
     return Again(start(device), recipe)
 
 
-def _completed(recipe: Recipe, block: Array) -> tuple[Array, Array | None]:
+def _completed(recipe: Recipe, block: Array) -> tuple[Array, Gaps | None]:
     return completed(block, recipe.axis, recipe.target, max(recipe.rank) if recipe.rank else None)

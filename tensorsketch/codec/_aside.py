@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from tensorsketch._base.arrays import DType
+from tensorsketch._base.arrays import CPU, DType
 from tensorsketch._data.interpolation import interpolated
 from tensorsketch._data.mask import deflated, inflated
 from tensorsketch_backends import Array
@@ -47,9 +47,10 @@ class Aside:
         smooth = np.divide(tile, unit, np.zeros(tile.shape), where=~self.cells, dtype=float)
         axis = self._repeats_along()
         if axis is None:
-            smooth = interpolated(smooth[None], self.cells)[0]
+            smooth = interpolated(CPU, smooth[None], self.cells)[0]
         else:  # the same linear map for each slice adds nothing along that axis
-            interpolated(np.moveaxis(smooth, axis, 0), self.cells.take(0, axis))
+            slices = interpolated(CPU, np.moveaxis(smooth, axis, 0), self.cells.take(0, axis))
+            smooth = np.moveaxis(slices, 0, axis)
         guess = smooth[self.cells] * unit
         filled = tile.copy()
         whole = np.array_equal(known[:4096], np.rint(known[:4096]))

@@ -5,6 +5,7 @@ import glob
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,6 +26,16 @@ def check_target(path: Path) -> None:
     is_store = path.suffix == ".zarr" and any((path / mark).is_file() for mark in ZARR_MARKS)
     if path.exists() and not path.is_file() and not is_store:
         raise ValueError(f"cannot write {path}: it is a folder or a device; give a file's name")
+
+
+def check_writable(path: Path) -> None:
+    """Do `check_target`, and try the folder, so that no work is done in vain."""
+    check_target(path)
+    try:
+        with tempfile.TemporaryFile(dir=path.resolve().parent):
+            pass
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write there: {error.strerror}", str(path)) from None
 
 
 @contextlib.contextmanager

@@ -23,12 +23,29 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CompileException(Exception):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
 @dataclasses.dataclass
 class Gpu:
     """What has happened, and the faults to come."""
 
     clock: int = 0  # counts kernels
     reads: int = 0  # of values to the host
+    moved: int = 0  # bytes that kernels have read and written. An operand given twice counts once
+    uploaded: int = 0  # bytes
+    downloaded: int = 0
+    contexts: set = dataclasses.field(default_factory=set)  # the GPUs that have been used
+    solved: list = dataclasses.field(default_factory=list)  # (routine, shape)
+    copiers: set = dataclasses.field(default_factory=set)  # the threads that sent uploads
+    pinned: list = dataclasses.field(default_factory=list)  # the sizes of pinned buffers
+    pinnable: float = np.inf
+    broken: Exception | None = None  # what every kernel raises
     looped: list = dataclasses.field(default_factory=list)
     uploads: list = dataclasses.field(default_factory=list)
     plans: set = dataclasses.field(default_factory=set)
@@ -84,6 +101,11 @@ class Device:
 
     def __exit__(self, *error):
         _stack().pop()
+        gpu.contexts.add(_stack()[-1])  # from CUDA 12, setting a device makes its context
+
+    @noted("cupy.cuda.Device.use")
+    def use(self):
+        _stack()[-1] = self.id
 
     def __eq__(self, other):
         return isinstance(other, Device) and other.id == self.id
@@ -171,7 +193,10 @@ def run(function, *arguments, host_operands=False, **keywords):
         return value._data if isinstance(value, ndarray) else value
 
     def kernel():
+        if gpu.broken:
+            raise gpu.broken
         gpu.clock += 1
+        gpu.contexts.add(_stack()[-1])
         for array in inputs:
             if array._memory.device != _stack()[-1]:
                 raise ValueError("the array is not on the current device")
@@ -192,13 +217,24 @@ def run(function, *arguments, host_operands=False, **keywords):
             gpu.out_of_memory_at = -1
             raise OutOfMemoryError(f"Out of memory allocating {value.nbytes} bytes")
         kernel()
+        made.append(value.nbytes)
         return ndarray(value, Memory(_stack()[-1], gpu.clock))
 
     with np.errstate(all="ignore"):
         result = function(*_mapped(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
+    made, sizes = [], list({id(array._data): array._data.nbytes for array in inputs}.values())
     if result is None:  # it worked in place
         kernel()
-    return _mapped(wrapped, result)
+        made.append(sizes[0])
+    result = _mapped(wrapped, result)
+    if function in SCATTERING and made:  # of its first operand, it touches the cells it is given
+        gpu.moved += sum(sizes[1:]) + 2 * (sizes[-1] if result is None else sum(made))
+    elif made and function is not np.empty:
+        gpu.moved += sum(sizes) + sum(made)
+    return result
+
+
+SCATTERING = (np.take, np.ndarray.__getitem__, np.ndarray.__setitem__)
 
 
 class ndarray:
@@ -211,6 +247,10 @@ class ndarray:
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
+    def __array_function__(self, *arguments):
+        """CuPy has this and `__array_ufunc__`, by which xarray knows to leave an array as it is."""
+        return NotImplemented
+
     def __len__(self):
         return len(self._data)
 
@@ -220,13 +260,16 @@ class ndarray:
         gpu.reads += any(getattr(item, "dtype", None) == "bool" for item in key)
         return run(np.ndarray.__getitem__, self, key, host_operands=True)
 
+    def __setitem__(self, key, values):
+        run(np.ndarray.__setitem__, self, key, values)
+
     @property
     def device(self):
         return Device(self._memory.device)
 
     @noted("cupy.ndarray.get")
     def get(self):
-        gpu.reads += 1
+        gpu.reads, gpu.downloaded = gpu.reads + 1, gpu.downloaded + self._data.nbytes
         return np.array(self._data)
 
     @noted("cupy.ndarray.set")
@@ -238,6 +281,8 @@ class ndarray:
         for copy in stream.copies:
             copy.check()
         self._data[...] = array
+        gpu.uploaded += array.nbytes
+        gpu.copiers.add(threading.current_thread().name)
         self._memory.copy = Copy(array, array.tobytes(), array.dtype, gpu.clock)
         stream.copies = [*(c for c in stream.copies if not c.ended), self._memory.copy]
         gpu.uploads = [*gpu.uploads[-99:], (array.dtype, gpu.clock)]
@@ -259,9 +304,9 @@ for _name in ("shape", "ndim", "size", "dtype", "nbytes", "itemsize", "T", "mT",
     setattr(ndarray, _name, property(lambda self, n=_name: run(lambda a: getattr(a, n), self)))
 for _name in ("shape", "ndim", "size", "dtype"):
     setattr(ndarray, _name, property(lambda self, n=_name: getattr(self._data, n)))
-for _name in ("astype", "copy", "view", "reshape"):
+for _name in ("astype", "copy", "view", "reshape", "transpose"):
     setattr(ndarray, _name, noted(f"cupy.ndarray.{_name}")(_forward(_name)))
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "pow", "mod", "matmul", "and", "or"):
     setattr(ndarray, f"__{_name}__", _forward(f"__{_name}__"))
     setattr(ndarray, f"__r{_name}__", _forward(f"__r{_name}__"))
     setattr(ndarray, f"__i{_name}__", _in_place(f"__i{_name}__"))
@@ -278,6 +323,7 @@ def _function(name, function):
             raise TypeError(f"{name}() got an unexpected keyword argument 'device'")
         if ".fft." in name:
             gpu.plans.add((name, arguments[0].shape))
+        gpu.reads += name.endswith(".nonzero")  # the host must know its size
         return run(function, *arguments, **keywords)
 
     return call
@@ -288,7 +334,9 @@ def _upload(name, copy):
     def call(value, dtype=None, copy=copy):
         if isinstance(value, ndarray):
             return run(np.array, value, dtype=dtype, copy=copy or None)
-        return run(lambda: np.array(value, dtype=dtype))
+        array = run(lambda: np.array(value, dtype=dtype))
+        gpu.uploaded, gpu.moved = gpu.uploaded + array.nbytes, gpu.moved - array.nbytes
+        return array
 
     return call
 
@@ -301,6 +349,7 @@ def _solver(name):
         if others and others[0].ndim > 1 and a.shape[:-2] != others[0].shape[:-2]:
             raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
         loops = {"qr": True, "svd": max(a.shape[-2:]) > 32, "solve": a.shape[-1] > 256}
+        gpu.solved.append((name, a.shape))
         if a.ndim > 2 and loops.get(name):
             gpu.looped.append(name)
         if gpu.failing[name] > 0:
@@ -320,6 +369,13 @@ def _add_at(target, rows, values):
     if target.dtype.kind == "c":
         raise TypeError("cupy.add.at only supports int32, float16, float32, float64, ...")
     np.add.at(target, rows % len(target), values)
+
+
+def _pinned(shape, dtype):
+    if shape[0] > gpu.pinnable:
+        raise CUDARuntimeError("cudaErrorMemoryAllocation: out of memory")
+    gpu.pinned.append(shape[0])
+    return np.empty(shape, dtype)
 
 
 def _module(name, source=None, **members):
@@ -343,7 +399,9 @@ def install():
     runtime = simple(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,
-        getDeviceProperties=lambda index: {"name": b"test double"},
+        getDeviceProperties=lambda index: {"name": b"test double", "major": 0, "minor": 0},
+        driverGetVersion=lambda: 0,
+        runtimeGetVersion=lambda: 0,
     )
     cuda = _module(
         "cupy.cuda",
@@ -377,5 +435,5 @@ def install():
     _module(
         "cupyx",
         scipy=_module("cupyx.scipy", fft=_module("cupyx.scipy.fft", **transforms)),
-        **simple("cupyx", empty_pinned=np.empty),
+        **simple("cupyx", empty_pinned=_pinned),
     )

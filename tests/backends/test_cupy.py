@@ -3,12 +3,18 @@
 import contextlib
 import copy
 import logging
+import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import tensorsketch as ts
-from tensorsketch_backends import _batched
+from bench import device_counts
+from tensorsketch_backends import _batched, own_device
 from tensorsketch_backends._cupy import CupyBackend
 from tests.backends import double
 from tests.support import chunks, error, feed, host, low_rank, normal, snapshot
@@ -95,7 +101,7 @@ def test_running_out_of_memory_at_any_moment_loses_nothing(gpu, name):
     expected.append(DATA[64:])
     steps = gpu.clock - began
     for step in {*range(1, steps, steps // 25 + 1), *range(max(0, steps - 8), steps)}:
-        start._backend._block_bytes = 0
+        start._backend._halvings = 0
         sketch = copy.copy(start)
         gpu.out_of_memory_at = gpu.clock + step
         sketch.append(DATA[64:])
@@ -125,7 +131,7 @@ def test_reads_to_the_host_and_looped_routines(gpu, name):
     assert gpu.looped == []
     if name.startswith("incremental"):
         assert reads[0] <= 50
-        assert np.median(reads[1:]) <= 10
+        assert np.median(reads[1:]) <= 3
     else:
         assert max(reads) == 1
 
@@ -168,9 +174,14 @@ def test_the_next_block_is_uploaded_before_this_one_is_computed(gpu):
             buffer[...] = block
             yield buffer
 
-    model = ts.compress(
-        blocks(), rank=3, device="cuda", progress=lambda *_: seen.append(len(gpu.uploads))
-    )
+    def computed(done, total):
+        """The next block's copy goes on by itself, while this thread is held here."""
+        deadline = time.monotonic() + 30
+        while len(gpu.uploads) < min(4, done // 32 + 1) and time.monotonic() < deadline:
+            time.sleep(0.001)
+        seen.append(len(gpu.uploads))
+
+    model = ts.compress(blocks(), rank=3, device="cuda", progress=computed)
     assert seen == [2, 3, 4, 4]
     assert error(model, DATA) < 0.02
 
@@ -192,3 +203,115 @@ def test_the_device_is_never_a_surprise(gpu, caplog):
     first, second = (ts.backends.get_backend(f"cuda:{i}").from_host(DATA) for i in (0, 1))
     with pytest.raises(TypeError, match="is on 'cuda:1', but the sketch is on 'cuda:0'"):
         ts.TuckerSketch(SHAPE, 2).append(first).append(second)
+
+
+@pytest.mark.parametrize("noise", [0.1, 0.001])
+@pytest.mark.parametrize("by", ["rank", "tol"])
+def test_a_steady_block_is_uploaded_once_and_read_seldom(gpu, noise, by):
+    options = {"rank": 5} if by == "rank" else {"tol": 2 * noise}
+    counts = device_counts.of_compress(device_counts.stream(noise, (40, 96, 128)), **options)
+    assert counts.reads <= 3
+    assert counts.passes <= 6
+    assert counts.uploads < 1.01
+
+
+@pytest.mark.parametrize("moving", [False, True])
+def test_gaps_are_filled_on_the_device(gpu, moving):
+    blocks = device_counts.with_gaps(device_counts.stream(0.01, (40, 96, 128))[:4], moving)
+    data, model = np.concatenate(blocks), ts.compress(blocks, tol=0.05, device="cuda")
+    assert gpu.uploaded < 1.2 * data.nbytes
+    assert gpu.downloaded < 0.75 * data.nbytes  # the mask, and one block to find the first NaN
+    assert error(model, data) <= 0.05
+    assert model.nbytes <= 1.2 * ts.compress(blocks, tol=0.05).nbytes
+
+
+@pytest.mark.parametrize("name", device_counts.CALLS)
+def test_calls_do_not_grow_with_the_batch(gpu, name):
+    few, many = (device_counts.of_call(device_counts.CALLS[name], (40, 36, n)) for n in (200, 500))
+    assert many.operations <= (1.25 if "codec" in name else 1) * few.operations
+    assert gpu.looped == []
+
+
+def test_a_fill_value_on_the_device_is_missing(gpu):
+    values = ts.backends.get_backend("cuda").from_host(np.where(DATA > 2, -999, DATA))
+    labelled = xr.DataArray(values, attrs={"_FillValue": -999})
+    np.testing.assert_array_equal(np.isnan(ts.compress(labelled, rank=3)), DATA > 2)
+
+
+@pytest.mark.parametrize("fault", [double.CompileException("nvrtc"), double.OutOfMemoryError()])
+def test_auto_gives_way_to_any_fault_of_the_probe(gpu, fault):
+    gpu.broken = fault
+    assert ts.compress(DATA, rank=2, device="auto").device == "cpu"
+    with pytest.raises(ValueError, match="is not usable"):
+        ts.compress(DATA, rank=2, device="cuda")
+
+
+@pytest.mark.parametrize("limit", ["largest", "pinnable"])
+def test_staging_survives_a_lack_of_memory(gpu, limit):
+    data = np.concatenate([DATA] * 8)
+    setattr(gpu, limit, 2 << 20)
+    assert error(ts.compress(chunks(data, 512), rank=3, device="cuda").to("cpu"), data) < 0.02
+
+
+def test_a_halved_block_grows_again(gpu):
+    sketch = SKETCHES["tucker"](SHAPE)
+    full, gpu.out_of_memory_at = sketch._backend.block_bytes, gpu.clock + 3
+    assert sketch.append(DATA)._backend.block_bytes == full // 2
+    assert feed(sketch, chunks(DATA, 4))._backend.block_bytes == full
+
+
+def test_a_pickle_opens_where_there_is_no_gpu(gpu, monkeypatch):
+    stored = pickle.dumps(ts.compress(DATA, rank=3, device="cuda:1"))
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
+    with pytest.warns(UserWarning, match="loaded on the CPU"):
+        assert error(pickle.loads(stored), DATA) < 0.02
+
+
+def test_a_process_takes_its_own_gpu_and_touches_no_other(gpu):
+    def worker():
+        return ts.compress(chunks(DATA, 32), rank=3, device=own_device("auto", 3)).device
+
+    with ThreadPoolExecutor(1) as pool:
+        assert (pool.submit(worker).result(), gpu.contexts) == ("cuda:1", {1})
+
+
+def test_threads_share_the_buffers(gpu):
+    together, backend = threading.Barrier(4), ts.backends.get_backend("cuda")
+
+    def work(_):
+        def blocks():
+            for block in chunks(DATA, 32):
+                together.wait(60)
+                yield block
+
+        sketch = ts.TuckerSketch(SHAPE, 3, device=backend)
+        return feed(sketch, backend.ahead(blocks())).shape
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(work, range(4))) == {DATA.shape}
+    assert len(gpu.pinned) == 4
+
+
+def test_a_file_is_read_in_the_devices_blocks_and_copied_on_another_thread(gpu, small_blocks):
+    np.save("data.npy", DATA)
+    ts.compress("data.npy", rank=3, device="cuda")
+    assert len(gpu.uploads) == -(-len(DATA) // ((256 << 10) // DATA[0].nbytes))
+    assert threading.current_thread().name not in gpu.copiers
+
+
+def test_fortran_order_is_transposed_on_the_device(gpu, monkeypatch):
+    orders, copy_to = [], np.copyto
+    monkeypatch.setattr(
+        np, "copyto", lambda a, b, **_: orders.append(b.flags.c_contiguous) or copy_to(a, b)
+    )
+    loaded = ts.backends.get_backend("cuda").load(np.asfortranarray(DATA), DATA.dtype)
+    np.testing.assert_array_equal(host(loaded), DATA)
+    assert orders == [True]
+
+
+def test_each_shape_takes_the_routine_that_suits_it(gpu):
+    backend, stack = ts.backends.get_backend("cuda"), DATA[:9, :32, :32]
+    gpu.solved.clear()
+    backend.svd(backend.from_host(stack))
+    backend.eigh(backend.from_host(stack[:1] @ stack[:1].mT))
+    assert gpu.solved == [("svd", (9, 32, 32)), ("eigh", (32, 32))]

@@ -1,5 +1,7 @@
 """Each tuned method against the portable one, and both against NumPy."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -169,3 +171,26 @@ def test_pick_fibres(backend, mode):
     with backend.scope():
         found = backend.pick_fibres(backend.from_host(data), mode, picks)
     same(found, np.moveaxis(data, mode, -1).reshape(-1, data.shape[mode])[picks])
+
+
+def test_apples_gpu_factorises_on_the_cpu(monkeypatch):
+    torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+
+    class OnMps(torch.Tensor):
+        """Refuses what that device has no kernel for."""
+
+        @classmethod
+        def __torch_function__(cls, function, kinds, arguments=(), keywords=None):
+            if function.__name__.startswith("linalg_"):
+                raise NotImplementedError(function.__name__)
+            if function.__name__ == "cpu":
+                return arguments[0].as_subclass(torch.Tensor)
+            return super().__torch_function__(function, kinds, arguments, keywords)
+
+    backend = copy.copy(ts.backends.get_backend("torch:cpu"))
+    backend.device = torch.device("mps")
+    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, device: tensor.as_subclass(OnMps))
+    matrix = torch.eye(3).as_subclass(OnMps) * 2
+    for routine in (backend.eigh, backend.qr, backend.svd):
+        assert all(type(part) is OnMps for part in routine(matrix))
+    assert backend.svdvals(matrix).tolist() == [2, 2, 2]

@@ -2,6 +2,10 @@
 
 import os
 import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -10,7 +14,11 @@ import pytest
 import xarray as xr
 
 import tensorsketch as ts
-from tensorsketch._execute.dask import connected
+from tensorsketch._execute import workers
+from tensorsketch._execute.dask import DaskExecutor
+from tensorsketch._execute.workers import connected
+from tensorsketch._run.verify import true_error
+from tensorsketch.io._opening import open_field
 from tests.pack.data import contents, save_steps
 from tests.support import assert_same_sums, error, low_rank, real, snapshot
 
@@ -113,3 +121,57 @@ def test_workers_pack_the_store_that_one_process_does(client, small_blocks):
     )
     assert shared.variables["heat"].rmse == pytest.approx(alone.variables["heat"].rmse)
     assert contents("out.zarr/heat") == contents("alone.zarr/heat")
+
+
+@pytest.mark.parametrize(
+    "source", ["data.npy", da.from_array(DATA, (7, 40, 15))], ids=["file", "array"]
+)
+def test_progress_comes_from_the_workers(client, source):
+    np.save("data.npy", DATA)
+    seen = []
+    ts.compress(
+        source,
+        rank=3,
+        axis=0,
+        scheduler=client.scheduler.address,
+        progress=lambda *n: seen.append(n),
+    )
+    assert seen[-1] == (60, 60)
+    assert seen == sorted(seen)
+
+
+def test_progress_on_threads():
+    seen = []
+    with dask.config.set(scheduler="threads"):
+        ts.compress(da.from_array(DATA, (20, 40, 30)), rank=3, progress=lambda n, _: seen.append(n))
+    assert seen == [20, 40, 60, 60]
+
+
+def test_each_worker_of_a_machine_has_its_own_place(client):
+    assert sorted(workers.places(client).values()) == [0, 1]
+
+
+def test_netcdf_on_many_threads():
+    xr.DataArray(DATA, name="v").to_netcdf("in.nc", encoding={"v": {"zlib": True}})
+    with dask.config.set(scheduler="threads", num_workers=8), open_field("in.nc") as data:
+        model = ts.compress(DATA, tol=0.05)
+        for _ in range(5):
+            assert true_error(model, data, DaskExecutor()).error == pytest.approx(
+                error(model, DATA)
+            )
+
+
+def test_a_scheduler_with_no_workers_is_told_of(monkeypatch):
+    monkeypatch.setattr(workers, "_PATIENCE", 0)
+    idle = SimpleNamespace(nthreads=dict, scheduler=SimpleNamespace(address="tcp://127.0.0.1:1"))
+    with pytest.warns(UserWarning, match="has no workers"):
+        workers.await_workers(idle)
+
+
+def test_a_script_with_no_main_guard_is_told_so():
+    np.save("data.npy", DATA)
+    Path("job.py").write_text(
+        "import tensorsketch as ts\nts.compress('data.npy', rank=2, workers=2)"
+    )
+    ended = subprocess.run([sys.executable, "job.py"], capture_output=True, text=True, timeout=100)
+    assert '__name__ == "__main__"' in ended.stderr.splitlines()[-1]

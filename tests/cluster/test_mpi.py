@@ -95,3 +95,24 @@ def test_ranks_pack_the_store_that_one_process_does(count):
     one, several = (contents(f"{ranks}.zarr/heat") for ranks in (1, count))
     assert several == one
     assert len(one) > 3
+
+
+def test_a_signal_to_one_rank_ends_all_and_saves_their_checkpoints():
+    np.save("data.npy", low_rank((400, 30, 30), 2))
+    script = """
+import signal, time, tensorsketch as ts, tensorsketch._cli as cli
+from mpi4py import MPI
+from tensorsketch._run.job import Job
+ts.backends.Backend.block_bytes, take = 32 << 10, Job.take
+def slowly(job, piece):
+    time.sleep(0.05)
+    if MPI.COMM_WORLD.rank and job.done > 20:
+        signal.raise_signal(signal.SIGTERM)
+    take(job, piece)
+Job.take = slowly
+cli.main()
+"""
+    line = "compress data.npy -o out.npz --rank 2 --mpi --checkpoint state"
+    on_ranks(2, "-c", script, *line.split(), status=143)
+    assert sorted(os.listdir()) == ["data.npy", "state.0", "state.1"]
+    assert ts.load("state.0").done < 200

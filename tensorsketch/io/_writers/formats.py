@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from tensorsketch._base import stopping
 from tensorsketch._base.errors import format_bytes
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch.io._atomic import replacing
@@ -36,6 +37,7 @@ def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], 
         nonlocal done
         for box, values in pieces(variable, in_order):
             yield box, values
+            stopping.check()
             report(done := done + values.nbytes, total)
 
     with replacing(path) as temporary:
@@ -49,3 +51,4 @@ def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], 
             _WRITERS[path.suffix.lower()](temporary, catalogue, read)
         except RuntimeError as error:  # how HDF5 and NetCDF tell of a full disk
             raise OSError(None, f"writing failed, perhaps on a full disk: {error}") from error
+        stopping.check()

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import epsilon
+from tensorsketch._base.arrays import DType, epsilon
 from tensorsketch._linalg.multilinear import fibres, projected
 from tensorsketch._linalg.sampling import draw
 from tensorsketch._linalg.scaling import energy
@@ -22,6 +24,8 @@ from tensorsketch_backends import Array, Backend
 
 _SAMPLE = 1024  # the fewest fibres that new directions are sought in
 _OVERSAMPLING = 8
+_SHORT = 256
+CANCELLING = 50  # times its doubt: a smaller loss is measured directly
 WHITE_PRICE = 16  # white noise takes most of a mode to remove
 
 
@@ -70,22 +74,77 @@ def truncate(
     return core, kept, float(lost[keep])
 
 
-@dataclasses.dataclass
+class Measured(NamedTuple):
+    """Fibres' coefficients (width, count) and energy, and what else is known already.
+
+    `kept` is the coefficients' energy. `left` is what each fibre loses, and `lost` its sum.
+    """
+
+    coefficients: Array
+    total: float
+    kept: float | None = None
+    left: Array | None = None
+    lost: float = 0.0
+
+
+def foreseen(backend: Backend, rows: Array, bases: Sequence[Array], close: bool) -> list[Measured]:
+    """Project a block on each basis in turn, as if none would grow, with one read to the host.
+
+    Losses are measured directly, but the first only if the fit is `close`, since that reads more.
+    """
+    xp, steps, sums = backend.xp, [], []
+    for number, basis in enumerate(bases):
+        rows = xp.reshape(rows, (-1, basis.shape[0]))
+        coefficients = backend.matmul(backend.adjoint(basis), rows.T)
+        direct = (close or number) and basis.shape[1] < basis.shape[0]
+        left = _left(backend, rows, basis, coefficients) if direct else None
+        sums += [
+            backend.energy(rows) if left is None else xp.sum(left),
+            backend.energy(coefficients),
+        ]
+        steps.append((coefficients, left))
+        rows = coefficients
+    pairs = backend.to_host(xp.stack(sums)).astype(float).reshape(-1, 2).tolist()
+    return [
+        Measured(found, first, kept)
+        if left is None
+        else Measured(found, first + kept, kept, left, first)
+        for (found, left), (first, kept) in zip(steps, pairs, strict=True)
+    ]
+
+
+def _left(backend: Backend, rows: Array, basis: Array, coefficients: Array) -> Array:
+    """Return the energy that each fibre has outside a basis."""
+    length = basis.shape[0]
+    if backend.distant and length <= _SHORT:  # more operations, and two passes fewer
+        identity = backend.xp.eye(length, dtype=basis.dtype, device=backend.device)
+        return backend.energies(rows @ (identity - backend.conj(basis) @ basis.T))
+    residual = coefficients.T @ basis.T
+    residual -= rows
+    return backend.energies(residual)
+
+
+def doubt_share(dtype: DType, length: int) -> float:
+    """Return the share of their energy by which a difference of fibres' energies may be off."""
+    return epsilon(dtype) * (40 + length / 64)
+
+
 class Projection:
-    """Fibres (count, length) on an orthonormal basis, and the energy that this leaves out."""
+    """Fibres (count, length) on an orthonormal basis, and the energy that this leaves out.
 
-    backend: Backend
-    fibres: Array
-    basis: Array
-    coefficients: Array = dataclasses.field(init=False)  # (width, count)
-    total: float = dataclasses.field(init=False)
-    lost: float = dataclasses.field(init=False)  # never less than the truth
+    `lost` is never less than the truth.
+    """
 
-    def __post_init__(self) -> None:
-        self.coefficients, total = self.backend.project(self.fibres, self.basis)
-        self.total = self.lost = float(total)
+    def __init__(
+        self, backend: Backend, fibres: Array, basis: Array, known: Measured | None = None
+    ) -> None:
+        if known is None:
+            coefficients, total = backend.project(fibres, basis)
+            known = Measured(coefficients, float(total))
+        self.backend, self.fibres, self.basis, self._known = backend, fibres, basis, known
+        self.coefficients, self.total, self.lost = known.coefficients, known.total, known.total
         self._left: Array | None = None  # what each fibre loses, if that had to be found
-        self._eps = epsilon(self.backend.dtype_of(self.fibres))
+        self._eps = epsilon(backend.dtype_of(fibres))
 
     @property
     def noise(self) -> float:
@@ -100,22 +159,24 @@ class Projection:
         """Find what is lost, well enough for decisions about energies of `matters`."""
         backend, xp = self.backend, self.backend.xp
         (count, length), width = self.fibres.shape, self.basis.shape[1]
+        known = self._known if self._known.coefficients is self.coefficients else None
         self._left, self.lost = None, self.total
         if width == length:
             self.lost = 0.0
+        elif known and known.left is not None:
+            self._left, self.lost = known.left, known.lost
         elif width:
-            difference = self.total - energy(backend, self.coefficients)
-            doubt = self._eps * (40 + length / 64) * self.total
+            kept = known.kept if known and known.kept else energy(backend, self.coefficients)
+            difference = self.total - kept
+            doubt = doubt_share(backend.dtype_of(self.fibres), length) * self.total
             self.lost = max(0.0, difference) + doubt
-            if 50 * doubt > max(matters, difference):  # the difference cancelled
+            if CANCELLING * doubt > max(matters, difference):
                 parts = backend.split(count, length * backend.dtype_of(self.fibres).itemsize)
                 self._left = xp.concat(backend.map(self._left_in, parts))
                 self.lost = float(xp.sum(self._left))
 
     def _left_in(self, part: slice) -> Array:
-        residual = self.coefficients[:, part].T @ self.basis.T
-        residual -= self.fibres[part, :]
-        return self.backend.energies(residual)
+        return _left(self.backend, self.fibres[part, :], self.basis, self.coefficients[:, part])
 
     def grow(self, goal: Goal, matters: float, seed: int, first: int, enough: int) -> bool:
         """Add directions, `first` at a time and then more. Say whether any stood out from noise.

@@ -30,7 +30,7 @@ class Thinned(NamedTuple):
 def worth_a_look(backend: Backend, block: Array) -> bool:
     """Say whether a block is large, and has few enough slices for their Gram matrix to be quick."""
     size = math.prod(block.shape) * backend.dtype_of(block).itemsize
-    return 4 <= block.shape[0] <= _MOST_SLICES and size >= _LEAST_BYTES
+    return 4 <= block.shape[0] <= _MOST_SLICES and size >= _LEAST_BYTES and not backend.distant
 
 
 def thinned(

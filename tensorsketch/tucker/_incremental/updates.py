@@ -13,7 +13,7 @@ from tensorsketch_backends import Array, Backend
 
 from . import growing
 from .budget import Budget
-from .growth import Goal, Projection, truncate
+from .growth import CANCELLING, Goal, Measured, Projection, doubt_share, foreseen, truncate
 from .ledger import Ledger, Loss, rotation_error
 from .stream import Quiet, Stream
 from .thinning import Thinned, thinned, worth_a_look
@@ -35,7 +35,8 @@ def absorb(
     xp, count = backend.xp, block.shape[0]
     thin = _thinned(backend, stream, block, budget_for)
     block = block if thin is None else thin.block
-    stream, current = _first_projection(backend, stream, xp.reshape(block, (-1, block.shape[-1])))
+    rows = xp.reshape(block, (-1, block.shape[-1]))
+    stream, current, ahead = _first_projection(backend, stream, rows, budget_for)
     energy, length = current.total if thin is None else thin.total, stream.length + count
     ledger = replace(stream.ledger, total=stream.ledger.total + energy)
     ledger = ledger if thin is None else ledger.with_growing_loss(thin.lost)
@@ -56,7 +57,9 @@ def absorb(
         ledger = ledger.with_block_loss(mode, loss)
         if mode:
             rows = xp.reshape(current.coefficients, (-1, bases[mode - 1].shape[0]))
-            current = Projection(backend, rows, backend.cast(bases[mode - 1], stream.dtype))
+            ahead = ahead if current.basis.shape[1] == stream.widths[mode] else []
+            basis = backend.cast(bases[mode - 1], stream.dtype)
+            current = Projection(backend, rows, basis, ahead.pop(0) if ahead else None)
     stream = replace(stream, bases=tuple(bases), ledger=ledger, quiet=tuple(quiet), length=length)
     stream = _precise_enough(backend, stream, budget)
     layer = backend.cast(current.coefficients, stream.held_in(backend))
@@ -64,7 +67,7 @@ def absorb(
         rows = xp.reshape(layer, (-1, block.shape[0]))
         layer = backend.matmul(rows, backend.cast(thin.basis, stream.held_in(backend)).T)
     layer, slices = xp.reshape(layer, (*stream.widths, count)), None
-    if min(count, math.prod(stream.widths)) > 2 * stream.folded + 96:
+    if min(count, math.prod(stream.widths)) > 2 * stream.folded + (1024 if backend.distant else 96):
         stream, layer, slices = _reduce_slices(backend, stream, layer, budget, matters, seed)
     stream = replace(stream, layers=(*stream.layers, layer))
     too_wide = [mode for mode, width in enumerate(stream.widths) if width > budget.widths[mode]]
@@ -119,21 +122,32 @@ def _size(projection: Projection) -> int:
     return math.prod(projection.coefficients.shape)
 
 
-def _first_projection(backend: Backend, stream: Stream, rows: Array) -> tuple[Stream, Projection]:
-    """Project a block's last mode. Its energy shows NaN, and any need for another unit."""
+def _first_projection(
+    backend: Backend, stream: Stream, rows: Array, budget_for: BudgetFor
+) -> tuple[Stream, Projection, list[Measured]]:
+    """Project a block's last mode, and on a distant device the others too.
+
+    Its energy shows NaN, and any need for another unit.
+    """
     dtype = backend.dtype_of(rows)
 
-    def project(stream: Stream) -> Projection:
+    def project(stream: Stream) -> tuple[Projection, list[Measured]]:
         scaled = rows if stream.unit == 1 else rows * (1 / stream.unit)
-        return Projection(backend, scaled, backend.cast(stream.bases[-1], dtype))
+        if not (backend.distant and stream.ledger.total):
+            return Projection(backend, scaled, backend.cast(stream.bases[-1], dtype)), []
+        bases = [backend.cast(basis, dtype) for basis in reversed(stream.bases)]
+        share = max(budget_for(stream).matters(1.0), stream.ledger.lost / stream.ledger.total / 2)
+        close = share < CANCELLING * doubt_share(dtype, rows.shape[1])
+        first, *others = foreseen(backend, scaled, bases, close)
+        return Projection(backend, scaled, bases[0], first), others
 
-    projection = project(stream)
+    projection, ahead = project(stream)
     if not in_range(stream.ledger.total + projection.total, dtype):
         magnitude = max(peak(backend, rows), math.sqrt(stream.ledger.total) * stream.unit)
         if magnitude:
             stream = stream.in_unit(unit_for(magnitude, dtype))
-            projection = project(stream)
-    return stream, projection
+            projection, ahead = project(stream)
+    return stream, projection, ahead
 
 
 def _must_search(

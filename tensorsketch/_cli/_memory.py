@@ -1,0 +1,43 @@
+"""A cap on the address space, under which libraries fail in ways that do not name it."""
+
+import contextlib
+import re
+from pathlib import Path
+
+import numpy as np
+
+from tensorsketch._base.arrays import CPU
+from tensorsketch._base.errors import format_bytes
+
+_BUFFER = 40 << 20  # what BLAS maps for each thread, with that thread's stack
+_NEAR = 128 << 20  # a library or a block may need this much at once
+
+
+def _room(measure: str) -> tuple[int, int] | None:
+    """Return the cap, and how much of it is left by one of Linux's measures."""
+    with contextlib.suppress(ImportError, OSError, TypeError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            used = re.search(rf"{measure}:\s*(\d+)", Path("/proc/self/status").read_text())
+            return cap, cap - (int(used[1]) << 10)  # type: ignore[index]
+    return None
+
+
+def claim_buffers() -> None:
+    """Have BLAS take its memory now. If it fails to later, it ends the process or hangs."""
+    if (room := _room("VmSize")) is None:
+        return
+    with CPU.scope():
+        if room[1] < _BUFFER * CPU.threads():
+            raise MemoryError(f"{CPU.threads()} threads need {format_bytes(_BUFFER)} each")
+        square = np.ones((400, 400))
+        CPU.map(lambda _: square @ square, range(4 * CPU.threads()))
+
+
+def blame() -> str | None:
+    """Say that the cap is the likely cause of a failure, if the process came near it."""
+    room = _room("VmPeak")
+    if room is None or room[1] > _NEAR:
+        return None
+    return f"memory has likely run out: the address space is capped at {format_bytes(room[0])}"
