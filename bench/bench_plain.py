@@ -22,13 +22,15 @@ def still_video(zoom):
 
 
 def beside_plain(bench, case, run, data, tol, **options):
-    ours, theirs = Runner("compress", run, error_against(data)), peers.plain_numpy(data, tol, 0.7)
-    bench.race(case, ours, theirs, **options)
-    bench.rows[-2]["size"], bench.rows[-1]["size"] = (
-        ours.result.nbytes,
-        peers.plain_bytes(theirs.result),
-    )
-    assert bench.rows[-2]["error"] <= ours.result.error <= tol
+    ours = Runner("compress", run, error_against(data))
+    libraries = peers.plain_libraries(bench.settings)
+    others = [peers.plain_code(data, tol, *library) for library in libraries.items()]
+    bench.race(case, ours, *others, **options)
+    rows = bench.rows[-1 - len(others) :]
+    sizes = [ours.result.nbytes, *(peers.plain_bytes(other.result) for other in others)]
+    for row, size in zip(rows, sizes, strict=True):
+        row["size"] = size
+    assert rows[0]["error"] <= ours.result.error <= tol
 
 
 @pytest.mark.parametrize("tol", [0.02, 0.05, 0.1])

@@ -1,7 +1,11 @@
 """Other libraries and plain code, each given its input in the form that it likes best."""
 
+import contextlib
+import sys
+
 import numpy as np
 
+import tensorsketch as ts
 from bench.harness import Runner, error_against
 from tests.support import multiply
 
@@ -37,21 +41,48 @@ def tensorly_tucker(data, rank, name="TensorLy tucker", **options):
 
 def plain_tucker(data, tol):
     """What a user would write: each mode in turn drops its share, by `eigh` of a Gram matrix."""
-    core, factors = data, []
-    allowed = tol**2 * float(np.vdot(data, data)) / data.ndim
+    xp = sys.modules[type(data).__module__.partition(".")[0]]  # NumPy, CuPy or PyTorch
+    core, factors, flat = data, [], data.reshape(-1)
+    allowed = tol**2 * float(flat @ flat) / data.ndim
     for _ in range(data.ndim):  # each product moves its mode to the back, so nothing is copied
         unfolding = core.reshape(len(core), -1)
-        energies, vectors = np.linalg.eigh(unfolding @ unfolding.T)
-        dropped = min(np.searchsorted(np.cumsum(energies), allowed), len(core) - 1)
+        energies, vectors = xp.linalg.eigh(unfolding @ unfolding.T)
+        dropped = min(int((energies.cumsum(0) < allowed).sum()), len(core) - 1)
         factors.append(vectors[:, dropped:])
         core = (unfolding.T @ factors[-1]).reshape(*core.shape[1:], -1)
     return core, factors
 
 
-def plain_numpy(data, tol, target=None):
-    floats = np.ascontiguousarray(data, np.result_type(data, "f4"))
-    error = error_against(data, lambda model: multiply(*model))
-    return Runner("plain NumPy", lambda: plain_tucker(floats, tol), error, target)
+def plain_libraries(settings):
+    """Return the back ends that a user could write plain code for on this device, by name."""
+    if not settings.device.startswith("cuda"):
+        return {"NumPy": ts.backends.get_backend("cpu")}
+    found = {"CuPy": settings.backend}
+    with contextlib.suppress(ImportError, ValueError):  # PyTorch may lack that GPU
+        found["PyTorch"] = ts.backends.get_backend(f"torch:{settings.device}")
+    return found
+
+
+def on(backend, run):
+    """Run on a back end's device, and wait for it."""
+
+    def whole():
+        with backend.scope() if backend.distant else contextlib.nullcontext():
+            result = run()
+        backend.wait()
+        return result
+
+    return whole
+
+
+def plain_code(data, tol, library, backend):
+    placed = backend.from_host(np.ascontiguousarray(data, np.result_type(data, "f4")))
+
+    def dense(model):
+        return multiply(backend.to_host(model[0]), map(backend.to_host, model[1]))
+
+    run = on(backend, lambda: plain_tucker(placed, tol))
+    return Runner(f"plain {library}", run, error_against(data, dense), 0.7)
 
 
 def plain_bytes(model):

@@ -15,11 +15,9 @@ import typer
 import typer.core
 
 import tensorsketch
-from tensorsketch._base import stopping
+from tensorsketch._base import address_space, stopping
 from tensorsketch._base.errors import plain, warn
 from tensorsketch._execute.executor import Executor
-
-from . import _memory
 
 BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
@@ -35,7 +33,7 @@ class _Command(typer.core.TyperCommand):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: Any) -> Any:
-        _memory.claim_buffers()
+        address_space.claim_buffers()
         result = super().invoke(ctx)
         stopping.check()
         return result
@@ -83,7 +81,7 @@ def complain(error: BaseException) -> None:
         text = f"out of memory: {error}".removesuffix(": ")
     if isinstance(error, stopping.Stopped):
         text = f"stopped by {signal.Signals(error.args[0]).name}"
-    elif cause := _memory.blame():
+    elif cause := address_space.blame():
         text += f" ({cause})"
     with contextlib.suppress(OSError):  # the terminal may have closed
         print(f"error: {plain(_with_flags(text))}", file=sys.stderr, flush=True)
@@ -130,7 +128,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(args=arguments, prog_name="tensorsketch")
         except (stopping.Stopped, Exception) as error:
             cause = stopping.pending() or error  # a library may have made its own error of a stop
-            if not isinstance(cause, (stopping.Stopped, *BAD_INPUT)) and not _memory.blame():
+            if not isinstance(cause, (stopping.Stopped, *BAD_INPUT)) and not address_space.blame():
                 raise
             complain(cause)
             sys.exit(128 + cause.args[0] if isinstance(cause, stopping.Stopped) else 2)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tensorsketch._base.address_space import check_room
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.locations import size_of
@@ -128,6 +129,7 @@ def open_netcdf(request: Request) -> Catalogue:
     if not isinstance(path, Path):
         check_fits(CPU, 2 * size_of(path), f"{path} is fetched whole, which", "download it first")
         content = request.file().read()
+    check_room(32 << 20, "the NetCDF library")
     with LOCK, warnings.catch_warnings(action="ignore"):
         file = netcdf.Dataset(name, memory=content)
         request.resources.callback(_close, file)

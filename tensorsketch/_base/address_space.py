@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU
-from tensorsketch._base.errors import format_bytes
+from .arrays import CPU
+from .errors import format_bytes
 
 _BUFFER = 40 << 20  # what BLAS maps for each thread, with that thread's stack
 _NEAR = 128 << 20  # a library or a block may need this much at once
@@ -24,13 +24,18 @@ def _room(measure: str) -> tuple[int, int] | None:
     return None
 
 
+def check_room(nbytes: int, user: str) -> None:
+    """Refuse to call a library that would end the process if it got less than this."""
+    if (room := _room("VmSize")) is not None and room[1] < nbytes:
+        raise MemoryError(f"{user} needs {format_bytes(nbytes)}")
+
+
 def claim_buffers() -> None:
     """Have BLAS take its memory now. If it fails to later, it ends the process or hangs."""
-    if (room := _room("VmSize")) is None:
+    if _room("VmSize") is None:
         return
     with CPU.scope():
-        if room[1] < _BUFFER * CPU.threads():
-            raise MemoryError(f"{CPU.threads()} threads need {format_bytes(_BUFFER)} each")
+        check_room(_BUFFER * CPU.threads(), f"BLAS on {CPU.threads()} threads")
         square = np.ones((400, 400))
         CPU.map(lambda _: square @ square, range(4 * CPU.threads()))
 
