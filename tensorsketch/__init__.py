@@ -6,12 +6,14 @@ from types import ModuleType
 from . import backends, count, maps, tubal, tucker
 from ._base.errors import ToleranceWarning, VariationWarning
 from ._base.stored import _rebuild  # noqa: F401 (pickles name it)
+from ._model.patterns import EOFs
 from ._plot.function import plot
 from ._run.compress import compress
 from ._run.pack.function import pack
 from ._run.pack.report import PackedVariable, PackReport
 from .count import CountSketch
 from .io import load, save
+from .train import TensorTrain, TrainSketch
 from .tubal import TSVD, FrequentDirections, TwoSidedSketch
 from .tucker import IncrementalTucker, Tucker, TuckerSketch
 
@@ -20,11 +22,14 @@ __version__ = "0.1.0"
 __all__ = [
     "TSVD",
     "CountSketch",
+    "EOFs",
     "FrequentDirections",
     "IncrementalTucker",
     "PackReport",
     "PackedVariable",
+    "TensorTrain",
     "ToleranceWarning",
+    "TrainSketch",
     "Tucker",
     "TuckerSketch",
     "TwoSidedSketch",

@@ -12,11 +12,12 @@ from tensorsketch._base.arrays import CPU, DType, spans
 from tensorsketch._base.optional import require
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.scaling import norm
+from tensorsketch._linalg.truncation import Cut, to_rank
 from tensorsketch._sketch.sketch import AnySketch, state_of
 from tensorsketch.tubal import FrequentDirections, tprod, ttranspose
 from tensorsketch.tubal._transform import Transform, TransformLike, check_transform
 from tensorsketch.tucker import IncrementalTucker
-from tensorsketch.tucker._truncation import Cut, to_rank
+from tensorsketch.tucker._incremental.accumulator import TuckerStream
 from tensorsketch_backends import Array
 
 if not TYPE_CHECKING:
@@ -205,6 +206,7 @@ class MultilinearPCA(_StreamingPCA[IncrementalTucker]):
 
     def _solve(self) -> tuple[Components, Array]:
         stream = state_of(self._sketch)
+        assert isinstance(stream, TuckerStream)
         assert stream.spec.rank is not None
         ranks = stream.spec.rank[1:]
         with CPU.scope():

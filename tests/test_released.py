@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import itertools
 import pickle
 import re
 import shutil
@@ -49,7 +50,7 @@ def public(module):
         if inspect.ismodule(item) or (module and name in ts.__all__ and inspect.isclass(item)):
             continue
         made_by_us = name in ("ToleranceWarning", "VariationWarning", "CountEstimate")
-        made_by_us = made_by_us or name in ("PackReport", "PackedVariable")
+        made_by_us = made_by_us or name in ("PackReport", "PackedVariable", "EOFs")
         yield path + ("" if made_by_us else signature(item))
         ours = [k for k in getattr(item, "__mro__", ()) if k.__module__.startswith("tensorsketch")]
         keys = [key for kind in ours for key in vars(kind)]
@@ -129,11 +130,18 @@ def test_stored_results_and_checkpoints_open_whole(folder):
     assert error(model, GAPPY) <= 0.1
 
 
-@each_version
-@pytest.mark.parametrize("method", RUNS)
+@pytest.mark.parametrize(
+    ("folder", "method"),
+    [*itertools.product(FOLDERS, RUNS), *itertools.product(FOLDERS[1:], make.LATER_RUNS)],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_a_stored_checkpoint_resumes(folder, method):
     shutil.copy(folder / "checkpoints" / f"{method}.npz", "state")
-    blocks, options, reports = [GAPPY[:HALF], GAPPY[HALF:]], RUNS[method] | {"method": method}, []
+    blocks, options, reports = (
+        [GAPPY[:HALF], GAPPY[HALF:]],
+        (RUNS | make.LATER_RUNS)[method] | {"method": method},
+        [],
+    )
     model = ts.compress(
         blocks, checkpoint="state", progress=lambda n, _: reports.append(n), **options
     )
@@ -177,6 +185,22 @@ def test_stored_maps_transformers_and_warnings_open(folder):
 def test_a_stored_guided_sketch_goes_on(folder):
     stored = ts.load(folder / "guided" / "TwoSidedSketch.npz").append(DATA[:, :, 3:])
     np.testing.assert_allclose(stored.recover(), make.guided().append(DATA).recover(), atol=1e-8)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda path: path.name)
+def test_stored_trains_windows_and_patterns_open(folder):
+    for name, fresh in make.later_results().items():
+        for stored in (ts.load(folder / f"{name}.npz"), unpickled(folder, name)):
+            np.testing.assert_allclose(stored, fresh, atol=1e-8)
+    whole = np.concatenate([make.LONG, DATA[:9]])
+    for name, new in make.LATER_SKETCHES.items():
+        again = {"source": whole} if "Directions" in name else {}
+        fresh = new().append(whole).recover(**again)
+        for stored in (ts.load(folder / f"{name}.npz"), unpickled(folder, name)):
+            model, latest = stored.append(DATA[:9]).recover(**again), whole[-fresh.shape[0] :]
+            assert error(model, latest) <= max(0.1, 1.1 * error(fresh, latest))
+    patterns = ts.compress(DATA, rank=3).eof(2).patterns
+    np.testing.assert_allclose(unpickled(folder, "EOFs").patterns, patterns, atol=1e-6)
 
 
 @each_version

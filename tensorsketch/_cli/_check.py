@@ -45,6 +45,10 @@ def _with_gaps(data: Array, device: Backend) -> Array:
         return device.xp.where(gaps, data, model.to_dense())
 
 
+def _windowed(data: Array, device: Backend) -> Array:
+    return ts.IncrementalTucker(data.shape, tol=0.01, window=40).append(data).recover()
+
+
 def _coded(data: Array, device: Backend) -> Array:
     return ts.codec.decode(ts.codec.encode(data, tol=1e-4), device=device)
 
@@ -64,6 +68,10 @@ ALGORITHMS: dict[str, Algorithm] = {
     "count product": lambda data, _: ts.count.kron(data[0, :8, :], data[1, :8, :8], 16),
     "hooi": lambda data, _: ts.tucker.hooi(data, 4),
     "tqr": lambda data, _: ts.tubal.tprod(*ts.tubal.tqr(data[:16, :8, :])),
+    "per slice": lambda data, _: ts.tubal.tsvd(data[:16, ...], tol=0.01, per_slice=True),
+    "train sketch": lambda data, _: ts.TrainSketch(data.shape, 4).add(data).recover(),
+    "window": _windowed,
+    "statistics": lambda data, _: ts.tucker.st_hosvd(data, 4).std((1, 2)),
     "tsvd": lambda data, _: ts.tubal.tsvd(data[:16, ...], 4),
 }
 

@@ -34,6 +34,7 @@ def compress(
     relative_to: options.RelativeTo = None,
     rank: options.Rank = None,
     method: Annotated[str, typer.Option(help=f"{', '.join(CHOICES)}.")] = "incremental",
+    per_slice: options.PerSlice = False,
     axis: options.Axis = None,
     variable: options.Variable = None,
     gray: options.Gray = False,
@@ -87,6 +88,7 @@ def compress(
             progress=True,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
+            per_slice=per_slice,
         )
         # A run that was killed at its very end has written its output already.
         resuming = checkpoint is not None and executor.own(checkpoint).exists()

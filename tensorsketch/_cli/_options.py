@@ -23,6 +23,9 @@ Data = Annotated[
 ]
 Again = Annotated[str | None, typer.Option(metavar="DATA", help="The data itself, to read again.")]
 Variable = Annotated[str | None, typer.Option(help="Which array, in a file of several.")]
+PerSlice = Annotated[
+    bool, typer.Option("--per-slice", help="For a t-SVD: give each slice a rank of its own.")
+]
 Gray = Annotated[bool, typer.Option("--gray", help="Read video and images in grey.")]
 Shape = Annotated[
     str | None,

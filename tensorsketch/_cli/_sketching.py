@@ -77,6 +77,10 @@ def sketch(
     maps: Annotated[str | None, typer.Option(help="The kind of random maps.")] = None,
     transform: Annotated[str | None, typer.Option(help="dft, dct or data.")] = None,
     repeats: Annotated[int | None, typer.Option(help="For count.")] = None,
+    window: Annotated[
+        int | None,
+        typer.Option(help="For incremental and frequent-directions: keep the latest slices alone."),
+    ] = None,
     seed: Annotated[int | None, typer.Option(help="The same for all parts; 0 by default.")] = None,
     axis: options.Axis = None,
     variable: options.Variable = None,
@@ -122,6 +126,7 @@ def sketch(
             maps=maps,
             transform=transform,
             repeats=repeats,
+            window=window,
             seed=seed,
             device=device,
             dtype=None if data.raw else dtype,
@@ -199,6 +204,7 @@ def recover(
     power_iterations: Annotated[
         int | None, typer.Option(help="For two-sided, with --source.")
     ] = None,
+    per_slice: options.PerSlice = False,
     variable: options.Variable = None,
     gray: options.Gray = False,
     shape: options.Shape = None,
@@ -227,6 +233,7 @@ def recover(
             relative_to=relative_to,
             source=data,
             power_iterations=power_iterations,
+            per_slice=per_slice or None,
         )
     ts.save(output, model)
     show(describe(model) | {"output": str(output)}, as_json)

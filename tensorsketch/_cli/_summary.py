@@ -85,7 +85,8 @@ def show_report(report: PackReport, as_json: bool, more: Summary) -> None:
 def _line(name: str, value: object, rest: Summary) -> tuple[str, str]:
     """Word one fact, with those of the rest that belong on its line."""
     if name == "error":
-        return name, f"{value:.4g} ({rest.pop('error_kind')})"
+        kind = rest.pop("error_kind")
+        return name, kind if kind == "unknown" else f"{value:.4g} ({kind})"
     if name == "rmse" and "rmse_over_std" in rest:
         share, units = rest.pop("rmse_over_std"), rest.pop("units", "")
         text = "not recorded" if value is None else f"{value:.4g} {units}".strip()

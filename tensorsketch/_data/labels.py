@@ -151,8 +151,8 @@ class Labels:
             attrs["grid_mapping"] = array.encoding["grid_mapping"]
         return cls(distinct(array.dims), coords, attrs, None if name is None else str(name))
 
-    def picked(self, picks: Sequence[int | range]) -> Self:
-        """Return the labels of a part, given a position or a range for each axis."""
+    def picked(self, picks: Sequence[int | range | Array]) -> Self:
+        """Return the labels of a part, given a position or several for each axis."""
         on = dict(zip(self.dims, picks, strict=True))
 
         def kept(dims: Sequence[str]) -> tuple[str, ...]:
@@ -165,6 +165,43 @@ class Labels:
                 values = np.asarray(np.take(values, on[dim], axis)) if dim in on else values
             coords[key] = dataclasses.replace(coordinate, dims=kept(coordinate.dims), values=values)
         return dataclasses.replace(self, dims=kept(self.dims), coords=coords)
+
+    def without(self, axes: Iterable[int]) -> Self:
+        """Return the labels that are left when some axes are summed over."""
+        gone = {self.dims[axis] for axis in axes}
+        coords = {key: c for key, c in self.coords.items() if gone.isdisjoint(c.dims)}
+        dims = tuple(dim for dim in self.dims if dim not in gone)
+        return dataclasses.replace(self, dims=dims, coords=coords)
+
+    def with_new_values(self, same_units: bool) -> Self:
+        """Return the labels of values that were computed from these."""
+        stale = {*VALID_RANGE, "actual_range", *(() if same_units else ("units", "standard_name"))}
+        attrs = {key: value for key, value in self.attrs.items() if key not in stale}
+        return dataclasses.replace(self, attrs=attrs)
+
+    def same_coordinate(self, other: "Labels", key: str) -> bool:
+        """Say whether a coordinate has the same values in both. Times may have other units."""
+        ours, theirs = self.coords[key], other.coords[key]
+        if ours.dims != theirs.dims:
+            return False
+        first, second = ours.values, theirs.values
+        if ours.is_time and ours.attrs != theirs.attrs:
+            first, second = (
+                Labels(c.dims, {key: c}).for_xarray()[key].values for c in (ours, theirs)
+            )
+        numbers = first.dtype.kind == second.dtype.kind == "f"
+        if numbers and first.dtype != second.dtype:
+            first, second = first.astype("f4"), second.astype("f4")
+        try:
+            return np.array_equal(first, second, equal_nan=numbers)
+        except TypeError:  # as dates of two calendars give
+            return False
+
+    def data_array(self, values: Array) -> "xarray.DataArray":
+        """Return values on the host with these labels."""
+        return require("xarray").DataArray(
+            values, self.for_xarray(), self.dims, self.name, dict(self.attrs)
+        )
 
     def of_cells(self) -> dict[str, Coordinate]:
         """Return the coordinates that have no dimension of their own."""

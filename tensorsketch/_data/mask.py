@@ -3,12 +3,12 @@
 import dataclasses
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, cut_axis, spans
+from tensorsketch._base.arrays import CPU, cut_axis, spans, tiles
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.stored import HOST, Arrays, expect
 from tensorsketch_backends import Array
@@ -26,12 +26,23 @@ class Page(NamedTuple):
 
     def cells(self) -> Array:
         """Return which cells of the box are missing."""
+        return np.broadcast_to(self.pattern_cells(), self.shape)
+
+    def missing(self, first_along: int | None = None) -> int:
+        """Return how many are: in all, or in the box's first slice along an axis."""
+        cells, shape = self.pattern_cells(), list(self.shape)
+        if first_along is not None:
+            cells, shape[first_along] = cut_axis(cells, first_along, slice(1)), 1
+        return int(np.count_nonzero(cells)) * (math.prod(shape) // cells.size)
+
+    def pattern_cells(self) -> Array:
+        """Return the pattern, with no repeats."""
         count = math.prod(self.pattern_shape)
         check_fits(CPU, count, "the mask", "it may be damaged")
         cells = inflated(self.pattern, self.pattern_shape)
         if cells is None:
             raise ValueError("the mask of missing cells is damaged")
-        return np.broadcast_to(cells, self.shape)
+        return cells
 
 
 def inflated(pattern: bytes, shape: Sequence[int]) -> Array | None:
@@ -86,6 +97,42 @@ class Mask:
     pages: list[Page] = dataclasses.field(default_factory=list)
     _index: "_Index | None" = dataclasses.field(default=None, repr=False, compare=False)
 
+    @classmethod
+    def of(
+        cls, shape: Sequence[int], steady: Collection[int], box: Callable[[list[Array]], Array]
+    ) -> Self | None:
+        """Return the mask whose cells a function gives, as `box` does, or None if it is empty.
+
+        Along the `steady` axes, it is asked for the first cell alone.
+        """
+        pages = []
+        for tile in tiles([1 if a in steady else n for a, n in enumerate(shape)], _PAGE_CELLS):
+            cells = box([np.arange(run.start, run.stop) for run in tile])
+            if cells.any():
+                sides = tuple(shape[a] if a in steady else n for a, n in enumerate(cells.shape))
+                start = tuple(run.start for run in tile)
+                pages.append(Page(start, sides, cells.shape, deflated(cells)))
+        return cls(pages) if pages else None
+
+    def steady_axes(self, shape: Sequence[int]) -> frozenset[int]:
+        """Return the axes along which the same cells are missing at every place."""
+        count = self.count()
+        return frozenset(a for a, n in enumerate(shape) if self._is_steady(a, n, count))
+
+    def _is_steady(self, axis: int, length: int, count: int) -> bool:
+        """It is if each missing cell is missing in the first slice too, and the counts agree."""
+        if all(p.shape[axis] == length and p.pattern_shape[axis] == 1 for p in self.pages):
+            return True
+        in_first = sum(page.missing(axis) for page in self.pages if not page.start[axis])
+        if in_first * length != count:
+            return False
+        for page in self.pages:
+            rows = [start + np.arange(n) for start, n in zip(page.start, page.shape, strict=True)]
+            rows[axis] = np.zeros(1, int)
+            if (page.pattern_cells() & ~self.box(rows)).any():
+                return False
+        return True
+
     def add(self, missing: Array, at: Sequence[int], axis: int) -> None:
         """Enter a block of a stream along `axis`, whose first cell is at `at`."""
         count = missing.shape[axis]
@@ -112,11 +159,7 @@ class Mask:
 
     def count(self) -> int:
         """Return the number of missing cells."""
-        return sum(
-            int(Page(page.start, page.pattern_shape, *page[2:]).cells().sum())
-            * (math.prod(page.shape) // math.prod(page.pattern_shape))
-            for page in self.pages
-        )
+        return sum(page.missing() for page in self.pages)
 
     def add_cells(self, indices: Array) -> None:
         """Enter single cells, each a row of indices."""

@@ -16,6 +16,8 @@ from tensorsketch._base.arrays import (
 from tensorsketch._base.errors import NotFinite
 from tensorsketch_backends import Array, Backend
 
+_RUN = 1024
+
 
 def energy(backend: Backend, array: Array) -> float:
     """Return the squared Frobenius norm."""
@@ -71,6 +73,31 @@ def restore(backend: Backend, array: Array, unit: float) -> Array:
 def relative(lost: float, total: float) -> float:
     """Return the relative error from two energies. All zeros have none."""
     return math.sqrt(max(lost, 0.0) / total) if total > 0 else 0.0
+
+
+def slice_norms(backend: Backend, block: Array) -> Array:
+    """Return, on the host, the norm of each slice along the first axis, at any scale."""
+    xp, dtype = backend.xp, backend.dtype_of(block)
+    rows = xp.reshape(block, (block.shape[0], -1))
+    energies = backend.to_host(row_energies(backend, rows)).astype(float)
+    if in_range(energies.min(), dtype) and in_range(energies.max(), dtype):
+        return np.sqrt(energies)
+    peaks = backend.to_host(xp.max(xp.abs(rows), axis=1)).astype(float)
+    if not np.isfinite(peaks).all() or not all_finite(backend, [rows]):
+        raise NotFinite
+    units = np.array([unit_for(largest, dtype) for largest in peaks])
+    scaled = rows * backend.from_host(1 / units[:, None], dtype)
+    return units * np.sqrt(backend.to_host(row_energies(backend, scaled)).astype(float))
+
+
+def row_energies(backend: Backend, rows: Array) -> Array:
+    """Return each row's squared norm. Long rows are summed in runs, which rounds less."""
+    count, length = rows.shape
+    divisors = np.flatnonzero(length % np.arange(1, _RUN + 1) == 0) + 1
+    run = int(divisors[-1]) if length > _RUN else 0
+    if run < 16:
+        return backend.energies(rows)
+    return backend.xp.sum(backend.energies(backend.xp.reshape(rows, (count, -1, run))), axis=1)
 
 
 def norm(backend: Backend, array: Array) -> float:

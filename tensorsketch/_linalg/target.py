@@ -17,10 +17,10 @@ from tensorsketch_backends import Array, Backend
 from .measures import NO_LIMITS, Measures, Spread
 from .scaling import relative
 
-ErrorKind: TypeAlias = Literal["exact", "bound", "estimate"]
+ErrorKind: TypeAlias = Literal["exact", "bound", "estimate", "unknown"]
 RelativeTo: TypeAlias = Literal["std", "range"]
 
-_MARGIN = 0.9995  # for rounding in the sums of energies
+MARGIN = 0.9995  # for rounding in the sums of energies
 _ROUNDING = 16  # of storing a model and multiplying it out, in units of the last place
 _LOOSEST = 1e6  # a relative error that allows anything, and can still be squared
 SKETCH_MARGIN = 1.2  # an error that a random sketch estimates must be this far within the target
@@ -172,7 +172,7 @@ class Allowance:
 
     def error(self, drift: float = 0.0) -> float:
         """Return the relative error that truncations may spend, besides rounding and `drift`."""
-        return max(0.0, _MARGIN * (self.tol or 0.0) - self.rounding - drift - self.underflow)
+        return max(0.0, MARGIN * (self.tol or 0.0) - self.rounding - drift - self.underflow)
 
     def loss(self, total: float, drift: float = 0.0) -> float:
         """Return the energy that truncations may lose of `total`, or -1 if no error was asked."""
@@ -180,7 +180,7 @@ class Allowance:
 
     def bound(self, lost: float, total: float, drift: float = 0.0) -> float:
         """Return a bound on the relative error, from one on the energy lost in exact arithmetic."""
-        return relative(lost, total) / _MARGIN + self.rounding + drift if total else 0.0
+        return relative(lost, total) / MARGIN + self.rounding + drift if total else 0.0
 
     def meets(self, error: float, kind: ErrorKind, margin: float = 1.0) -> bool:
         """Say whether an error assures the target. A bound has its rounding in it already."""

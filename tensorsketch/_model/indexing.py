@@ -123,6 +123,18 @@ class Indexable(Stored):
             return values if shape else values[()]
 
 
+def box_of(model: Indexable, rows: Sequence[Array]) -> Array:
+    """Rebuild every combination of some indices for each axis, with NaN in the missing cells."""
+    backend, shape = model._backend, tuple(map(len, rows))
+    check_fits(
+        backend, math.prod(shape) * model.dtype.itemsize, "that part", "select less at a time"
+    )
+    with backend.scope():
+        if 0 in shape:
+            return backend.zeros(shape, model.dtype)
+        return model._with_gaps(model._box, Mask.box, rows)
+
+
 def _spell_out(key: object, shape: tuple[int, ...]) -> list[Item]:
     """Return a checked key with a range or an index array for each axis, besides None and `...`."""
     given = [_as_index(item) for item in (key if isinstance(key, tuple) else (key,))]

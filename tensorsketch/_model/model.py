@@ -1,39 +1,34 @@
-"""What every low-rank result has."""
+"""What every low-rank result has, and can be asked."""
 
-import dataclasses
+import html
 import math
+import numbers
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, count_bytes
-from tensorsketch._base.errors import format_bytes
-from tensorsketch._base.optional import require
-from tensorsketch._base.stored import Arrays, Fields
+from tensorsketch._base.errors import format_bytes, plain
+from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch._data.labels import Attributes, Labels
 from tensorsketch._data.mask import Mask
+from tensorsketch._linalg.target import Accuracy, Target
 from tensorsketch_backends import Array, Backend
 
-from .indexing import Indexable
+from . import deriving, patterns, statistics
+from .arguments import Axes, Axis, Lookup, Weights, by_axis, labels_of, picks_at
+from .structure import Origin, Structure
 
 if TYPE_CHECKING:
     import xarray
 
-
-@dataclasses.dataclass(frozen=True)
-class Origin:
-    """What a model keeps about its data, besides the values. Each is None if there is none."""
-
-    labels: Labels | None = None
-    mask: Mask | None = None
-    std: float | None = None  # over the cells that are present, if it was measured
-    disk_bytes: int | None = None  # of the source
+_SHOWN_ATTRIBUTES, _SHOWN_CHARACTERS = 8, 120
 
 
-class Model(Indexable):
+class Model(Structure):
     """A low-rank model of a tensor, with what is known of its error.
 
     Attributes
@@ -42,17 +37,22 @@ class Model(Indexable):
         The relative Frobenius error, as far as it is known without the data.
     rmse : float or None
         The same error as a root mean square, in the data's units. None if it was not recorded.
-    error_kind : {"exact", "bound", "estimate"}
-        How both are known. A bound is never below the true error.
+    error_kind : {"exact", "bound", "estimate", "unknown"}
+        How both are known. A bound is never below the true error. An unknown one is infinite.
     """
 
-    _origin = Origin()
-
     def __init__(self, error: float, error_kind: str, rmse: float | None) -> None:
+        self._set_error(error, error_kind, rmse)
+
+    def _set_error(self, error: float, error_kind: str, rmse: float | None) -> None:
+        kinds = ("exact", "bound", "estimate", "unknown")
+        self.error_kind = checks.choice("error_kind", error_kind, kinds)
+        if error_kind == "unknown":
+            self.error, self.rmse = math.inf, None
+            return
         self.error = checks.real("error", error)
         if not 0 <= self.error < math.inf:
             raise ValueError(f"error must be finite and not negative, not {error}")
-        self.error_kind = checks.choice("error_kind", error_kind, ("exact", "bound", "estimate"))
         self.rmse = (None if self.error else 0.0) if rmse is None else checks.real("rmse", rmse)
         if self.rmse is not None and not self.rmse >= 0:
             raise ValueError(f"rmse must not be negative, not {rmse}")
@@ -61,15 +61,6 @@ class Model(Indexable):
     @abstractmethod
     def rank(self) -> int | tuple[int, ...]:
         """The model's rank."""
-
-    @abstractmethod
-    def _parts(self) -> dict[str, Array]:
-        """Return the model's arrays by name."""
-
-    @classmethod
-    @abstractmethod
-    def _from_parts(cls, fields: Fields, arrays: Arrays) -> Self:
-        """Rebuild the model, without its origin."""
 
     def _permuted(self, order: Sequence[int]) -> Self:
         """Return the model with its axes reordered, and no origin."""
@@ -82,58 +73,239 @@ class Model(Indexable):
         """
         return None
 
-    def _gaps(self) -> Mask | None:
-        return self._origin.mask
-
     @property
     def nbytes(self) -> int:
         """The size of the model's arrays, and of its mask of missing cells."""
-        mask = [] if self._origin.mask is None else list(self._origin.mask.pack().values())
-        return count_bytes(self._backend, list(self._parts().values())) + count_bytes(CPU, mask)
+        parts = self._parts() | ({} if self._origin.mask is None else self._origin.mask.pack())
+        sizes = (
+            count_bytes(CPU if k.startswith(HOST) else self._backend, [a]) for k, a in parts.items()
+        )
+        return sum(sizes)
 
     @property
     def dims(self) -> tuple[str, ...]:
         """The names of the axes: the source's, or "dim_0" and so on."""
-        return (self._origin.labels or Labels.default(self.ndim)).dims
+        return labels_of(self).dims
 
     @property
     def attrs(self) -> Attributes:
         """A copy of the source's attributes, such as its units."""
-        return dict(self._origin.labels.attrs) if self._origin.labels else {}
+        return dict(labels_of(self).attrs)
 
     def to_xarray(self) -> "xarray.DataArray":
         """Rebuild the whole tensor, with the source's names, coordinates and attributes.
 
         It needs the extra `io`.
         """
-        labels = self._origin.labels or Labels.default(self.ndim)
-        return require("xarray").DataArray(
-            np.asarray(self), labels.for_xarray(), labels.dims, labels.name, self.attrs
+        return labels_of(self).data_array(np.asarray(self))
+
+    # Statistics
+
+    def mean(self, axis: Axes = None, *, weights: Weights = None, **numpy: Any) -> Array:
+        """Return the mean of the cells that are present, without rebuilding the tensor.
+
+        A labelled model gives a `DataArray`, and any other an array of its own library.
+
+        Parameters
+        ----------
+        axis : name, int or several, optional
+            By default all.
+        weights : dict, DataArray or array, optional
+            Such as `{"lat": np.cos(np.deg2rad(lat))}`. They need not add up to 1.
+        **numpy
+            What `np.mean(model)` passes. That rebuilds the tensor, and does not skip NaN.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> model = ts.compress(np.arange(6.0).reshape(2, 3), rank=2)
+        >>> model.mean(1, weights=[0, 1, 1]).round(6).tolist()
+        [1.5, 4.5]
+        """
+        return self._statistic("mean", axis, weights, numpy)
+
+    def sum(self, axis: Axes = None, *, weights: Weights = None, **numpy: Any) -> Array:
+        """Return the sum of the cells that are present. The arguments are those of `mean`."""
+        return self._statistic("sum", axis, weights, numpy)
+
+    def var(
+        self, axis: Axes = None, *, weights: Weights = None, ddof: int = 0, **numpy: Any
+    ) -> Array:
+        """Return the variance, with the count less `ddof` as its divisor. See `mean`."""
+        return self._statistic("var", axis, weights, numpy, ddof=ddof)
+
+    def std(
+        self, axis: Axes = None, *, weights: Weights = None, ddof: int = 0, **numpy: Any
+    ) -> Array:
+        """Return the square root of `var`."""
+        return self._statistic("std", axis, weights, numpy, ddof=ddof)
+
+    def _statistic(
+        self, name: statistics.Statistic, axis: Axes, weights: Weights, numpy: Fields, **ddof: int
+    ) -> Array:
+        if "out" in numpy:  # NumPy's functions call a method of their name, and always pass this
+            return getattr(np.asarray(self), name)(axis, **numpy, **ddof)
+        for key in numpy:
+            raise TypeError(f"{name} takes no argument {key!r}: give the axes first, or as axis=")
+        return statistics.statistic(self, name, axis, weights, **ddof)
+
+    def norm(self) -> float:
+        """Return the Frobenius norm of the cells that are present."""
+        return statistics.norm(self)
+
+    def eof(self, count: int, axis: Axis = 0, *, weights: Weights = None) -> patterns.EOFs:
+        """Return the leading empirical orthogonal functions, with their series.
+
+        They are those of an SVD of the tensor, less its mean along `axis`, times the weights.
+        Missing cells must be the same all along that axis.
+
+        Parameters
+        ----------
+        count : int
+        axis : name or int
+            The series' axis, usually time.
+        weights : dict, DataArray or array, optional
+            They multiply the data, so for areas give the square root of the cosine of latitude.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> data = 280 + np.sin(np.arange(50.0))[:, None, None] * np.ones((3, 4))
+        >>> found = ts.compress(data, tol=1e-9).eof(1)
+        >>> found.patterns.shape, found.series.shape, found.variance_ratio.round(6).tolist()
+        ((1, 3, 4), (50, 1), [1.0])
+        """
+        return patterns.eof(self, count, axis, weights)
+
+    # Other models
+
+    def isel(self, indexers: Mapping[Axis, object] | None = None, **named: object) -> "Model":
+        """Return the model of a part, by an integer, a slice or a list along any axes.
+
+        An integer drops its axis. The result's error allows for all of this model's being there.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> ts.compress(np.ones((9, 8, 7)), rank=1).isel({0: slice(4), 2: 5}).shape
+        (4, 8)
+        """
+        picks = picks_at(self, by_axis(self, indexers, named))
+        return cast(Model, deriving.selected(self, picks))
+
+    def sel(
+        self,
+        indexers: Mapping[Axis, object] | None = None,
+        *,
+        method: str | None = None,
+        tolerance: object = None,
+        **named: object,
+    ) -> "Model":
+        """Do `isel` by labels, as xarray's `sel` matches them. It needs the extra `io`."""
+        lookup, wanted = Lookup(method, tolerance), by_axis(self, indexers, named)
+        return self.isel({a: lookup.positions(self, a, labels) for a, labels in wanted.items()})
+
+    def truncate(
+        self,
+        rank: checks.PerMode | None = None,
+        *,
+        tol: float | None = None,
+        rmse: float | None = None,
+    ) -> Self:
+        """Return a smaller model of the same data.
+
+        Parameters
+        ----------
+        rank : optional
+            As this kind of model has it. With `tol` or `rmse`, it is a cap.
+        tol, rmse : float, optional
+            The error to stay within, this model's own included. If that is unknown, they limit
+            only what is dropped.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> ts.compress(np.arange(60.0).reshape(3, 4, 5), tol=1e-9).truncate(tol=0.2).rank
+        (1, 1, 1)
+        """
+        target = Target.checked(tol, rmse, None).or_rank(rank)
+        return cast(Self, deriving.truncated(self, rank, target))
+
+    # With anything but a model or a Python number, these leave the work to the other operand.
+
+    def __add__(self, other: object) -> "Model":
+        if not isinstance(other, Model):
+            return NotImplemented
+        return cast(Model, deriving.added(self, other, 1))
+
+    def __radd__(self, other: object) -> Self:
+        return self if type(other) is int and not other else NotImplemented  # as `sum` starts
+
+    def __sub__(self, other: object) -> "Model":
+        if not isinstance(other, Model):
+            return NotImplemented
+        return cast(Model, deriving.added(self, other, -1))
+
+    def __mul__(self, other: complex) -> Self:
+        if not _is_number(other):
+            return NotImplemented
+        factor = float(other) if isinstance(other, numbers.Real) else complex(other)
+        return cast(Self, deriving.multiple(self, factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: complex) -> Self:
+        return self * (1 / other) if _is_number(other) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    # Showing and storing
+
+    def _error_text(self) -> str:
+        return (
+            "unknown" if self.error_kind == "unknown" else f"{self.error:.3g} ({self.error_kind})"
         )
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} of {self.shape} {self.dtype.name} on {self.device}, "
-            f"rank {self.rank}, {format_bytes(self.nbytes)}, "
-            f"error {self.error:.3g} ({self.error_kind})>"
+            f"rank {self.rank}, {format_bytes(self.nbytes)}, error {self._error_text()}>"
+        )
+
+    def _repr_html_(self) -> str:
+        labels, mask = labels_of(self), self._gaps()
+        rows = [
+            ("axes", ", ".join(f"{d}: {n}" for d, n in zip(self.dims, self.shape, strict=True))),
+            ("rank", self.rank),
+            ("size", f"{format_bytes(self.nbytes)}, {self.dtype.name} on {self.device}"),
+            ("error", self._error_text() + (f", RMSE {self.rmse:.3g}" if self.rmse else "")),
+            *([("missing cells", mask.count())] if mask else []),
+            *list(labels.attrs.items())[:_SHOWN_ATTRIBUTES],
+        ]
+        body = "".join(
+            f"<tr><th>{_safe(key)}</th><td>{_safe(text)}</td></tr>" for key, text in rows
+        )
+        title = _safe(f"{type(self).__name__} {labels.name or ''}".strip())
+        return (
+            f'<table class="tex2jax_ignore mathjax_ignore"><caption>{title}</caption>{body}</table>'
         )
 
     def _pack(self) -> tuple[Fields, Arrays]:
-        fields: Fields = {"error": self.error, "error_kind": self.error_kind}
-        fields |= {
-            "rmse": self.rmse,
-            "std": self._origin.std,
-            "source_bytes": self._origin.disk_bytes,
-        }
-        arrays = self._parts() | ({} if self._origin.mask is None else self._origin.mask.pack())
-        if self._origin.labels is not None:
-            fields["labels"], coords = self._origin.labels.pack()
+        origin, error = self._origin, None if self.error_kind == "unknown" else self.error
+        fields: Fields = {"error": error, "error_kind": self.error_kind, "rmse": self.rmse}
+        fields |= {"std": origin.std, "source_bytes": origin.disk_bytes}
+        arrays = self._parts() | ({} if origin.mask is None else origin.mask.pack())
+        if origin.labels is not None:
+            fields["labels"], coords = origin.labels.pack()
             arrays |= coords
-        return fields, arrays
+        return fields | self._fields(), arrays
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
-        model = cls._from_parts({"rmse": None} | fields, arrays)  # version 1 has no rmse or std
+        model = cls._from_parts(fields, arrays)
+        # Version 1 has no rmse, std or size.
+        model._set_error(fields["error"], fields["error_kind"], fields.get("rmse"))
         mask, labels, std = Mask.unpack(arrays, model.ndim), None, fields.get("std")
         if "labels" in fields:
             labels = Labels.unpack(fields["labels"], arrays, model.shape)
@@ -141,6 +313,15 @@ class Model(Indexable):
         size = fields.get("source_bytes")
         size = None if size is None else checks.integer("source_bytes", size, 0)
         return with_origin(model, Origin(labels, mask if mask.pages else None, std, size))
+
+
+def _is_number(value: object) -> bool:
+    """NumPy's scalars count as arrays: with them, as with those, the result is an array."""
+    return isinstance(value, numbers.Complex) and not isinstance(value, np.generic)
+
+
+def _safe(value: object) -> str:
+    return html.escape(plain(str(value))[:_SHOWN_CHARACTERS])
 
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -154,6 +335,12 @@ def origin_of(model: Model) -> Origin:
 def with_origin(model: ModelT, origin: Origin) -> ModelT:
     """Tell a new model about its data, and return it."""
     model._origin = origin
+    return model
+
+
+def with_accuracy(model: ModelT, accuracy: Accuracy) -> ModelT:
+    """Tell a new model its error, and return it."""
+    model._set_error(*accuracy)
     return model
 
 

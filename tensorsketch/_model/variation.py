@@ -17,7 +17,8 @@ from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array
 
-from .model import Model, Origin, deviation, origin_of, with_origin
+from .model import Model, deviation, origin_of, with_origin
+from .structure import Origin
 
 _GLANCE, _CLOSE_LOOK = 1 << 12, 1 << 17  # cells rebuilt to look for a loss, and to confirm one
 _SAMPLE = 1 << 21  # cells rebuilt to estimate a spread

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tensorsketch._model.model import Model
+from tensorsketch._model.patterns import EOFs
 from tensorsketch.io._opening import Source, open_field
 from tensorsketch.io._readers.request import ReadOptions
-from tensorsketch.tubal import TSVD
-from tensorsketch.tucker import Tucker
 
 from .model import plot_model
+from .patterns import plot_patterns
 from .store import plot_store
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    model: Tucker | TSVD | str | os.PathLike[str],
+    model: Model | EOFs | str | os.PathLike[str],
     source: Source | None = None,
     *,
     select: Sequence[int | slice] | None = None,
@@ -30,8 +31,9 @@ def plot(
 
     Parameters
     ----------
-    model : Tucker, TSVD or path
-        A path is a packed store's, whose sizes are drawn with a slice of one variable.
+    model : model, EOFs or path
+        EOFs are drawn as patterns beside their series. A path is a packed store's, whose sizes
+        are drawn with a slice of one variable.
     source : array, path or iterable of blocks, optional
         The data. Its slice is then shown beside the model's, with their difference.
     select : tuple of int and slice, optional
@@ -48,8 +50,12 @@ def plot(
     axis, how = reading.pop("axis", None) or 0, ReadOptions(**reading)
     if isinstance(model, str | os.PathLike) and Path(model).is_dir():
         return plot_store(Path(model), source, how, lambda _: select)
-    if not isinstance(model, Tucker | TSVD):
-        raise TypeError(f"plot takes a Tucker or a TSVD, or a store, not a {type(model).__name__}")
+    if isinstance(model, EOFs):
+        if source is not None:
+            raise ValueError("source does not apply to EOFs")
+        return plot_patterns(model, select)
+    if not isinstance(model, Model):
+        raise TypeError(f"plot takes a model, EOFs or a store, not a {type(model).__name__}")
     if source is None:
         return plot_model(model, None, select)
     with open_field(source, how, axis) as data:

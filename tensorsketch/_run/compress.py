@@ -19,12 +19,13 @@ from tensorsketch._model.model import Model
 from tensorsketch.io._atomic import as_path
 from tensorsketch.io._opening import Source
 from tensorsketch.io._readers.request import Join, ReadOptions
+from tensorsketch.train import TensorTrain
 from tensorsketch.tubal import TSVD
 from tensorsketch.tucker import Tucker
 from tensorsketch_backends import Device
 
 from .job import Again, Job
-from .methods import METHODS, TubalName, TuckerName
+from .methods import METHODS, TrainName, TubalName, TuckerName
 from .request import Recipe, Request
 
 _LABEL = "compressing"
@@ -52,6 +53,7 @@ class _Options(TypedDict, total=False):
     workers: int | None
     scheduler: str | None
     mpi: Ranks
+    per_slice: bool
 
 
 @overload
@@ -61,7 +63,11 @@ def compress(
 @overload
 def compress(source: Source, *, method: TubalName, **options: Unpack[_Options]) -> TSVD: ...
 @overload
-def compress(source: Source, *, method: str, **options: Unpack[_Options]) -> Tucker | TSVD: ...
+def compress(source: Source, *, method: TrainName, **options: Unpack[_Options]) -> TensorTrain: ...
+@overload
+def compress(
+    source: Source, *, method: str, **options: Unpack[_Options]
+) -> Tucker | TSVD | TensorTrain: ...
 def compress(
     source: Source,
     *,
@@ -85,6 +91,7 @@ def compress(
     scheduler: str | None = None,
     mpi: Ranks = False,
     join: Join | None = None,
+    per_slice: bool = False,
 ) -> Model:
     """Compress a tensor to a small low-rank model, reading it once.
 
@@ -103,8 +110,9 @@ def compress(
         Makes `rmse` a share of the data's standard deviation or range.
     rank : int or one for each mode, optional
         With `tol` or `rmse`, it is a cap, and missing them because of it gives a warning.
-    method : {"incremental", "tucker-sketch", "two-sided", "frequent-directions"}
-        The first two give a `Tucker`, and the others a `TSVD`. The last takes two passes.
+    method : {"incremental", "tucker-sketch", "two-sided", "frequent-directions", "train"}
+        The first two give a `Tucker`, the next two a `TSVD`, and the last a `TensorTrain`, whose
+        `rank` is one for each bond. "frequent-directions" takes two passes.
         For a sparse source, the default works on the entries: see docs/files.md.
     axis : int or name, optional
         The axis to stream along: by default the one that is cheap to read, and 0 for an
@@ -132,6 +140,8 @@ def compress(
         Share the source among the ranks, which must all make this call. All get the model.
     join : {"stack", "concat"}, optional
         Puts files along a new first axis, or end to end. By default, files alike are stacked.
+    per_slice : bool
+        For a `TSVD`: give each transformed slice a rank of its own, as in `ts.tubal.tsvd`.
 
     Examples
     --------
@@ -154,6 +164,7 @@ def compress(
         progress=progress,
         checkpoint=None if checkpoint is None else as_path(checkpoint),
         checkpoint_every=checkpoint_every,
+        per_slice=per_slice,
     )
     with (
         executor_for(source, scheduler, workers, mpi, checkpoint is not None) as executor,

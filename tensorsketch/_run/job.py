@@ -18,7 +18,8 @@ from tensorsketch._data.probe import Probe
 from tensorsketch._execute.checkpoint import Resumable
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Gaps, Measures
-from tensorsketch._model.model import Model, Origin, permuted, with_origin
+from tensorsketch._model.model import Model, permuted, with_origin
+from tensorsketch._model.structure import Origin
 from tensorsketch._model.variation import check_variation, keeps_change
 from tensorsketch._sketch.accumulator import unpacked_settings
 from tensorsketch_backends import Array, Backend, Device, get_backend

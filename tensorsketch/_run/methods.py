@@ -6,6 +6,8 @@ from tensorsketch._data.field import EntryField, Field
 from tensorsketch._sketch.method import AnyMethod
 from tensorsketch._sketch.sketch import AnySketch
 from tensorsketch.count import CountSketch
+from tensorsketch.train import TrainSketch
+from tensorsketch.train._stream import TrainMethod
 from tensorsketch.tubal import FrequentDirections, TwoSidedSketch
 from tensorsketch.tubal._directions.method import DirectionsMethod
 from tensorsketch.tubal._two_sided.method import TwoSidedMethod
@@ -16,6 +18,7 @@ from tensorsketch.tucker._sparse.method import SparseMethod
 
 TuckerName: TypeAlias = Literal["incremental", "tucker-sketch"]
 TubalName: TypeAlias = Literal["two-sided", "frequent-directions"]
+TrainName: TypeAlias = Literal["train"]
 
 # Each name's method for `compress`, and its sketch for the command `sketch`.
 _TABLE: dict[str, tuple[type[AnyMethod] | None, type[AnySketch] | None]] = {
@@ -23,6 +26,7 @@ _TABLE: dict[str, tuple[type[AnyMethod] | None, type[AnySketch] | None]] = {
     "tucker-sketch": (TuckerSketchMethod, TuckerSketch),
     "two-sided": (TwoSidedMethod, TwoSidedSketch),
     "frequent-directions": (DirectionsMethod, FrequentDirections),
+    "train": (TrainMethod, TrainSketch),
     "count": (None, CountSketch),
     "sparse HOSVD": (SparseMethod, None),  # chosen by `method_for` alone
 }

@@ -37,10 +37,14 @@ class Request:
     progress: Progress | bool | None
     checkpoint: Path | None
     checkpoint_every: float
+    per_slice: bool
 
     def __post_init__(self) -> None:
         self.target.or_rank(self.rank)
         checks.choice("method", self.method, CHOICES)
+        if self.per_slice and not METHODS[self.method].has_slices:
+            able = " or ".join(repr(name) for name in CHOICES if METHODS[name].has_slices)
+            raise ValueError(f"per_slice goes with method {able}, not {self.method!r}")
 
     def open(self) -> Field:
         """Open the source. `dtype` is the file's for raw binary, and else the working type."""
@@ -76,6 +80,7 @@ class Recipe:
     parts: int = 1
     rmse: float | None = None
     relative_to: str | None = None
+    per_slice: bool = False
 
     @classmethod
     def of(cls, request: Request, data: Field) -> Self:
@@ -93,10 +98,7 @@ class Recipe:
         order = tuple(range(len(shape)))
         if data.fortran and axis == order[-1] and method.modes_alike:
             order = order[::-1]  # so that its blocks need no transposing
-        if method.modes_alike or request.rank is None:
-            rank = checks.ranks(request.rank, shape)
-        else:
-            rank = (checks.integer("a tubal rank", request.rank),)
+        rank = None if request.rank is None else method.checked_rank(request.rank, shape)
         dtype = None if data.raw else check_dtype(request.dtype)
         return cls(
             name,
@@ -109,6 +111,7 @@ class Recipe:
             None if dtype is None else dtype.name,
             rmse=target.rmse,
             relative_to=target.relative_to,
+            per_slice=bool(request.per_slice),
         )
 
     @classmethod
@@ -133,4 +136,6 @@ class Recipe:
         method, axis = METHODS[self.method], self.order.index(self.axis)
         rank = self.turned(self.rank) if self.rank and method.modes_alike else self.rank
         shape = self.turned(self.shape)
-        return method(Plan(shape, axis, rank, self.target, self.seed, self.dtype, guide))
+        return method(
+            Plan(shape, axis, rank, self.target, self.seed, self.dtype, guide, self.per_slice)
+        )

@@ -11,9 +11,8 @@ from tensorsketch._base.arrays import CPU, box_at
 from tensorsketch._data.field import Entries, Field, Piece, joined_entries
 from tensorsketch._execute.executor import Executor, Work
 from tensorsketch._linalg.scaling import norm
-from tensorsketch._model.model import Model, Origin, with_origin
-from tensorsketch.tubal import TSVD
-from tensorsketch.tucker import Tucker
+from tensorsketch._model.model import Model, with_origin
+from tensorsketch._model.structure import Origin
 from tensorsketch.tucker._sparse.decomposition import summed
 from tensorsketch_backends import Backend, Device
 
@@ -70,13 +69,13 @@ class _Comparison:
         return Truth(lost / total if total else 0.0, lost / math.sqrt(cells or 1))
 
     def _of_entries(self) -> tuple[float, float, int]:
-        """Away from the entries the data is 0, and the model's whole energy is its core's."""
+        """Away from the entries the data is 0, so the model's other cells are all error."""
         model, (where, sums) = self.model, summed(*joined_entries(self.entries))
-        assert isinstance(model, Tucker | TSVD)
-        found = with_origin(model.to(CPU), Origin())[tuple(where.T)]  # with no mask
+        unmasked = with_origin(model.to(CPU), Origin())
+        found = unmasked[tuple(where.T)]
         present = ~np.isnan(sums)
         total = norm(CPU, sums[present])
-        whole = norm(CPU, model.core if isinstance(model, Tucker) else model.singular_tubes)
+        whole = unmasked.norm()
         share = min(1.0, norm(CPU, found) / whole) if whole else 1.0
         lost = math.hypot(norm(CPU, (sums - found)[present]), whole * math.sqrt(1 - share**2))
         return lost, total, math.prod(model.shape) - int((~present).sum())

@@ -27,7 +27,7 @@ class Plan:
     axis : int
         The one that the data is read along.
     rank : tuple or None
-        One for each mode, or a single one if the method does not treat its modes alike.
+        As `Method.checked_rank` gave it.
     guide : array or None
         What `Method.guide_from` gave, on the host.
     """
@@ -39,6 +39,7 @@ class Plan:
     seed: int
     dtype: str | None
     guide: Array | None = None
+    per_slice: bool = False
 
     @property
     def stream_shape(self) -> checks.Shape:
@@ -55,6 +56,8 @@ class Method(ABC, Generic[StateT]):
     ----------
     modes_alike : bool
         Whether it has a rank for each mode, and may be given the axes in any order.
+    has_slices : bool
+        Whether it takes `per_slice`.
     any_order : bool
         Whether it takes any boxes in any order, and a sparse field's entries.
     knows_norm : bool
@@ -65,6 +68,7 @@ class Method(ABC, Generic[StateT]):
     """
 
     modes_alike: ClassVar[bool] = True
+    has_slices: ClassVar[bool] = False
     any_order: ClassVar[bool] = False
     knows_norm: ClassVar[bool] = False
     takes_whole: ClassVar[bool] = False
@@ -72,6 +76,11 @@ class Method(ABC, Generic[StateT]):
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
+
+    @staticmethod
+    def checked_rank(rank: checks.PerMode, shape: checks.Shape) -> tuple[int, ...] | None:
+        """Return a `rank` argument in the method's own terms."""
+        return checks.ranks(rank, shape)
 
     @staticmethod
     def default_axis(data: Field) -> int:

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, Self, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import (
@@ -36,6 +36,7 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
     """
 
     any_order = False
+    blocks_at_once: ClassVar[int] = 1  # working blocks to an update, on the host
     start: int | None = None  # where the command placed it among the parts of a stream
 
     def __init__(self, spec: SpecT, dtype: DTypeLike, device: Device) -> None:
@@ -47,9 +48,14 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of what has been appended so far."""
-        axis = self.spec.axis
-        return (*self.slice_shape[:axis], self.length, *self.slice_shape[axis:])
+        """The shape of what it describes."""
+        axis, length = self.spec.axis, min(self.length, self.window or self.length)
+        return (*self.slice_shape[:axis], length, *self.slice_shape[axis:])
+
+    @property
+    def window(self) -> int | None:
+        """How many of the latest slices it describes, if not all."""
+        return None
 
     def take(self, piece: Piece) -> None:
         assert isinstance(piece, Block)
@@ -65,7 +71,8 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
         slice_bytes = math.prod(self.slice_shape) * given.dtype.itemsize
 
         def take() -> tuple[State | None, list[Array]]:
-            most = max(1, min(given.backend.block_bytes // slice_bytes, _MOST_SLICES))
+            room = given.backend.block_bytes * (1 if given.backend.distant else self.blocks_at_once)
+            most = max(1, min(room // slice_bytes, _MOST_SLICES))
             return self._take(given, count, most)
 
         try:

@@ -22,8 +22,8 @@ class Rereading:
         After a whole pass, it knows the spread if it needs one.
     """
 
-    def __init__(self, state: AnyAccumulator, data: Field, target: Target) -> None:
-        self._state, self.data, self.target = state, data, target
+    def __init__(self, state: AnyAccumulator, data: Field, target: Target, skip: int = 0) -> None:
+        self._state, self.data, self.target, self._skip = state, data, target, skip
 
     def blocks(self, axis: int) -> Iterator[tuple[slice, Array]]:
         """Yield each working block along an axis, on the sketch's device, with its place."""
@@ -56,7 +56,11 @@ class Rereading:
 
     def _checked(self, axis: int, most: int) -> Iterator[Array]:
         shape, start = self._state.shape, 0
-        for block in self.data.blocks(axis):
+        for block in (
+            self.data.blocks(axis, slice(self._skip, self._state.length))
+            if self._skip
+            else self.data.blocks(axis)
+        ):
             given = self._state.admit(block, "source")
             found = tuple(given.array.shape)
             count = found[axis] if len(found) == len(shape) else 0
@@ -77,8 +81,13 @@ def reopened(
 ) -> Iterator[Rereading]:
     """Open `source=`, which must have the sketch's shape."""
     with open_field(source, axis=state.spec.axis) as data:
-        fits = len(data.shape) == len(state.shape) and all(
-            n in (None, m) for n, m in zip(data.shape, state.shape, strict=True)
+        shape, axis, skip = list(data.shape), state.spec.axis, 0
+        if shape[axis : axis + 1] == [
+            state.length
+        ]:  # all the slices, of which a window has the last
+            shape[axis], skip = state.shape[axis], state.length - state.shape[axis]
+        fits = len(shape) == len(state.shape) and all(
+            n in (None, m) for n, m in zip(shape, state.shape, strict=True)
         )
         if not fits:
             raise ValueError(f"source has shape {data.shape}, but the sketch is of {state.shape}")
@@ -87,4 +96,4 @@ def reopened(
                 f"this needs {passes} passes, but the source can be read only once: "
                 "give an array, a path or a list of blocks"
             )
-        yield Rereading(state, data, target)
+        yield Rereading(state, data, target, skip)

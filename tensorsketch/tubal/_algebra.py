@@ -21,8 +21,9 @@ from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
-from ._factored import Factored
+from ._factored import Factored, ordered
 from ._model import TSVD
+from ._results import truncated
 from ._transform import Slices, Transform, TransformLike, check_transform
 
 
@@ -202,6 +203,7 @@ def tsvd(
     transform: TransformLike = "dft",
     rmse: float | None = None,
     relative_to: RelativeTo | None = None,
+    per_slice: bool = False,
 ) -> TSVD:
     """Return the t-SVD, whole or truncated. A small `rank` costs far less than the whole.
 
@@ -220,6 +222,9 @@ def tsvd(
     relative_to : {"std", "range"}, optional
         Makes `rmse` a share of the data's standard deviation or range.
     transform : "dft", "dct", "data" or a matrix
+    per_slice : bool
+        Give each transformed slice a rank of its own, and store only what it keeps. `rank` then
+        caps each slice if an error is asked for, and is otherwise their mean.
 
     Examples
     --------
@@ -232,10 +237,11 @@ def tsvd(
         target = target.measuring(a)
         a, unit, total = normalise(backend, a)
         domain = transform_for(backend, transform, a)
-        most = rank or min(a.shape[:2])
+        most = rank if rank and (target.bounded or not per_slice) else min(a.shape[:2])
         u, s, v, rest = domain.each(lambda m: leading_svd(backend, m, most), domain.forward(a))
         cause = "of rounding" if rank is None else "of the cap on rank"
-        model = Factored(domain, u, s, v, unit, rest).truncated(rank, target, 0.0, total, cause)
+        factored, most = ordered(Factored(domain, u, s, v, unit, rest), rank, target, per_slice)
+        model = truncated(factored, most, target, 0.0, total, cause)
     check_variation(model, target)
     return model
 

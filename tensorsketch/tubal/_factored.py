@@ -1,24 +1,22 @@
-"""An SVD of each transformed slice, and its truncation to a model."""
+"""An SVD of each transformed slice, and the orders in which its triplets can be kept."""
 
 import copy
-from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
-from tensorsketch._linalg.scaling import relative, restore
 from tensorsketch._linalg.spectra import tails
-from tensorsketch._linalg.target import Accuracy, Allowance, Target
+from tensorsketch._linalg.target import Allowance, Target
 from tensorsketch_backends import Array, Backend
 
-from ._model import TSVD
 from ._transform import Slices, Transform
 
 
 class Factored:
     """An SVD of each slice, in the transform's domain, divided by `unit`.
 
-    `rest` is the energy of each slice that is in no triplet.
+    `rest` is the energy of each slice that is in no triplet. `tails` is the energy lost at each
+    rank, up to `most`.
     """
 
     def __init__(
@@ -56,36 +54,56 @@ class Factored:
         stored.s = [values[:, 0, :] for values in tubes]
         return stored
 
-    def model(self, rank: int, accuracy: Accuracy, axes: Sequence[int] | None = None) -> TSVD:
-        """Return the truncation to a rank."""
-        transform = self.transform
-        sides = [[stack[..., :rank] for stack in side] for side in (self.u, self.v)]
-        u, v = map(transform.inverse, sides)
-        tubes = transform.inverse([values[:, None, :rank] for values in self.s])[0, ...]
-        tubes = restore(transform.backend, tubes, self.unit)
-        return TSVD(
-            u, tubes, v, transform.name, accuracy.error, accuracy.kind, axes, rmse=accuracy.rmse
-        )
+    def ranks(self, rank: int) -> list[Array]:
+        """Return, for each stack and on the host, how many triplets each slice keeps."""
+        return [np.full(values.shape[0], rank) for values in self.s]
 
-    def truncated(
-        self,
-        rank: int | None,
-        target: Target,
-        lost: float,
-        total: float,
-        cause: str,
-        axes: Sequence[int] | None = None,
-    ) -> TSVD:
-        """Return the model for a rank or a target, where these factors have `lost` already."""
-        allowance, drift = self.allowance(target, total), self.transform.drift
-        rank = self.rank_for(allowance.loss(total, drift) - lost, rank)
-        lost += self.tails[rank]
-        if self.transform.unitary or not total:
-            return self.model(rank, allowance.verdict(relative(lost, total), "exact", cause), axes)
-        if drift > allowance.error() / 2:
-            cause = f"the transform's condition number is {self.transform.condition:.3g}"
-        error = allowance.bound(lost, total, drift)
-        return self.model(rank, allowance.verdict(error, "bound", cause), axes)
+    def values_kept(self, rank: int) -> Slices:
+        """Return the singular values, with 0 for those that a rank leaves out."""
+        backend = self.transform.backend
+        return [
+            s * backend.from_host(np.arange(s.shape[1]) < ranks[:, None], backend.dtype_of(s))
+            for s, ranks in zip(self.s, self.ranks(rank), strict=True)
+        ]
+
+
+class Pooled(Factored):
+    """The triplets of all slices together, the strongest first. Its "rank" counts triplets.
+
+    No slice gives more than `cap`. A conjugate pair of slices is one entry.
+    """
+
+    def __init__(self, whole: Factored, cap: int | None = None) -> None:
+        vars(self).update(vars(whole))
+        domain, cap = whole.transform, min(cap or whole.most, whole.most)
+        values = np.concatenate([domain.backend.to_host(s)[:, :cap] for s in whole.s]).astype(float)
+        self._lengths = [s.shape[0] for s in whole.s]
+        order = np.argsort(-values.ravel(), kind="stable")
+        self._slices = order // cap
+        self._counts = np.repeat(domain.counts, self._lengths)[self._slices]
+        energies = domain.weight * self._counts * values.ravel()[order] ** 2
+        self.tails, self.most = tails(energies, whole.tails[cap]), len(order)
+
+    def as_many_as(self, rank: int) -> int:
+        """Return the number of triplets that take the room of a tubal rank."""
+        return max(1, int(np.sum(np.cumsum(self._counts) <= rank * self.transform.size)))
+
+    def ranks(self, rank: int) -> list[Array]:
+        found = np.bincount(self._slices[:rank], minlength=sum(self._lengths))
+        return np.split(found, np.cumsum(self._lengths)[:-1])
+
+
+def ordered(
+    whole: Factored, rank: int | None, target: Target, per_slice: bool
+) -> tuple[Factored, int]:
+    """Return the triplets in the order that they are to be kept, and how many at most.
+
+    With a rank for each slice, `rank` caps each if there is a target, and is else their mean.
+    """
+    if not per_slice:
+        return whole, min(rank or whole.most, whole.most)
+    pooled = Pooled(whole, rank if target.bounded else None)
+    return pooled, pooled.most if target.bounded or not rank else pooled.as_many_as(rank)
 
 
 def svd_of(backend: Backend, stack: Array) -> tuple[Array, Array, Array]:

@@ -1,7 +1,8 @@
 """The t-SVD result."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -9,9 +10,13 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, DType, as_array, inverse, permute, spans, working_dtype
 from tensorsketch._base.stored import Arrays, Fields
+from tensorsketch._linalg.scaling import restore
 from tensorsketch._model.model import Model
-from tensorsketch_backends import Array
+from tensorsketch._model.structure import Pick, Smaller, Structure
+from tensorsketch._model.tucker import Tucker, as_tucker, tucker_form
+from tensorsketch_backends import Array, Backend
 
+from ._factored import Factored, svd_of
 from ._transform import Slices, Transform, TransformLike, check_transform
 
 
@@ -34,7 +39,7 @@ class TSVD(Model, kind="TSVD"):
         The relative Frobenius error.
     rmse : float or None
         The same error as a root mean square, in the data's units.
-    error_kind : {"exact", "bound", "estimate"}
+    error_kind : {"exact", "bound", "estimate", "unknown"}
 
     Examples
     --------
@@ -43,6 +48,8 @@ class TSVD(Model, kind="TSVD"):
     >>> model.U.shape, model[0, 0].round(6).tolist()
     ((5, 1, 3), [1.0, 1.0, 1.0])
     """
+
+    _scale_part = "singular_tubes"
 
     def __init__(
         self,
@@ -77,21 +84,23 @@ class TSVD(Model, kind="TSVD"):
         with backend.scope():
             self._transform = Transform(backend, self.transform, shapes[1][1:], dtype)
             self.U, self.singular_tubes, self.V = (backend.cast(p, self.dtype) for p in parts)
-        self._backend, order = backend, len(shapes[0])
-        self.axes = tuple(range(order)) if axes is None else checks.per_mode("axes", axes, order, 0)
-        if sorted(self.axes) != list(range(order)):
-            raise ValueError(f"axes must list each of the {order} axes once, not {axes}")
+        self._backend, self.axes = backend, checked_axes(axes, len(shapes[0]))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the full tensor."""
-        inner = (self.U.shape[0], self.V.shape[0], *self.U.shape[2:])
+        inner = (*(side.shape[0] for side in self._held_sides()), *self._transform.tubes)
         return tuple(inner[axis] for axis in inverse(self.axes))
 
     @property
     def rank(self) -> int:
         """The tubal rank."""
         return self.U.shape[1]
+
+    @property
+    def slice_ranks(self) -> Array:
+        """The rank of each transformed slice, as a NumPy array of the tubes' shape."""
+        return np.full(self._transform.tubes, self.rank)
 
     @property
     def dtype(self) -> DType:
@@ -118,8 +127,8 @@ class TSVD(Model, kind="TSVD"):
         if self.ndim != 3 or self.dtype.kind == "c" or str(self.transform) == "dft":
             raise ValueError("mprod needs a real model of order 3, under the DCT or a real matrix")
         model = self.to("cpu")
-        domain = Transform(CPU, self.transform, self.U.shape[2:], self.dtype)
-        matrix = domain.forward(np.eye(self.U.shape[2])[None])[0][:, 0]
+        domain = Transform(CPU, self.transform, self._transform.tubes, self.dtype)
+        matrix = domain.forward(np.eye(domain.size)[None])[0][:, 0]
         inverted = np.linalg.inv(matrix)
         return (
             model.U,
@@ -128,6 +137,12 @@ class TSVD(Model, kind="TSVD"):
             lambda a: a @ matrix.T,
             lambda a: a @ inverted.T,
         )
+
+    # Rebuilding
+
+    def _gathered(self, products: Slices) -> Slices:
+        """Return the transform's stacks, from a result for each stack of `_sides`."""
+        return products
 
     def _sides(self, rows: Array, columns: Array) -> tuple[Slices, Slices]:
         """Return those rows of U * S, and of V, in the transform's domain."""
@@ -143,9 +158,8 @@ class TSVD(Model, kind="TSVD"):
         parts = []
         for run in spans(len(first), backend.block_bytes // (16 * len(second) * transform.size)):
             pairs = zip(left, right, strict=True)
-            part = transform.inverse(
-                [backend.matmul(u[:, run, :], backend.adjoint(v)) for u, v in pairs]
-            )
+            products = [backend.matmul(u[:, run, :], backend.adjoint(v)) for u, v in pairs]
+            part = transform.inverse(self._gathered(products))
             for axis, picks in enumerate(within, 2):
                 if not np.array_equal(picks, np.arange(part.shape[axis])):
                     part = backend.take(part, picks, axis)
@@ -156,37 +170,149 @@ class TSVD(Model, kind="TSVD"):
         backend, xp, transform = self._backend, self._backend.xp, self._transform
         first, second, *within = (columns[axis] for axis in self.axes)
         pairs = zip(*self._sides(first, second), strict=True)
-        tubes = transform.inverse(
-            [xp.sum(u * backend.conj(v), axis=2, keepdims=True) for u, v in pairs]
-        )
+        products = [xp.sum(u * backend.conj(v), axis=2, keepdims=True) for u, v in pairs]
+        tubes = transform.inverse(self._gathered(products))
         places = np.ravel_multi_index(
             [np.arange(len(first)), *within], (len(first), *transform.tubes)
         )
         return backend.take(xp.reshape(tubes, (-1,)), places, 0)
 
     def _point_cost(self) -> int:
-        return 4 * math.prod(self.singular_tubes.shape)
+        return 4 * self.rank * self._transform.size
 
-    def _parts(self) -> dict[str, Array]:
-        parts = {"U": self.U, "singular_tubes": self.singular_tubes, "V": self.V}
-        if not isinstance(self.transform, str):
-            parts["transform"] = self._backend.from_host(self.transform, self.dtype)
-        return parts
+    # Its structure. The rows and the columns have a factor, and the tubes have none.
 
-    def _pack(self) -> tuple[Fields, Arrays]:
-        fields, arrays = super()._pack()
-        name = None if "transform" in arrays else self.transform
-        return fields | {"transform": name, "axes": self.axes}, arrays
+    def _held_sides(self) -> tuple[Array, Array]:
+        """Return the arrays with an entry for each row, and for each column."""
+        return self.U, self.V
+
+    def _with_sides(self, left: Array, right: Array) -> Self:
+        return self._but(U=left, V=right)
+
+    def _but(self, **arrays: Array) -> Self:
+        """Return a twin with some other arrays. It shares the transform, which is slow to make."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **arrays)
+        return twin
+
+    def _factor(self, axis: int) -> Array | None:
+        if (role := self.axes.index(axis)) > 1:
+            return None
+        side = self._held_sides()[role]
+        flat = self._backend.xp.reshape(side, (side.shape[0], -1))
+        return self._backend.conj(flat) if role else flat
+
+    def _with_factors(self, factors: Mapping[int, Array]) -> Self:
+        backend, sides = self._backend, list(self._held_sides())
+        for axis, factor in factors.items():
+            role = self.axes.index(axis)
+            flat = backend.conj(factor) if role else factor
+            sides[role] = backend.xp.reshape(flat, (factor.shape[0], *sides[role].shape[1:]))
+        return self._with_sides(*sides)
+
+    def _slices(self) -> tuple[Slices, Slices]:
+        """Return all of U * S and of V, as the transform's stacks."""
+        return self._sides(*(np.arange(side.shape[0]) for side in self._held_sides()))
+
+    def _refactored(self, left: Slices, right: Slices) -> Factored:
+        """Return the SVD of each slice of `left` times `right`'s adjoint."""
+        kernel = functools.partial(_svd_of_product, self._backend)
+        u, s, v = self._transform.each(kernel, left, right)
+        return Factored(self._transform, u, s, v, 1.0)
+
+    def _kept(self, factored: Factored, cap: int | None, loss: float) -> Smaller:
+        rank = factored.rank_for(loss, cap)
+        return Smaller(tsvd_of(factored, rank, self.axes), math.sqrt(factored.tails[rank]))
+
+    def _tidied(self, dropped: Collection[int] = ()) -> Structure:
+        if dropped:
+            return as_tucker(self)._tidied(dropped)
+        return self._kept(self._refactored(*self._slices()), None, -1.0).model
+
+    def _cut(self, rank: checks.PerMode | None, loss: float) -> Smaller:
+        cap = None if rank is None else checks.integer("a tubal rank", rank)
+        return self._kept(self._refactored(*self._slices()), cap, loss)
+
+    def _plus(self, other: Structure) -> Structure:
+        if not (
+            isinstance(other, TSVD)
+            and other.axes == self.axes
+            and np.array_equal(self.transform, other.transform)
+        ):
+            return as_tucker(self)._plus(other)
+        left, right = (
+            [self._backend.xp.concat(pair, axis=2) for pair in zip(ours, theirs, strict=True)]
+            for ours, theirs in zip(self._slices(), other._slices(), strict=True)
+        )
+        return self._kept(self._refactored(left, right), None, -1.0).model
+
+    def _selected(self, picks: Sequence[Pick]) -> Structure:
+        """A part of the tubes has no small tubal rank, so it is a Tucker model."""
+        if all(picks[axis] is None for axis in self.axes[2:]):
+            return super()._selected(picks)
+        rows = [np.arange(n) if p is None else p for n, p in zip(self.shape, picks, strict=True)]
+        part = Tucker(*tucker_form(self._with_rows(picks), [np.atleast_1d(row) for row in rows]))
+        return part._tidied([axis for axis, pick in enumerate(picks) if isinstance(pick, int)])
+
+    def _compacted(self, axes: Collection[int]) -> Structure:
+        """A unitary transform keeps sums of squares over whole tubes, so each slice can shrink."""
+        domain, backend = self._transform, self._backend
+        if not domain.unitary or not set(self.axes[2:]) <= set(axes):
+            return super()._compacted(axes)
+        left, right = (
+            domain.inverse(domain.each(backend.qr, side)[1] if axis in axes else side)
+            for axis, side in zip(self.axes, self._slices(), strict=False)
+        )
+        ones = [backend.zeros((n, 1, left.shape[1]), kind) + 1 for n, kind in domain.stack_types()]
+        return TSVD(left, domain.inverse(ones)[0, ...], right, self.transform, axes=self.axes)
+
+    def _tucker_form(self) -> tuple[Array, list[Array]]:
+        return tucker_form(self)
+
+    def _rounding(self) -> float:
+        return super()._rounding() + self._transform.drift
+
+    # Storing
+
+    def _matrix_part(self) -> Arrays:
+        if isinstance(self.transform, str):
+            return {}
+        return {"transform": self._backend.from_host(self.transform, self.dtype)}
+
+    def _parts(self) -> Arrays:
+        return {
+            "U": self.U,
+            "singular_tubes": self.singular_tubes,
+            "V": self.V,
+        } | self._matrix_part()
+
+    def _fields(self) -> Fields:
+        name = self.transform if isinstance(self.transform, str) else None
+        return {"transform": name, "axes": self.axes}
 
     @classmethod
     def _from_parts(cls, fields: Fields, arrays: Arrays) -> Self:
         parts = (arrays["U"], arrays["singular_tubes"], arrays["V"])
-        transform = fields["transform"] or arrays["transform"]
-        return cls(
-            *parts,
-            transform,
-            fields["error"],
-            fields["error_kind"],
-            fields["axes"],
-            rmse=fields["rmse"],
-        )
+        return cls(*parts, fields["transform"] or arrays["transform"], axes=fields["axes"])
+
+
+def checked_axes(axes: Sequence[int] | None, order: int) -> tuple[int, ...]:
+    """Return which axes are the rows, the columns and the tubes."""
+    found = tuple(range(order)) if axes is None else checks.per_mode("axes", axes, order, 0)
+    if sorted(found) != list(range(order)):
+        raise ValueError(f"axes must list each of the {order} axes once, not {axes}")
+    return found
+
+
+def _svd_of_product(backend: Backend, left: Array, right: Array) -> list[Array]:
+    (q, first), (p, second) = backend.qr(left), backend.qr(right)
+    u, s, v = svd_of(backend, first @ backend.adjoint(second))
+    return [backend.matmul(q, u), s, backend.matmul(p, v)]
+
+
+def tsvd_of(factored: Factored, rank: int, axes: Sequence[int] | None) -> TSVD:
+    """Return the truncation of all slices to one rank, with no error yet."""
+    domain = factored.transform
+    u, v = (domain.inverse([a[..., :rank] for a in side]) for side in (factored.u, factored.v))
+    tubes = domain.inverse([values[:, None, :rank] for values in factored.s])[0, ...]
+    return TSVD(u, restore(domain.backend, tubes, factored.unit), v, domain.name, axes=axes)

@@ -228,6 +228,14 @@ class Transform:
         ]
         return sum(sums[1:], sums[0])
 
+    def for_each_slice(self, values: list[Array]) -> Array:
+        """Lay a host value for each slice of each stack out in the tubes' shape."""
+        flat = values[0]
+        if self._pairs is not None:
+            places = np.concatenate([self._pairs.own, self._pairs.first, self._pairs.second])
+            flat = np.concatenate([values[0], *values[1:] * 2])[np.argsort(places)]
+        return flat.reshape(self.tubes).copy()
+
     def stack_types(self) -> list[tuple[int, DType]]:
         """Return the number of slices and the type of each stack."""
         if self._pairs is None:

@@ -8,11 +8,10 @@ from tensorsketch._base.arrays import as_array, cut_axis, spans, working_dtype
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.scaling import energy, normalise, relative
 from tensorsketch._linalg.target import RelativeTo, Target
+from tensorsketch._linalg.truncation import Cut, independent, refine, sequential
+from tensorsketch._model.tucker import Tucker, tucker_of
 from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend
-
-from ._model import Tucker
-from ._truncation import Cut, independent, refine, sequential
 
 Algorithm = Callable[[Backend, Array, tuple[int, ...], float], Cut]
 
@@ -121,7 +120,7 @@ def _decompose(
         cut = cut if target.bounded else cut.padded(backend, ranks)
         error = relative(_residual(backend, data, cut), total)
         cause = "of the cap on rank" if ranks != shape else f"of rounding in {dtype.name}"
-        model = cut.model(backend, unit, allowance.verdict(error, "exact", cause))
+        model = tucker_of(backend, cut, unit, allowance.verdict(error, "exact", cause))
     check_variation(model, target)
     return model
 

@@ -15,6 +15,10 @@ MAKERS = {
     "tucker-sketch": lambda shape, **more: ts.TuckerSketch(shape, 4, **more),
     "two-sided": lambda shape, **more: ts.TwoSidedSketch(shape, 4, **more),
     "directions": lambda shape, **more: ts.FrequentDirections(shape, 4, **more),
+    "train-sketch": lambda shape, **more: ts.TrainSketch(shape, 4, **more),
+    "window": lambda shape, **more: ts.IncrementalTucker(shape, 4, window=2000, **more),
+    "window-tol": lambda shape, **more: ts.IncrementalTucker(shape, tol=1e-4, window=2000, **more),
+    "directions-window": lambda shape, **more: ts.FrequentDirections(shape, 4, window=2000, **more),
 }
 SHAPE = (None, 20, 6)
 DATA = low_rank((101, 20, 6), 2)

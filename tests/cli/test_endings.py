@@ -24,6 +24,15 @@ DATA = low_rank((90, 30, 20), 3, noise=0.01)
 SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
 
 
+@pytest.fixture(autouse=True)
+def _signals_heeded():
+    """A shell has its background jobs ignore some, and the command would leave them so."""
+    before = {number: signal.signal(number, signal.default_int_handler) for number in SIGNALS}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
+
+
 def status_of(line, monkeypatch):
     """Run the command as its own process would, with its handlers."""
     monkeypatch.setattr("sys.argv", ["tensorsketch", *line.split()])

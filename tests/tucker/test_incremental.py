@@ -184,6 +184,6 @@ def test_blocks_of_like_slices_are_thinned_first(backend, monkeypatch, tol, dtyp
     )
     sketch = ts.IncrementalTucker((None, 70, 200), tol=tol, device=backend)
     model = feed(sketch, chunks(data, 32)).recover()
-    assert found[0].block.shape[0] <= 6
+    assert not found if backend.distant else found[0].block.shape[0] <= 6  # it would stall a GPU
     assert error(model, data) <= model.error <= tol
     assert model.nbytes <= 1.15 * ts.tucker.st_hosvd(data, tol=tol).nbytes

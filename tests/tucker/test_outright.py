@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import tensorsketch as ts
 from tensorsketch._base.arrays import CPU
-from tensorsketch.tucker._corners import Corners
+from tensorsketch._linalg.corners import Corners
+from tensorsketch._linalg.truncation import sequential
 from tensorsketch.tucker._incremental import pilot
-from tensorsketch.tucker._truncation import sequential
 from tests.support import assert_orthonormal, error, low_rank, normal, peak_bytes
 from tests.tucker.test_incremental import STREAMS
 

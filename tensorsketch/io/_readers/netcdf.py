@@ -112,7 +112,7 @@ def _disk_bytes(stored: _Stored, key: str, request: Request | None) -> int | Non
         return int(np.prod(stored.shape, dtype=float)) * stored.dtype.itemsize
     with (
         contextlib.suppress(ImportError, OSError, KeyError),
-        require("h5py").File(request.path_or_file(), "r", locking=False) as file,
+        require("h5py").File(request.path_or_file(), "r") as file,
     ):
         return file[key].id.get_storage_size()
     return None

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from abc import abstractmethod
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from tensorsketch._base.errors import NotFinite, check_fits
 from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch._linalg.scaling import in_range, peak, unit_for
 from tensorsketch._sketch.accumulator import Spec
-from tensorsketch._sketch.ordered import Blocks, OrderedAccumulator
+from tensorsketch._sketch.ordered import Blocks, OrderedAccumulator, State
 from tensorsketch.tubal._transform import Checked, Slices, Transform, check_transform
 from tensorsketch_backends import Array, Backend, Device
 
@@ -27,6 +29,7 @@ class Design(Spec):
     transform: Checked = "dft"
     alpha: float = 1.0
     robust: bool = False
+    window: int | None = None
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -34,8 +37,8 @@ class Design(Spec):
         return (self.axis, *range(self.axis), *range(self.axis + 1, len(self.shape)))
 
 
-class DirectionStream(OrderedAccumulator[Design, Directions]):
-    """A matrix sketch for each transformed slice."""
+class Sketching(OrderedAccumulator[Design, State]):
+    """A matrix sketch for each transformed slice, of all the stream or of a window on it."""
 
     def __init__(self, spec: Design, dtype: DTypeLike, device: Device) -> None:
         super().__init__(spec, dtype, device)
@@ -43,6 +46,10 @@ class DirectionStream(OrderedAccumulator[Design, Directions]):
         columns, *tubes = self.slice_shape
         nbytes = 8 * spec.size * math.prod(tubes) * max(columns, 4 * spec.size)
         check_fits(self.backend, nbytes, "the sketch", "choose a smaller size")
+
+    @abstractmethod
+    def directions(self) -> Directions:
+        """Return the sketch. Call this in the back end's scope."""
 
     def checked_rank(self, rank: int) -> int:
         """Return a rank, cut to the number of columns, that the sketch has directions for."""
@@ -61,7 +68,7 @@ class DirectionStream(OrderedAccumulator[Design, Directions]):
         """Return what a second pass projects on."""
         dtype = self.require_data()
         with self.backend.scope():
-            state = self.current()
+            state = self.directions()
             basis = [self.backend.to_host(stack) for stack in self.basis(state, self.spec.size)]
         name, tubes = state.transform.name, state.transform.tubes
         return Frame(basis, name, tubes, dtype, state.unit, self.spec.axes)
@@ -69,7 +76,7 @@ class DirectionStream(OrderedAccumulator[Design, Directions]):
     def _grain(self) -> int:
         return max(self.spec.size, 8)
 
-    def _absorb(
+    def _shrunk(
         self, backend: Backend, state: Directions | None, blocks: Blocks, rest: list[Array]
     ) -> Directions:
         """Go through the blocks with nothing read to the host, and then check one number.
@@ -111,31 +118,58 @@ class DirectionStream(OrderedAccumulator[Design, Directions]):
         transform = Transform.of(backend, self.spec.transform, block)
         return Directions.empty(transform, self.spec.size, self.slice_shape[0])
 
-    def _join(self, backend: Backend, first: Directions, second: Directions) -> Directions:
-        if not np.array_equal(first.transform.name, second.transform.name):
+    def _check_transforms(self, first: Transform, second: Transform) -> None:
+        if not np.array_equal(first.name, second.name):
             raise ValueError(
                 "cannot merge: transform differs, since each was derived from its own data; "
                 "give both the same matrix, from ts.tubal.data_transform"
             )
+
+    def _united(self, first: Directions, second: Directions) -> Directions:
+        self._check_transforms(first.transform, second.transform)
         unit = max((state.unit for state in (first, second) if float(state.drift)), default=1.0)
         return first.in_unit(unit).joined(second.in_unit(unit), self._spared)
+
+    def _derived(self, transform: Transform) -> Arrays:
+        """Return the transform's matrix, to be stored, if it came from the data."""
+        if isinstance(transform.name, str) or not isinstance(self.spec.transform, str):
+            return {}
+        return {
+            "derived": self.backend.from_host(transform.name, self.backend.widest(transform.dtype))
+        }
+
+    def _stored_empty(self, arrays: Arrays, dtype: DType) -> Directions:
+        """Return the sketch of no rows, under a stored sketch's transform."""
+        columns, *tubes = self.slice_shape
+        name = self.spec.transform
+        if isinstance(name, str) and name == "data":
+            name = check_transform(arrays["derived"], tubes)
+        transform = Transform(self.backend, name, tubes, dtype)
+        return Directions.empty(transform, self.spec.size, columns)
+
+
+AnySketching: TypeAlias = Sketching[Any]
+
+
+class DirectionStream(Sketching[Directions]):
+    """The sketch of every slice so far."""
+
+    def directions(self) -> Directions:
+        return self.current()
+
+    def _absorb(
+        self, backend: Backend, state: Directions | None, blocks: Blocks, rest: list[Array]
+    ) -> Directions:
+        return self._shrunk(backend, state, blocks, rest)
+
+    def _join(self, backend: Backend, first: Directions, second: Directions) -> Directions:
+        return self._united(first, second)
 
     def _arrays_of(self, state: Directions) -> list[Array]:
         return list(state.arrays().values())
 
     def _write(self, state: Directions) -> tuple[Fields, Arrays]:
-        arrays, name = state.arrays(), state.transform.name
-        if isinstance(self.spec.transform, str) and not isinstance(name, str):
-            wide = self.backend.widest(state.transform.dtype)
-            arrays["derived"] = self.backend.from_host(name, wide)
-        return {"unit": state.unit}, arrays
+        return {"unit": state.unit}, state.arrays() | self._derived(state.transform)
 
     def _read(self, fields: Fields, arrays: Arrays, dtype: DType, length: int) -> Directions:
-        columns, *tubes = self.slice_shape
-        name = self.spec.transform
-        if isinstance(name, str) and name == "data":
-            name = check_transform(arrays["derived"], tubes)
-        like = Directions.empty(
-            Transform(self.backend, name, tubes, dtype), self.spec.size, columns
-        )
-        return like.read(arrays, checks.real("unit", fields["unit"]))
+        return self._stored_empty(arrays, dtype).read(arrays, checks.real("unit", fields["unit"]))

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from tensorsketch._data.field import Field
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.target import Target
-from tensorsketch._sketch.method import RANK_FOR_ERROR, Method
+from tensorsketch._sketch.method import RANK_FOR_ERROR
+from tensorsketch.tubal._method import TubalMethod
 from tensorsketch.tubal._model import TSVD
 from tensorsketch_backends import Device
 
@@ -14,10 +15,10 @@ from .accumulator import Design, DirectionStream
 from .projection import Projection
 
 
-class DirectionsMethod(Method[DirectionStream]):
+class DirectionsMethod(TubalMethod[DirectionStream]):
     """Find the directions in one pass, and project the data on them in a second."""
 
-    modes_alike, passes = False, 2
+    passes = 2
 
     @staticmethod
     def default_axis(data: Field) -> int:
@@ -25,7 +26,7 @@ class DirectionsMethod(Method[DirectionStream]):
         return data.axis if None in data.shape else 0
 
     def start(self, device: Device) -> DirectionStream:
-        shape, (rank,) = self.plan.stream_shape, self.plan.rank or (RANK_FOR_ERROR,)
+        shape, rank = self.plan.stream_shape, self.tubal_rank or RANK_FOR_ERROR
         columns = shape[int(self.plan.axis == 0)] or 0
         return DirectionStream(Design(shape, min(2 * rank, columns)), self.plan.dtype, device)
 
@@ -34,4 +35,4 @@ class DirectionsMethod(Method[DirectionStream]):
 
     def finish(self, state: DirectionStream, target: Target, again: Tally | None) -> TSVD:
         assert isinstance(again, Projection)
-        return again.model(state.backend, self.plan.rank[0] if self.plan.rank else None, target)
+        return again.model(state.backend, self.tubal_rank, target, self.plan.per_slice)

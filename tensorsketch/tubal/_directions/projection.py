@@ -11,8 +11,9 @@ from tensorsketch._base.arrays import CPU, DType, as_array, cut_axis, refuse_val
 from tensorsketch._data.field import Piece
 from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.target import Target
-from tensorsketch.tubal._factored import Factored, svd_of
+from tensorsketch.tubal._factored import Factored, ordered, svd_of
 from tensorsketch.tubal._model import TSVD
+from tensorsketch.tubal._results import truncated
 from tensorsketch.tubal._transform import Checked, Slices, Transform
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
@@ -84,7 +85,7 @@ class Projection:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_placed": {}}
 
-    def model(self, backend: Backend, rank: int | None, target: Target) -> TSVD:
+    def model(self, backend: Backend, rank: int | None, target: Target, per_slice: bool) -> TSVD:
         """Return the t-SVD of the projected data, cut to a rank or a target."""
         weights, losses, totals = zip(*self.parts, strict=True)
         with backend.scope():
@@ -92,10 +93,12 @@ class Projection:
             stacks = [backend.from_host(np.concatenate(w, 1)) for w in zip(*weights, strict=True)]
             u, s, turn = domain.each(functools.partial(svd_of, backend), stacks)
             v = [backend.matmul(b, t) for b, t in zip(basis, turn, strict=True)]
-            factored = Factored(domain, u, s, v, self._frame.unit)
+            factored, most = ordered(
+                Factored(domain, u, s, v, self._frame.unit), rank, target, per_slice
+            )
             cause = "of the sketch's size or the cap on rank"
-            return factored.truncated(
-                rank, target, sum(losses), sum(totals), cause, self._frame.axes
+            return truncated(
+                factored, most, target, sum(losses), sum(totals), cause, self._frame.axes
             )
 
 

@@ -92,6 +92,19 @@ class Directions:
         )
         return both.after(other.rows, other.rows[0].shape[1], spared)[0]
 
+    def emptied(self) -> Self:
+        """Return a sketch of no rows, whose shrinkage covers any subset of this one's slices."""
+        xp = self.transform.backend.xp
+        tops = [energies[:, 0] for energies in self.energies]
+        return dataclasses.replace(
+            self,
+            rows=[xp.zeros_like(rows) for rows in self.rows],
+            energies=[xp.zeros_like(energies) for energies in self.energies],
+            shrunk=[shrunk + top for shrunk, top in zip(self.shrunk, tops, strict=True)],
+            worst=self.worst + xp.max(xp.concat(tops)),
+            drift=self.drift + xp.max(xp.concat(tops)),
+        )
+
     def rounding(self) -> float:
         """Return the allowance for rounding in the covariance, in the square of the unit."""
         backend = self.transform.backend

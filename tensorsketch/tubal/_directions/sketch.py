@@ -1,5 +1,6 @@
 """`FrequentDirections`."""
 
+import functools
 import math
 
 import numpy as np
@@ -11,17 +12,19 @@ from tensorsketch._linalg.scaling import restore
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.passes import reopened
+from tensorsketch._sketch.scoring import scores
 from tensorsketch._sketch.sketch import Sketch
 from tensorsketch.io._opening import Source
 from tensorsketch.tubal._model import TSVD
-from tensorsketch.tubal._transform import Checked, TransformLike, check_transform
+from tensorsketch.tubal._transform import Checked, Slices, Transform, TransformLike, check_transform
 from tensorsketch_backends import Array, Device
 
-from .accumulator import Design, DirectionStream
+from .accumulator import AnySketching, Design, DirectionStream
 from .projection import Projection
+from .window import DirectionWindow
 
 
-class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
+class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
     """A deterministic sketch B of a stream of slices A, with B^H * B close to A^H * A.
 
     The difference is positive semidefinite, and its spectral norm is at most `error_bound`.
@@ -44,6 +47,10 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
         Add half the shrinkage to the diagonal of `covariance()`, which halves `error_bound`.
     dtype, device : optional
         By default, those of the first block.
+    window : int, optional
+        Describe only the latest so many slices, in flat memory. `error_bound` holds for them, and
+        includes the oldest few: at most 1 / min(size, 16) of the window's energy. The latest
+        30 x size slices or so are held as they came, so only a longer window saves memory.
 
     Examples
     --------
@@ -63,13 +70,17 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
         robust: bool = False,
         dtype: DTypeLike = None,
         device: Device = None,
+        window: int | None = None,
     ) -> None:
         shape, size = checks.shape(shape), checks.integer("size", size)
         if not 0 <= checks.real("alpha", alpha) <= 1:
             raise ValueError(f"alpha must be between 0 and 1, not {alpha}")
         tubes = [shape[axis] for axis in Design(shape, size).axes[2:]]
-        design = Design(shape, size, check_transform(transform, tubes), float(alpha), bool(robust))
-        super().__init__(DirectionStream(design, dtype, device))
+        window = None if window is None else checks.integer("window", window)
+        design = Design(
+            shape, size, check_transform(transform, tubes), float(alpha), bool(robust), window
+        )
+        super().__init__((DirectionWindow if window else DirectionStream)(design, dtype, device))
 
     @property
     def transform(self) -> Checked:
@@ -77,19 +88,19 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
         if self._state.is_empty():
             return self._state.spec.transform
         with self._reading() as stream:
-            return stream.current().transform.name
+            return stream.directions().transform.name
 
     def directions(self) -> Array:
         """Return the sketch B, of shape (size, columns, *tubes)."""
         with self._reading() as stream:
-            state = stream.current()
+            state = stream.directions()
             return restore(self._backend, state.transform.inverse(state.rows), state.unit)
 
     def covariance(self) -> Array:
         """Return the estimate of A^H * A, of shape (columns, columns, *tubes)."""
         backend, columns = self._backend, self._state.slice_shape[0]
         with self._reading() as stream:
-            state, stacks = stream.current(), []
+            state, stacks = stream.directions(), []
             nbytes = math.prod(stream.slice_shape) * columns * state.transform.dtype.itemsize
             check_fits(backend, nbytes, "the covariance", "use directions() instead")
             for rows, shrunk in zip(state.rows, state.shrunk, strict=True):
@@ -105,7 +116,7 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
     def error_bound(self) -> float:
         """A bound on the spectral norm of A^H * A - `covariance()`, with `rounding` included."""
         with self._reading() as stream:
-            state = stream.current()
+            state = stream.directions()
             shrunk = max(float(self._backend.xp.max(stack)) for stack in state.shrunk)
             return (shrunk / (1 + stream.spec.robust) + state.rounding()) * state.unit * state.unit
 
@@ -113,21 +124,21 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
     def rounding(self) -> float:
         """The part of `error_bound` that allows for rounding, in either direction."""
         with self._reading() as stream:
-            state = stream.current()
+            state = stream.directions()
             return state.rounding() * state.unit * state.unit
 
     @property
     def c(self) -> float:
         """The paper's constant c: from 1, if all slices shrank alike, to the number of slices."""
         with self._reading() as stream:
-            state = stream.current()
+            state = stream.directions()
             mean = float(state.transform.total(state.shrunk)) / state.transform.size
             return float(state.worst) / mean if mean else 1.0
 
     def basis(self, rank: int) -> Array:
         """Return V, the leading right singular vectors of B, of shape (columns, rank, *tubes)."""
         with self._reading() as stream:
-            state = stream.current()
+            state = stream.directions()
             return state.transform.inverse(stream.basis(state, rank))
 
     def project(self, block: Array, rank: int, *, coefficients: bool = False) -> Array:
@@ -138,17 +149,33 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
         with self._reading() as stream:
             given, backend = stream.admit(block), stream.backend
             stream.check_slices(given.array, -checks.MAX_LENGTH)
-            state, rows = stream.current(), stream.load_slices(given, slice(None))
+            state, rows = stream.directions(), stream.load_slices(given, slice(None))
             if not all_finite(backend, [rows]):
                 refuse_values(given.array, "block", given.dtype)
-            basis, slices = stream.basis(state, rank), state.transform.forward(rows)
-            slices = [backend.matmul(a, v) for a, v in zip(slices, basis, strict=True)]
-            if coefficients:
-                return state.transform.inverse(slices)
+            found = self._projected(state.transform, stream.basis(state, rank), rows, coefficients)
+            return found if coefficients else permute(found, inverse(stream.spec.axes))
+
+    def _projected(
+        self, domain: Transform, basis: Slices, rows: Array, coefficients: bool = False
+    ) -> Array:
+        backend = self._backend
+        slices = [backend.matmul(a, v) for a, v in zip(domain.forward(rows), basis, strict=True)]
+        if not coefficients:
             slices = [
                 backend.matmul(w, backend.adjoint(v)) for w, v in zip(slices, basis, strict=True)
             ]
-            return permute(state.transform.inverse(slices), inverse(stream.spec.axes))
+        return domain.inverse(slices)
+
+    def score(self, block: Array, rank: int | None = None) -> Array:
+        """Return each slice's relative distance from `project(block, rank)`. Nothing changes.
+
+        It is 0 for a slice that the directions explain, and 1 for one that they miss. By default
+        all `size` directions are used; about half as many are less swayed by the latest noise.
+        """
+        with self._reading() as stream:
+            state = stream.directions()
+            basis = stream.basis(state, stream.spec.size if rank is None else rank)
+            return scores(stream, block, functools.partial(self._projected, state.transform, basis))
 
     def recover(
         self,
@@ -158,6 +185,7 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
         source: Source | None = None,
         rmse: float | None = None,
         relative_to: RelativeTo | None = None,
+        per_slice: bool = False,
     ) -> TSVD:
         """Return a model of the data, from a second pass that projects it on all the directions.
 
@@ -173,6 +201,9 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
             Makes `rmse` a share of the data's standard deviation or range.
         source : array, path or iterable of blocks
             The same data again. The sketch alone does not know each slice's coefficients.
+            With a window, it is the latest slices, or all of them.
+        per_slice : bool
+            Give each transformed slice a rank of its own, as in `ts.tubal.tsvd`.
         """
         target = Target.checked(tol, rmse, relative_to)
         rank = None if rank is None else checks.integer("rank", rank)
@@ -187,6 +218,6 @@ class FrequentDirections(Sketch[DirectionStream], kind="FrequentDirections"):
             with reopened(stream, source, target) as again:
                 for _, block in again.blocks(stream.spec.axis):
                     projection.take_block(block)
-            model = projection.model(stream.backend, rank, again.target)
+            model = projection.model(stream.backend, rank, again.target, per_slice)
         check_variation(model, again.target)
         return model

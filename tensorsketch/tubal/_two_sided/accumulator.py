@@ -42,6 +42,7 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
         powers: int = 0,
         transform: Checked | None = None,
         projecting: bool = True,
+        per_slice: bool = False,
     ) -> TSVD:
         """Do `TwoSidedSketch.recover`."""
         dtype, spec, backend = self.require_data(), self.spec, self.backend
@@ -51,7 +52,9 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
         if rank > spec.range_size and not target.bounded:
             raise ValueError(f"rank is {rank}, but range_size is only {spec.range_size}")
         with backend.scope():
-            recovery = self._recovery(spec.transform if transform is None else transform, dtype)
+            recovery = self._recovery(
+                spec.transform if transform is None else transform, dtype, per_slice
+            )
             if source is None:
                 return recovery.one_pass(rank, target, min(spec.range_size, *self.shape[:2]))
             with reopened(self, source, target, 2 * powers + projecting) as again:
@@ -60,7 +63,7 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
                 finish = recovery.projected if projecting else recovery.solved
                 return finish(rank, again, axis, powers)
 
-    def _recovery(self, transform: Checked, dtype: DType) -> Recovery:
+    def _recovery(self, transform: Checked, dtype: DType, per_slice: bool) -> Recovery:
         """Take the sketches to the transform's domain."""
         backend, sums = self.backend, self.sums()
         unit = normalise(backend, sums["range"], "the sketch")[1]
@@ -70,7 +73,7 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
             transform = from_gram(backend, self._best_gram(raw))
         domain = Transform(backend, transform, self.shape[2:], dtype)
         sketches = dict(zip(raw, backend.map(domain.forward, raw.values()), strict=True))
-        return Recovery(domain, self.maps_on(backend, dtype), sketches, unit)
+        return Recovery(domain, self.maps_on(backend, dtype), sketches, unit, per_slice)
 
     def _best_gram(self, raw: Arrays) -> Array:
         """Return the tubes' own Gram matrix if it is known, or else that of the sketches' tubes."""

@@ -8,7 +8,8 @@ from tensorsketch._base.arrays import on_host
 from tensorsketch._data.field import Field
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.target import Target
-from tensorsketch._sketch.method import RANK_FOR_ERROR, Method
+from tensorsketch._sketch.method import RANK_FOR_ERROR
+from tensorsketch.tubal._method import TubalMethod
 from tensorsketch.tubal._model import TSVD
 from tensorsketch_backends import Array, Device
 
@@ -18,10 +19,10 @@ from .design import Design
 _FEWEST_FRAMES = 4  # with fewer, a guide's memory is better spent on a larger sketch
 
 
-class TwoSidedMethod(Method[TwoSidedSums]):
+class TwoSidedMethod(TubalMethod[TwoSidedSums]):
     """A two-sided sketch of the default sizes, under the DCT, guided by the first frame."""
 
-    modes_alike, any_order = False, True
+    any_order = True
 
     @staticmethod
     def guide_from(data: Field, axis: int) -> Array | None:
@@ -38,11 +39,11 @@ class TwoSidedMethod(Method[TwoSidedSums]):
         return known.filled(known.mean()) if known.count() else None
 
     def start(self, device: Device) -> TwoSidedSums:
-        plan, (rank,) = self.plan, self.plan.rank or (RANK_FOR_ERROR,)
+        plan, rank = self.plan, self.tubal_rank or RANK_FOR_ERROR
         design = Design.checked(
             plan.shape, rank, None, None, "gaussian", "dct", plan.seed, plan.guide
         )
         return TwoSidedSums(design, plan.dtype, device)
 
     def finish(self, state: TwoSidedSums, target: Target, again: Tally | None) -> TSVD:
-        return state.model(self.plan.rank[0] if self.plan.rank else None, target)
+        return state.model(self.tubal_rank, target, per_slice=self.plan.per_slice)

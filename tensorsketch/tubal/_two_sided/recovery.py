@@ -17,8 +17,9 @@ from tensorsketch._sketch.passes import Rereading
 from tensorsketch.maps import RandomMap
 from tensorsketch.maps._check import Estimate, estimate
 from tensorsketch.maps._modewise import ModeMaps
-from tensorsketch.tubal._factored import Factored, svd_of
+from tensorsketch.tubal._factored import Factored, ordered, svd_of
 from tensorsketch.tubal._model import TSVD
+from tensorsketch.tubal._results import model_of, truncated
 from tensorsketch.tubal._transform import Slices, Transform
 from tensorsketch_backends import Array
 
@@ -29,14 +30,15 @@ class Recovery:
     """The models that one sketch can give. The sketches are in the transform's domain."""
 
     def __init__(
-        self, domain: Transform, maps: Sequence[ModeMaps], sketches: dict[str, Slices], unit: float
+        self,
+        domain: Transform,
+        maps: Sequence[ModeMaps],
+        sketches: dict[str, Slices],
+        unit: float,
+        per_slice: bool,
     ) -> None:
-        self._domain, self._backend, self._sketches, self._unit = (
-            domain,
-            domain.backend,
-            sketches,
-            unit,
-        )
+        self._domain, self._backend, self._sketches = domain, domain.backend, sketches
+        self._unit, self._per_slice = unit, per_slice
         self._lengths = (sketches["range"][0].shape[1], sketches["corange"][0].shape[2])
         self._maps = []
         for own, length in zip(maps, self._lengths, strict=True):
@@ -75,18 +77,18 @@ class Recovery:
 
     def _parts(self, factored: Factored, rank: int, maps: Sequence[Array | None]) -> list[Array]:
         """Return, on the host, a truncation and what it dropped, with a map on each side."""
-        backend, kept, dropped = self._backend, [], []
-        for u, s, v in zip(factored.u, factored.s, factored.v, strict=True):
+        backend, kept, dropped = self._backend, list[Array](), list[Array]()
+        triplets = zip(factored.u, factored.s, factored.v, strict=True)
+        for (u, s, v), strong in zip(triplets, factored.values_kept(rank), strict=True):
             dtype = backend.dtype_of(u)
             left, right = (
                 side if m is None else backend.matmul(backend.cast(m, dtype), side)
                 for side, m in zip((u, v), maps, strict=True)
             )
-            left, right = left * backend.cast(s[:, None, :], dtype), backend.adjoint(right)
-            kept.append(left[..., :rank] @ right[:, :rank, :])
-            dropped.append(
-                left[..., rank:] @ right[:, rank:, :] if rank < factored.most else 0 * kept[-1]
-            )
+            for values, parts in ((strong, kept), (s - strong, dropped)):
+                parts.append(
+                    left * backend.cast(values[:, None, :], dtype) @ backend.adjoint(right)
+                )
         return [backend.to_host(self._domain.inverse(part)) for part in (kept, dropped)]
 
     def _gram(self, factored: Factored, rank: int) -> Array:
@@ -119,7 +121,7 @@ class Recovery:
         self, factored: Factored, rank: int, target: Target, total: float | None = None
     ) -> TSVD:
         """Return the model at `rank`, or the least within it that seems to meet the target."""
-        rank = min(rank, factored.most)
+        factored, rank = ordered(factored, rank, target, self._per_slice)
         stored = factored if self._domain.unitary else factored.as_stored()
         lost = functools.cache(lambda rank: self._estimate(stored, rank))
         whole = lost(rank).total if total is None else total
@@ -127,7 +129,9 @@ class Recovery:
         def model(rank: int, target: Target) -> TSVD:
             cause = "the sketch is too small to be sure of less; raise its rank"
             error, allowance = relative(lost(rank).lost, whole), factored.allowance(target, whole)
-            return factored.model(rank, allowance.verdict(error, "estimate", cause, SKETCH_MARGIN))
+            return model_of(
+                factored, rank, allowance.verdict(error, "estimate", cause, SKETCH_MARGIN)
+            )
 
         def enough(rank: int) -> bool:
             error = relative(lost(rank).lost, whole)
@@ -144,8 +148,12 @@ class Recovery:
         if not target.bounded and rank >= range_size:
             return self._estimated(self._factored(None), rank, target)
         best = self._factored(min(rank, range_size // 2))
-        if target.bounded:
-            best = min(best, self._factored(None), key=lambda f: self._estimate(f, rank).lost)
+
+        def lost(factored: Factored) -> float:
+            return self._estimate(*ordered(factored, rank, target, self._per_slice)).lost
+
+        if target.bounded or self._per_slice:
+            best = min(best, self._factored(None), key=lost)
         return self._estimated(best, rank, target)
 
     def solved(self, rank: int, again: Rereading, axis: int, powers: int) -> TSVD:
@@ -167,15 +175,16 @@ class Recovery:
         products, total = self._times(again, axis, {0: basis})
         v, s, turn = domain.each(lambda stack: svd_of(backend, stack), products[0])
         u = [backend.matmul(q, t) for q, t in zip(basis, turn, strict=True)]
-        factored = Factored(domain, u, s, v, self._unit)
-        lost, target = max(0.0, total - factored.tails[0]), again.target
+        whole, target = Factored(domain, u, s, v, self._unit), again.target
+        factored, most = ordered(whole, rank, target, self._per_slice)
+        lost = max(0.0, total - factored.tails[0])
         # The error is a difference of energies, which must be clear of their rounding.
         doubt = (10 * epsilon(domain.dtype) + 2 * (domain.condition - 1)) * total
-        least = factored.rank_for(factored.allowance(target, total).loss(total) - lost, rank)
+        least = factored.rank_for(factored.allowance(target, total).loss(total) - lost, most)
         if not domain.unitary or lost + factored.tails[least] < 100 * doubt:
-            return self._estimated(factored, rank, target, total)
+            return self._estimated(whole, rank, target, total)
         cause = "of the sketch's size or the cap on rank"
-        return factored.truncated(rank, target, lost, total, cause)
+        return truncated(factored, most, target, lost, total, cause)
 
     def _times(
         self, again: Rereading, axis: int, bases: dict[int, Slices]

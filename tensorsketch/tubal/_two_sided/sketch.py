@@ -91,6 +91,7 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         rmse: float | None = None,
         relative_to: RelativeTo | None = None,
         core_from: Literal["source", "sketch"] = "source",
+        per_slice: bool = False,
     ) -> TSVD:
         """Return a model of the data so far. Nothing changes, and the stream can go on.
 
@@ -116,6 +117,8 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         core_from : {"source", "sketch"}
             What gives the core after the power iterations. "sketch" is the paper's algorithm 2:
             it saves the last pass, but its error is larger, and is an estimate.
+        per_slice : bool
+            Give each transformed slice a rank of its own, as in `ts.tubal.tsvd`.
         """
         target = Target.checked(tol, rmse, relative_to)
         powers = checks.integer("power_iterations", power_iterations, 0)
@@ -126,6 +129,6 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         with self._reading() as sums:
             if transform is not None:
                 transform = check_transform(transform, self.shape[2:])
-            model = sums.model(rank, target, source, powers, transform, projecting)
+            model = sums.model(rank, target, source, powers, transform, projecting, per_slice)
         check_variation(model, target)
         return model

@@ -15,9 +15,10 @@ from tensorsketch._linalg.measures import Measures
 from tensorsketch._linalg.slabs import Slabs
 from tensorsketch._linalg.target import Target
 from tensorsketch._model.model import permuted
+from tensorsketch._model.tucker import Tucker
+from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.accumulator import Admitted, Spec
 from tensorsketch._sketch.ordered import Blocks, OrderedAccumulator
-from tensorsketch.tucker._model import Tucker
 from tensorsketch_backends import Array, Backend, Device, backend_of
 
 from .budget import Budget, held_for
@@ -36,6 +37,7 @@ class Design(Spec):
     seed: int
     rmse: float | None
     relative_to: str | None
+    window: int | None = None
 
 
 class TuckerStream(OrderedAccumulator[Design, Stream]):
@@ -82,6 +84,10 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
         except BaseException:
             self.measures = before
             raise
+
+    def check(self, model: Tucker) -> None:
+        """Warn if a model has lost much of the data's variation."""
+        check_variation(model, self.target, self.probe)
 
     def model(self) -> Tucker:
         """Return the model of the slices so far. Call this in the back end's scope."""

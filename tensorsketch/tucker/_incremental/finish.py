@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tensorsketch._base.arrays import count_bytes
+from tensorsketch._linalg.corners import Corners, corners_near, swept
 from tensorsketch._linalg.scaling import in_range, relative
 from tensorsketch._linalg.slabs import Slabs
 from tensorsketch._linalg.target import Allowance, Target
-from tensorsketch.tucker._corners import Corners, corners_near, swept
-from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import Cut, sequential, to_rank
+from tensorsketch._linalg.truncation import Cut, sequential, to_rank
+from tensorsketch._model.tucker import Tucker, tucker_of
 from tensorsketch_backends import Array, Backend
 
 from . import growing
@@ -82,13 +82,13 @@ def _model(
         capped = ranks is not None and any(map(operator.ge, cut.core.shape, ranks))
         if allowance.meets(error, "bound") or not capped:
             cause = f"of rounding in {allowance.dtype.name}, or a looser target in the stream"
-            return cut.model(backend, unit, allowance.verdict(error, "bound", cause))
+            return tucker_of(backend, cut, unit, allowance.verdict(error, "bound", cause))
     assert ranks is not None
     cut = to_rank(backend, held.core, ranks, held.lost).within(backend, held.factors)
     cut = cut.padded(backend, ranks) if smallest is None else cut
     error = relative(held.lost + cut.lost, ledger.total)
     accuracy = allowance.verdict(error, "estimate", "of the cap on rank", _ESTIMATE_MARGIN)
-    return cut.model(backend, unit, accuracy)
+    return tucker_of(backend, cut, unit, accuracy)
 
 
 def _growing_factor(backend: Backend, stream: Stream) -> Array:

@@ -6,8 +6,8 @@ from tensorsketch._data.field import Piece
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Measures
 from tensorsketch._linalg.target import Target
+from tensorsketch._model.tucker import Tucker
 from tensorsketch._sketch.method import Method
-from tensorsketch.tucker._model import Tucker
 from tensorsketch_backends import Array, Device
 
 from .accumulator import Design, TuckerStream

@@ -15,7 +15,7 @@ from tensorsketch._base.arrays import epsilon
 from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.slabs import Slabs
 from tensorsketch._linalg.spectra import dominant, is_white, principal_within, tails
-from tensorsketch.tucker._truncation import Cut
+from tensorsketch._linalg.truncation import Cut
 from tensorsketch_backends import Array, Backend
 
 from .growth import WHITE_PRICE

@@ -2,16 +2,18 @@
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.target import RelativeTo, Target
-from tensorsketch._model.variation import check_variation
+from tensorsketch._model.tucker import Tucker
+from tensorsketch._sketch.scoring import scores
 from tensorsketch._sketch.sketch import Sketch
-from tensorsketch.tucker._model import Tucker
-from tensorsketch_backends import Device
+from tensorsketch.tucker._window.accumulator import TuckerWindow
+from tensorsketch_backends import Array, Device
 
 from .accumulator import Design, TuckerStream
 
 
-class IncrementalTucker(Sketch[TuckerStream], kind="IncrementalTucker"):
+class IncrementalTucker(Sketch[TuckerStream | TuckerWindow], kind="IncrementalTucker"):
     """A one-pass Tucker decomposition of a stream of slices, by rank or tolerance.
 
     It costs about 4 x rank operations for each element, and holds about twice the final
@@ -35,6 +37,9 @@ class IncrementalTucker(Sketch[TuckerStream], kind="IncrementalTucker"):
         For the search for new directions. No guarantee depends on it.
     dtype, device : optional
         By default, those of the first block.
+    window : int, optional
+        Describe only the latest so many slices, in flat memory. The target, and the result's
+        error, are over those alone.
 
     Examples
     --------
@@ -59,15 +64,39 @@ class IncrementalTucker(Sketch[TuckerStream], kind="IncrementalTucker"):
         device: Device = None,
         rmse: float | None = None,
         relative_to: RelativeTo | None = None,
+        window: int | None = None,
     ) -> None:
         shape, target = checks.shape(shape), Target.checked(tol, rmse, relative_to).or_rank(rank)
         ranks, seed = checks.ranks(rank, shape), checks.seed(seed)
-        design = Design(shape, ranks, target.tol, seed, target.rmse, target.relative_to)
-        super().__init__(TuckerStream(design, dtype, device))
+        window = None if window is None else checks.integer("window", window)
+        design = Design(shape, ranks, target.tol, seed, target.rmse, target.relative_to, window)
+        super().__init__((TuckerWindow if window else TuckerStream)(design, dtype, device))
+        self._scored_by: tuple[int, list[Array]] = (0, [])  # the factors after so many slices
 
     def recover(self) -> Tucker:
         """Return the model of the slices so far. Nothing changes, and the stream can go on."""
         with self._reading() as stream:
             model = stream.model()
-            check_variation(model, stream.target, stream.probe)
+            stream.check(model)
             return model
+
+    def score(self, block: Array) -> Array:
+        """Return each slice's relative distance from the model so far. Nothing changes.
+
+        The distance is from its projection on the factors that `recover` gives for the other
+        axes: 0 for a slice that they explain, and 1 for one that they miss. The first call after
+        an update costs as much as `recover`.
+        """
+        with self._reading() as stream:
+            backend = stream.backend
+            if self._scored_by[0] != stream.length:
+                factors = stream.model().factors
+                del factors[stream.spec.axis]
+                self._scored_by = stream.length, factors
+            factors = self._scored_by[1]
+
+            def project(slices: Array) -> Array:
+                core = mode_products(backend, slices, [None, *map(backend.adjoint, factors)])
+                return mode_products(backend, core, [None, *factors])
+
+            return scores(stream, block, project)

@@ -6,13 +6,13 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType
 from tensorsketch._linalg.multilinear import fibres
 from tensorsketch._linalg.target import Target
+from tensorsketch._model.tucker import Tucker
 from tensorsketch._sketch.accumulator import Admitted
 from tensorsketch._sketch.lanes import Update
 from tensorsketch._sketch.linear import LinearAccumulator
 from tensorsketch._sketch.passes import reopened
 from tensorsketch.io._opening import Source
 from tensorsketch.maps._modewise import ModeMaps
-from tensorsketch.tucker._model import Tucker
 from tensorsketch_backends import Array, Backend
 
 from . import sketching

@@ -2,8 +2,8 @@
 
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.target import Target
+from tensorsketch._model.tucker import Tucker
 from tensorsketch._sketch.method import RANK_FOR_ERROR, Method
-from tensorsketch.tucker._model import Tucker
 from tensorsketch_backends import Device
 
 from .accumulator import TuckerSums

@@ -9,17 +9,17 @@ import numpy as np
 
 from tensorsketch._base.arrays import epsilon, real_dtype, refuse_values
 from tensorsketch._base.stored import Arrays
+from tensorsketch._linalg.corners import corners_near
 from tensorsketch._linalg.multilinear import mode_products, pad
 from tensorsketch._linalg.scaling import energy, normalise, relative
 from tensorsketch._linalg.spectra import damped_inverse, principal, pseudo_inverse
 from tensorsketch._linalg.target import SKETCH_MARGIN, Accuracy, Allowance, Target
+from tensorsketch._linalg.truncation import Cut, independent, sequential, to_rank
+from tensorsketch._model.tucker import Tucker, tucker_of
 from tensorsketch._model.variation import estimated_spread
 from tensorsketch._sketch.passes import Rereading
 from tensorsketch.maps._check import Estimate, estimate
 from tensorsketch.maps._modewise import ModeMaps
-from tensorsketch.tucker._corners import corners_near
-from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import Cut, independent, sequential, to_rank
 from tensorsketch_backends import Array, Backend
 
 from .design import Design, Sizes
@@ -131,7 +131,7 @@ class Recovery:
     def _model(self, cut: Cut, accuracy: Accuracy, ranks: Sizes | None = None) -> Tucker:
         cut = self._through(cut, (basis.directions for basis in self._bases))
         cut = cut if ranks is None else cut.padded(self._backend, ranks)
-        return cut.model(self._backend, self._unit, accuracy)
+        return tucker_of(self._backend, cut, self._unit, accuracy)
 
     def one_pass(self, ranks: Sizes, target: Target, widths: Sizes | None) -> Tucker:
         """Return the model at `ranks`, or the smallest within them that seems to meet `target`."""

@@ -3,10 +3,10 @@
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
 from tensorsketch._linalg.target import RelativeTo, Target
+from tensorsketch._model.tucker import Tucker
 from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.sketch import LinearSketch
 from tensorsketch.io._opening import Source
-from tensorsketch.tucker._model import Tucker
 from tensorsketch_backends import Array, Device
 
 from .accumulator import TuckerSums

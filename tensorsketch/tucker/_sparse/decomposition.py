@@ -7,15 +7,15 @@ import numpy as np
 
 from tensorsketch._base.arrays import CPU, spans
 from tensorsketch._base.errors import check_fits
+from tensorsketch._linalg.corners import corners_near
 from tensorsketch._linalg.measures import Spread
 from tensorsketch._linalg.scaling import energy, normalise, relative, restore
 from tensorsketch._linalg.spectra import tails
 from tensorsketch._linalg.target import Target
+from tensorsketch._linalg.truncation import to_rank
+from tensorsketch._model.tucker import Tucker
 from tensorsketch.maps import RandomMap
 from tensorsketch.maps._modewise import sketch_entries
-from tensorsketch.tucker._corners import corners_near
-from tensorsketch.tucker._model import Tucker
-from tensorsketch.tucker._truncation import to_rank
 from tensorsketch_backends import Array
 
 # With a tolerance alone, ranks stop at this many cells of the core, or products in making it.

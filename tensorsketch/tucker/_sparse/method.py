@@ -7,9 +7,9 @@ from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch._data.field import Entries, Piece, joined_entries
 from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.target import Target
+from tensorsketch._model.tucker import Tucker
 from tensorsketch._sketch.accumulator import Accumulator, Spec
 from tensorsketch._sketch.method import Method
-from tensorsketch.tucker._model import Tucker
 from tensorsketch_backends import Array, Backend, Device
 
 from .decomposition import decompose

@@ -7,12 +7,9 @@ import numpy as np
 
 from tensorsketch._base.arrays import epsilon
 from tensorsketch._linalg.multilinear import fibres, mode_product, mode_products, pad, projected
-from tensorsketch._linalg.scaling import energy, restore
+from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.spectra import complete, principal, principal_within, tails
-from tensorsketch._linalg.target import Accuracy
 from tensorsketch_backends import Array, Backend
-
-from ._model import Tucker
 
 _SETTLED = 1e-4  # a sweep that lowers the loss by less than this share is the last
 _DOUBT = 32  # the rounding error of a core's energy, in units of the last place
@@ -37,11 +34,6 @@ class Cut:
         """Return the same tensor with at least these ranks."""
         factors = [complete(backend, f, rank) for f, rank in zip(self.factors, ranks, strict=True)]
         return Cut(pad(backend, self.core, ranks), factors, self.lost)
-
-    def model(self, backend: Backend, unit: float, accuracy: Accuracy) -> Tucker:
-        """Return the result, for a tensor that was divided by `unit`."""
-        core = restore(backend, self.core, unit)
-        return Tucker(core, self.factors, accuracy.error, accuracy.kind, rmse=accuracy.rmse)
 
 
 def cut_mode(backend: Backend, tensor: Array, mode: int, rank: int, loss: float = -1.0) -> Cut:

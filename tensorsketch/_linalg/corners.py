@@ -9,9 +9,8 @@ import numpy as np
 from tensorsketch._base.arrays import CPU, cut_axis
 from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch._linalg.spectra import tails
+from tensorsketch._linalg.truncation import Cut, refine, sequential
 from tensorsketch_backends import Array, Backend
-
-from ._truncation import Cut, refine, sequential
 
 _TABLE = 1 << 14  # about how many corners are compared at once
 

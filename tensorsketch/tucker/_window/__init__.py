@@ -1,0 +1,1 @@
+"""`IncrementalTucker` over the latest slices."""
