@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
+SITE ?= site
 MORE ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench papers
+.PHONY: demo test test-all lint docs bench papers
 
 demo: $(VENV)/.demo
-	$(BIN)/tensorsketch compress "$$($(BIN)/python examples/sample_data.py pines)" \
-		-o $(VENV)/pines.npz --tol 0.05 --force
+	scene="$$($(BIN)/python examples/sample_data.py pines)" && \
+	$(BIN)/tensorsketch compress "$$scene" -o $(VENV)/pines.npz --tol 0.05 --force && echo && \
+	$(BIN)/tensorsketch pack "$$scene" -o $(VENV)/pines.zarr --max-error 50 --force
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --dist loadgroup -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.dev
@@ -17,6 +22,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Warnings are errors, so a broken link fails the build.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs . $(SITE)
+	cp $(SITE)/README.html $(SITE)/index.html
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m bench $(ARGS)
@@ -34,4 +44,8 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]" $(MORE)
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs,sklearn]"
 	touch $@

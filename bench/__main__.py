@@ -42,8 +42,11 @@ def compare(arguments):
     parser.add_argument("files", nargs="+", help="the JSON files of one or more runs")
     parser.add_argument("--plot", help="draw their throughput to this image file")
     parser.add_argument("--sizes", help="draw the codecs' size against error to this image file")
+    parser.add_argument("--plain", action="store_true", help="leave out targets and marks")
     options = parser.parse_args(arguments)
     rows = report.read(options.files)
+    if options.plain:
+        rows = [{k: v for k, v in row.items() if k not in ("target", "limit")} for row in rows]
     print(report.tables(rows))
     if options.plot and not any(row["suite"] == "throughput" for row in rows):
         parser.error("--plot needs a run of the suite throughput")

@@ -1,4 +1,4 @@
-"""The codec beside SPERR, SZ3 and ZFP, through hdf5plugin, on real arrays in float32."""
+"""The codec and a model beside SPERR, SZ3 and ZFP (hdf5plugin), on real arrays in float32."""
 
 import io
 
@@ -13,7 +13,7 @@ from bench.harness import Runner
 from tests.support import real
 
 ARRAYS = ["vorticity", "isabel", "t2m", "a1b", "pines", "mri", "airport", "taxi"]
-SHARES = [0.1, 0.01, 0.001]  # the RMSE, over the standard deviation
+SHARES = [0.3, 0.1, 0.01, 0.001]  # the RMSE, over the standard deviation
 PEERS = {
     "SPERR": lambda data, rmse: hdf5plugin.Sperr(
         peak_signal_to_noise_ratio=20 * np.log10(float(np.ptp(data)) / rmse), swap=True
@@ -55,7 +55,9 @@ def test_size_against_error(bench, settings, name):
         for share in SHARES:
             rmse = share * float(data.std(dtype=float))
             stream = ts.codec.encode(settings.place(data), rmse=rmse)
-            found = {"ours": (len(stream), ts.codec.decode(stream))}
+            model = ts.compress(data, rmse=rmse)
+            found = {"pack": (len(stream), ts.codec.decode(stream))}
+            found |= {"compress": (model.nbytes, np.asarray(model))}
             found |= {peer: read(written(data, make(data, rmse))) for peer, make in PEERS.items()}
             for codec, (size, back) in found.items():
                 facts = {"size": size, "fold": data.nbytes / size, "error": share_of(data, back)}

@@ -31,10 +31,12 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("backend", [chosen] if chosen else DEVICES, indirect=True)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """JAX compiles each operation anew for each shape, so it runs few cases of each test.
 
-    It runs the last one, and every case of the tests that take each algorithm in turn.
+    It runs the last one, and every case of the tests that take each algorithm in turn. All of those
+    count as slow.
     """
     on_jax = {}
     for item in [] if config.getoption("--device") else items:
@@ -42,7 +44,12 @@ def pytest_collection_modifyitems(config, items):
             on_jax.setdefault(item.function, []).append(item)
     left_out = set()
     for cases in on_jax.values():
-        left_out |= set() if cases[0].get_closest_marker("each_on_jax") else set(cases[:-1])
+        if cases[0].get_closest_marker("not_on_jax"):
+            left_out |= set(cases)
+        elif not cases[0].get_closest_marker("each_on_jax"):
+            left_out |= set(cases[:-1])
+        for case in cases:
+            case.add_marker(pytest.mark.slow)
     items[:] = [item for item in items if item not in left_out]
 
 

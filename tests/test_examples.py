@@ -3,7 +3,14 @@ from pathlib import Path
 
 import pytest
 
-EXAMPLES = ["any_device", "climate", "denoise", "removals", "scenes"]
+EXAMPLES = [
+    "any_device",
+    "climate",
+    "denoise",
+    "patterns",
+    "removals",
+    pytest.param("scenes", marks=pytest.mark.slow),
+]
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -104,7 +104,7 @@ def _of_train(model: TensorTrain) -> Profile:
     """The spectra are the bonds', and a factor is a core's strongest fibres along its axis."""
     size = TensorTrain(model.cores).norm() or 1.0
     cores = rounded(CPU, [*model.cores[:-1], model.cores[-1] / size], None, None).cores
-    spectra, rest = [], cores[-1]
+    spectra, rest = Named(), cores[-1]
     for dim, core in zip(model.dims[-2::-1], cores[-2::-1], strict=True):
         u, values, _ = CPU.svd(rest.reshape(len(rest), -1))
         spectra.insert(0, (f"after {dim}", values**2))

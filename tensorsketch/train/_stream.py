@@ -28,6 +28,7 @@ from tensorsketch_backends import Array, Backend, Device
 
 from ._cores import Bonds, Cores, Rounded, checked_bonds, decomposed, followed, rounded
 from ._model import TensorTrain, drift
+from ._thrift import from_tensor, from_train, smallest
 
 # The shares of its allowance that a block may lose. It takes the least that leaves its train
 # within a few times the smallest: keeping noise would fill the memory, and gain nothing.
@@ -178,9 +179,13 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
             tail = functools.reduce(lambda a, b: self._joined(backend, b, a), reversed(later))
             run = self._chained(backend, first, tail)
         allowance = self._allowance(backend, dtype, self.length, run.norm)
-        room = self._room(allowance, run.norm)
-        room = room and max(0.0, room - run.bound)
-        cores, cut = rounded(backend, run.cores, self.spec.rank, room)
+        if (room := self._room(allowance, run.norm)) is None:
+            cores, cut = rounded(backend, run.cores, self.spec.rank, None)
+        else:
+            room = max(0.0, room - run.bound)
+            sweep = functools.partial(rounded, backend, run.cores, self.spec.rank)
+            distance = functools.partial(from_train, backend, run.cores)
+            cores, cut = smallest(backend, sweep, distance, room, run.norm)
         last = restore(backend, backend.cast(cores[-1] * 0.5, dtype), 2.0)  # it may not fit
         cores = [*(backend.cast(core, dtype) for core in cores[:-1]), last]
         return self._rated(
@@ -192,7 +197,14 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
         tensor = backend.load(array, dtype)
         size = norm(backend, tensor)
         allowance = self._allowance(backend, dtype, tensor.shape[self.spec.axis], size)
-        cores, lost = decomposed(backend, tensor, self.spec.rank, self._room(allowance, size))
+        sweep = functools.partial(decomposed, backend, tensor, self.spec.rank)
+        distance, room = (
+            functools.partial(from_tensor, backend, tensor),
+            self._room(allowance, size),
+        )
+        cores, lost = (
+            sweep(None) if room is None else smallest(backend, sweep, distance, room, size)
+        )
         return self._rated(Run(cores, size, 0.0, lost, lost), allowance)
 
     def _room(self, allowance: Allowance, size: float) -> float | None:

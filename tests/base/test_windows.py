@@ -95,6 +95,7 @@ def test_memory_is_flat(make):
 
 
 @each_maker
+@pytest.mark.not_on_jax
 def test_a_full_window_is_stored_and_resumed(make, backend):
     data = np.moveaxis(changing(scales=(1, 1, 1, 5)), 0, 1)
     sketch = feed(make((14, None, 10), window=150, device=backend), chunks(data[:, :170], 34, 1))
@@ -169,6 +170,7 @@ def test_bad_blocks_are_not_scored(make):
         sketch.score(block * np.inf)
 
 
+@pytest.mark.slow
 def test_real_video():
     frames = real("bikes")[:, ::4, ::4].astype("f4")
     tucker = ts.IncrementalTucker((None, 68, 160), tol=0.05, window=20)

@@ -66,6 +66,7 @@ tensorsketch._cli.main()
 """
 
 
+@pytest.mark.slow
 def test_the_command_survives_twenty_kills():
     """Each kill comes a random moment after a save begins, and every other one during it."""
     np.save("data.npy", np.tile(DATA, (15, 1, 1)))
@@ -100,6 +101,7 @@ def test_a_kill_after_the_output_was_written(run, monkeypatch):
     assert not Path("state").exists()
 
 
+@pytest.mark.slow
 def test_a_tree_of_1000_merges_keeps_the_tolerance():
     data = np.ascontiguousarray(real("pines")[:50, :40].reshape(2000, 10, 20))
     parts = [

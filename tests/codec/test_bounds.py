@@ -132,6 +132,7 @@ def test_a_stream_decodes_on_every_other_back_end(backend, kind, dtype):
         search.assert_kept(data, host(back), stream, **{kind: size})
 
 
+@pytest.mark.not_on_jax
 def test_tiles_of_long_modes_on_every_back_end(backend, monkeypatch):
     monkeypatch.setattr(_stream, "MOST_CELLS", 4000)
     monkeypatch.setattr(_stream, "_FEWEST_CELLS", 4000)

@@ -3,10 +3,12 @@ import pytest
 from tests.errors.search import Finding, method_case, report, stream_case
 
 
+@pytest.mark.slow
 def test_streams():
     assert report(stream_case(seed, longest=5000) for seed in range(40))
 
 
+@pytest.mark.slow
 def test_methods():
     assert report(map(method_case, range(300)))
 

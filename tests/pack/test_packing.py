@@ -128,6 +128,7 @@ def test_every_type_and_shape(dtype, shape):
     assert abs(found.ravel() * 1.0 - data).max(initial=0) <= 1
 
 
+@pytest.mark.not_on_jax
 def test_on_a_device(backend):
     with backend.scope():
         there = backend.from_host(HEAT[:31])

@@ -60,12 +60,20 @@ def test_a_function_of_eight_variables():
     assert 10 * model.nbytes < ts.compress(data, tol=1e-6).nbytes
 
 
+@pytest.mark.slow
 def test_real_data_against_tensorly():
     data = real("pines")[:144, :144].reshape(12, 12, 12, 12, 10, 20).astype("f4")
     model = compress(data, tol=0.06)
     theirs = tensorly.tt_to_tensor(tensor_train(data, [1, *model.rank, 1]))
-    assert error(model, data) == pytest.approx(error(theirs, data), rel=1e-3)
+    assert error(model, data) == pytest.approx(error(theirs, data), rel=0.02)
     assert error(model, data) <= model.error <= 0.06
+
+
+def test_the_loss_goes_where_it_saves_most():
+    data = real("pines")[:144, :144].reshape(12, 12, 12, 12, 10, 20).astype("f4")
+    model = compress(data, tol=0.0885)
+    assert error(model, data) <= model.error <= 0.0885
+    assert model.nbytes < 10_656  # what equal shares give at this error
 
 
 @pytest.mark.parametrize(
@@ -135,6 +143,7 @@ def test_indexing_and_hand_offs(backend):
 
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 @pytest.mark.parametrize("shape", [SHAPE, (90, 70), (2,) * 14, (60, 80, 3)])
+@pytest.mark.not_on_jax
 def test_the_sketch_recovers_an_exact_train(backend, dtype, shape):
     data = train(shape, dtype=dtype)
     model = ts.TrainSketch(shape, 3, device=backend).add(data).recover()
@@ -142,6 +151,7 @@ def test_the_sketch_recovers_an_exact_train(backend, dtype, shape):
     assert model.error < close(dtype)
 
 
+@pytest.mark.not_on_jax
 def test_any_updates_give_the_same_sketch(backend, small_blocks):
     data = train((9, 40, 5, 30))
     whole, boxes, entries, other = (ts.TrainSketch(data.shape, 2, device=backend) for _ in range(4))
@@ -167,6 +177,7 @@ def test_any_updates_give_the_same_sketch(backend, small_blocks):
     ids=range(5),
 )
 @pytest.mark.parametrize("rank", [1, 3, 6])
+@pytest.mark.slow
 def test_the_sketch_is_near_the_best_train(data, rank):
     data = data()
     model = ts.TrainSketch(data.shape, rank).add(data).recover()

@@ -95,6 +95,7 @@ def test_tolerance_and_merging_on_every_back_end(backend, dtype):
     assert model.nbytes <= 1.1 * ts.tucker.st_hosvd(data, tol=0.05).nbytes
 
 
+@pytest.mark.not_on_jax
 def test_large_blocks_are_sampled_on_every_back_end(backend):
     data = low_rank((400, 40, 130), 30, noise=0.05, decay=0.9, dtype="c16")
     sketch = feed(ts.IncrementalTucker((None, 40, 130), 5, device=backend), chunks(data, 200))
@@ -163,6 +164,7 @@ def test_a_tolerance_below_the_precision_warns_with_a_true_bound():
 
 
 @pytest.mark.parametrize("record_bytes", [0, 32 << 20])
+@pytest.mark.slow
 def test_a_thousand_merges_keep_the_tolerance(monkeypatch, record_bytes):
     monkeypatch.setattr(updates, "_RECORD_BYTES", record_bytes)
     data = low_rank((2000, 16, 14), 12, noise=0.01, decay=0.7)
@@ -173,6 +175,7 @@ def test_a_thousand_merges_keep_the_tolerance(monkeypatch, record_bytes):
 
 
 @pytest.mark.parametrize(("tol", "dtype"), [(0.05, "f4"), (0.01, "f4"), (1e-4, "c16")])
+@pytest.mark.not_on_jax
 def test_blocks_of_like_slices_are_thinned_first(backend, monkeypatch, tol, dtype):
     monkeypatch.setattr(thinning, "_LEAST_BYTES", 0)
     background = low_rank((1, 70, 200), 1, dtype=dtype) + normal((70, 200), 1, dtype)

@@ -22,6 +22,7 @@ def hooi_error(name):
 
 
 @pytest.mark.parametrize("name", TOLERANCES)
+@pytest.mark.slow
 def test_against_hooi(name):
     data, best = real(name), hooi_error(name)
     assert error(ts.compress(data, rank=10), data) <= 1.03 * best
@@ -33,6 +34,7 @@ def test_against_hooi(name):
 
 
 @pytest.mark.parametrize(("name", "tol"), [(n, t) for n in TOLERANCES for t in TOLERANCES[n]])
+@pytest.mark.slow
 def test_against_pyttb(name, tol):
     import pyttb
 

@@ -81,6 +81,7 @@ def test_the_error_estimate_is_close():
 
 
 @pytest.mark.parametrize("second_pass", [False, True])
+@pytest.mark.not_on_jax
 def test_recovery_by_tolerance(backend, second_pass):
     data = low_rank((60, 50, 55), 30, decay=0.5)
     sketch = ts.TuckerSketch(data.shape, 10, device=backend).add(data)

@@ -10,13 +10,14 @@ import numpy as np
 from tensorsketch._base.arrays import epsilon
 from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch._linalg.scaling import normalise, row_energies
-from tensorsketch.tucker._incremental.growth import CANCELLING, Goal, Projection, doubt_share
+from tensorsketch.tucker._incremental.growth import Goal, Projection, doubt_share
 from tensorsketch_backends import Array, Backend
 
 from .panes import Pane, folded, suffix_norms
 
 # Shares of the error allowed: what is aimed for, and what may be spent if the rest is noise.
 _SOFT, _HARD = 0.3, 0.95
+_CLEAR = 15  # times its doubt: a smaller loss is measured directly
 _PRICE = 0.025
 _FOLDING = 0.1  # of the error that the bases leave to spend
 _STEADY = 1.1  # a block that loses no more than this times the last search's needs no new one
@@ -63,7 +64,7 @@ class Slices:
         if self.allowed is not None:
             level = np.min(self.allowed[sizes > 0] / sizes[sizes > 0], initial=1.0)
         doubt = sum(doubt_share(dtype, length) for length in self.block.shape[1:])
-        return doubt if CANCELLING * doubt <= level**2 else None
+        return doubt if _CLEAR * doubt <= level**2 else None
 
     def _by_difference(self, bases: Sequence[Array], core: Array, doubt: float) -> Fit:
         lost = (1 + doubt) * self.norms**2 - self.backend.to_host(self._energies(core))
