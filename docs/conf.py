@@ -7,10 +7,8 @@ html_title = project
 include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
-autodoc_default_options = {
-    "members": True,
-    "inherited-members": "BaseEstimator, TransformerMixin, _SetOutputMixin, _MetadataRequester, object",
-}
+FOREIGN = "BaseEstimator, TransformerMixin, _SetOutputMixin, _MetadataRequester, object"
+autodoc_default_options = {"members": True, "inherited-members": FOREIGN}
 autodoc_mock_imports, autodoc_typehints = ["torch"], "none"
 napoleon_use_ivar, default_role = True, "literal"
 suppress_warnings = ["ref.python"]  # a type such as "shape" is no reference

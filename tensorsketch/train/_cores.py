@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from tensorsketch._base import checks
-from tensorsketch._linalg.multilinear import pad
-from tensorsketch._linalg.scaling import normalise, restore
-from tensorsketch._linalg.truncation import cut_mode
+from tensorsketch._linalg.multilinear import pad, projected
+from tensorsketch._linalg.scaling import energy, normalise, restore
+from tensorsketch._linalg.truncation import Cut, cut_mode
 from tensorsketch_backends import Array, Backend
 
 Cores: TypeAlias = list[Array]
@@ -38,6 +38,18 @@ def checked_bonds(name: str, value: object, order: int) -> Bonds:
     return checks.per_mode(name, inner, order - 1)
 
 
+def _cut_rows(backend: Backend, matrix: Array, cap: int, loss: float) -> Cut:
+    """Project a matrix on a few directions for its columns, found from its shorter side."""
+    if matrix.shape[0] <= matrix.shape[1]:
+        return cut_mode(backend, matrix, 0, cap, loss)
+    xp, across = backend.xp, cut_mode(backend, matrix, 1, cap, loss)
+    sizes = xp.sqrt(backend.energies(across.core.T))  # columns of one size factorise faster
+    sizes = backend.cast(xp.where(sizes > 0, sizes, xp.ones_like(sizes)), backend.dtype_of(matrix))
+    basis = backend.qr(across.core / sizes)[0]
+    share = across.lost / (energy(backend, matrix) or 1.0)
+    return Cut(projected(backend, matrix, basis, 0, share), [basis], across.lost)
+
+
 def _swept(
     backend: Backend,
     first: Array,
@@ -58,7 +70,7 @@ def _swept(
     for axis, length in enumerate(shape[:-1]):
         room = loss if loss < 0 else max(0.0, loss - lost) * shares[axis] / sum(shares[axis:])
         matrix = xp.reshape(rest, (bond * length, -1))
-        cut = cut_mode(backend, matrix, 0, caps[axis] if caps else checks.MAX_LENGTH, room)
+        cut = _cut_rows(backend, matrix, caps[axis] if caps else checks.MAX_LENGTH, room)
         cores.append(xp.reshape(cut.factors[0], (bond, length, -1)))
         rest, bond, lost = cut.core, cut.core.shape[0], lost + cut.lost
         if later is not None:

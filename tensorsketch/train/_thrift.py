@@ -16,6 +16,7 @@ from tensorsketch_backends import Array, Backend
 from ._cores import Cores, Rounded, linked, orthonormal, summed
 
 _FIRST = 0.65  # of the norm allowed, for the first sweep
+_CHEAP = 20  # a train that is not this many times smaller than its tensor has only two rounds
 _STEPS = (0.4, 0.5, 0.7, 1.0, 1.0)  # of the energy that is left, for each round
 _FINEST = 1e-5  # a smaller relative error is beyond the bonds' Gram matrices
 
@@ -35,7 +36,8 @@ def smallest(
     last, unit, _ = normalise(backend, first.cores[-1])
     cores = [backend.cast(core, backend.widest(dtype)) for core in (*first.cores[:-1], last)]
     room, trains = (allowed / unit) ** 2 - (first.lost / unit) ** 2, []
-    for step in _STEPS:
+    quick = _CHEAP * sum(math.prod(c.shape) for c in cores) < math.prod(c.shape[1] for c in cores)
+    for step in _STEPS if quick else _STEPS[-2:]:
         cores, lost = _trimmed(backend, cores, step * room)
         room, trains = room - lost, trains + [cores] * bool(lost)
     for cores in reversed(trains):  # the losses of the rounds are only nearly orthogonal
