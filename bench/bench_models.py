@@ -142,10 +142,8 @@ def test_windows(bench, settings, kind, name):
             getattr(ts, kind)((None, *data.shape[1:]), window=window, **options), blocks
         )
 
-    plain, windowed = (
-        Runner("no window", feeding(None)),
-        Runner(f"window {window}", feeding(window), limit=2),
-    )
+    plain = Runner("no window", feeding(None))
+    windowed = Runner(f"window {window}", feeding(window), limit=2)
     windowed.threads = settings.threads
     bench.race(f"{kind}, {name}, {len(data)} slices", plain, windowed, rounds=3)
     bench.rows[-2]["size"], bench.rows[-1]["size"] = plain.result.nbytes, windowed.result.nbytes

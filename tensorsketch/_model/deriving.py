@@ -67,10 +67,8 @@ def _rated(model: Structure, doubt: Doubt, floor: float | None = None) -> Struct
     if not doubt.size or not _present(model):
         model.error, model.error_kind, model.rmse = 0.0, "exact", 0.0
     elif floor > 0:
-        model.error, model.error_kind = (
-            doubt.size / floor,
-            "estimate" if doubt.estimated else "bound",
-        )
+        model.error = doubt.size / floor
+        model.error_kind = "estimate" if doubt.estimated else "bound"
         model.rmse = doubt.size / math.sqrt(_present(model))
     else:
         model.error, model.error_kind, model.rmse = math.inf, "unknown", None
@@ -121,11 +119,9 @@ def multiple(model: Structure, factor: complex) -> Structure:
             axis = next(a for a in range(model.ndim) if working._factor(a) is not None)
             working = working._with_factors({axis: working._factor(axis) * (factor / size)})  # type: ignore[operator]
         found = _stored(working, size, dtype, origin)
-    found.error, found.error_kind, found.rmse = (
-        model.error,
-        model.error_kind,
-        model.rmse and model.rmse * size,
-    )
+    found.error = model.error
+    found.error_kind = model.error_kind
+    found.rmse = model.rmse and model.rmse * size
     if not size:
         found.error, found.error_kind, found.rmse = 0.0, "exact", 0.0
     elif model.error_kind == "bound" and factor not in (1, -1):

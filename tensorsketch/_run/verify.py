@@ -53,10 +53,8 @@ class _Comparison:
         self.merge(type(self)(self.model, lost, total, values.size))
 
     def merge(self, other: Self) -> None:
-        self.lost, self.total = (
-            math.hypot(self.lost, other.lost),
-            math.hypot(self.total, other.total),
-        )
+        self.lost = math.hypot(self.lost, other.lost)
+        self.total = math.hypot(self.total, other.total)
         self.cells, self.entries = self.cells + other.cells, self.entries + other.entries
 
     def copy(self, backend: Backend | None = None) -> Self:

@@ -19,10 +19,8 @@ def scores(
     `project` takes slices along their first axis. Call this in the back end's scope.
     """
     given, backend, xp = stream.admit(block), stream.backend, stream.backend.xp
-    count, cells = (
-        stream.check_slices(given.array, -checks.MAX_LENGTH),
-        math.prod(stream.slice_shape),
-    )
+    count = stream.check_slices(given.array, -checks.MAX_LENGTH)
+    cells = math.prod(stream.slice_shape)
     found = [backend.zeros((0,), real_dtype(given.dtype))]
     for run in spans(count, backend.block_bytes // (2 * cells * given.dtype.itemsize)):
         slices = stream.load_slices(given, run)

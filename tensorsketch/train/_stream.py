@@ -144,10 +144,8 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
         size, allowed, bound, lost = (
             _total((first, second), name) for name in ("norm", "allowed", "bound", "lost")
         )
-        dtype, order = (
-            np.result_type(*(backend.dtype_of(r.cores[0]) for r in (first, second))),
-            len(first.cores),
-        )
+        dtype = np.result_type(*(backend.dtype_of(r.cores[0]) for r in (first, second)))
+        order = len(first.cores)
         if drift(dtype, order) * size > _SLIGHT * max(allowed, lost):
             dtype = backend.widest(dtype)
         ours, theirs = ([backend.cast(core, dtype) for core in r.cores] for r in (first, second))
@@ -198,10 +196,8 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
         size = norm(backend, tensor)
         allowance = self._allowance(backend, dtype, tensor.shape[self.spec.axis], size)
         sweep = functools.partial(decomposed, backend, tensor, self.spec.rank)
-        distance, room = (
-            functools.partial(from_tensor, backend, tensor),
-            self._room(allowance, size),
-        )
+        distance = functools.partial(from_tensor, backend, tensor)
+        room = self._room(allowance, size)
         cores, lost = (
             sweep(None) if room is None else smallest(backend, sweep, distance, room, size)
         )

@@ -113,10 +113,8 @@ class TrainSums(LinearAccumulator[Design, Chains]):
         def sketch(tile: tuple[slice, ...]) -> Iterator[Update]:
             values = given.load(given.array[tile])
             runs = [slice(at + r.start, at + r.stop) for at, r in zip(offsets, tile, strict=True)]
-            left, rights = (
-                chains.left.at(runs),
-                _maps.through(backend, chains.right.at(runs[::-1]), values, False),
-            )
+            left = chains.left.at(runs)
+            rights = _maps.through(backend, chains.right.at(runs[::-1]), values, False)
             for axis, right in zip(reversed(range(len(tile))), rights, strict=True):
                 _, before, after = shapes[f"axis_{axis}"]
                 found = xp.reshape(_maps.between(backend, left[:axis], right), (before, -1, after))

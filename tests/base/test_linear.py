@@ -69,10 +69,8 @@ def test_working_blocks_change_nothing(make, monkeypatch):
 
 def test_merge_sums(make, backend):
     shape = (None, 4, 19)
-    first, second = (
-        make(shape, device=backend).append(DATA[:6]),
-        make(shape).add(DATA[6:], (6, 0, 0)),
-    )
+    first = make(shape, device=backend).append(DATA[:6])
+    second = make(shape).add(DATA[6:], (6, 0, 0))
     assert_same(first.merge(second), make(shape).add(DATA))
 
 

@@ -10,10 +10,8 @@ import tensorsketch as ts
 from tests.model.kinds import COORDS, KINDS, MASKS, data_of, labelled, model_of
 from tests.support import assert_orthonormal, error, low_rank, snapshot
 
-each_kind, each_mask = (
-    pytest.mark.parametrize("kind", KINDS),
-    pytest.mark.parametrize("mask", MASKS),
-)
+each_kind = pytest.mark.parametrize("kind", KINDS)
+each_mask = pytest.mark.parametrize("mask", MASKS)
 SELECTIONS = [
     {"time": slice(12)},
     {"time": [3, 3, 1], "lat": slice(None, None, -2)},

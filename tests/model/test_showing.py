@@ -13,10 +13,8 @@ from tests.model.kinds import KINDS, data_of, labelled, model_of
 def test_xarray_opens_an_archive(kind, chunks):
     model = model_of(kind, "changing")
     ts.save("model.npz", model)
-    opened, dense = (
-        xr.open_dataset("model.npz", engine="tensorsketch", chunks=chunks).t,
-        model.to_xarray(),
-    )
+    opened = xr.open_dataset("model.npz", engine="tensorsketch", chunks=chunks).t
+    dense = model.to_xarray()
     points = xr.DataArray([[2, 0], [1, 1]])
     for key in (
         {},

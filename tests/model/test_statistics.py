@@ -17,10 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Degrees of freedom")
 SUBSETS = [dims for n in range(1, 5) for dims in itertools.combinations(DIMS, n)]
 COSINES = xr.DataArray(np.cos(np.deg2rad(COORDS["lat"])), {"lat": COORDS["lat"]})
 AREAS = xr.DataArray(abs(normal((6, 8))), dims=("lon", "lat"))
-each_kind, each_mask = (
-    pytest.mark.parametrize("kind", KINDS),
-    pytest.mark.parametrize("mask", MASKS),
-)
+each_kind = pytest.mark.parametrize("kind", KINDS)
+each_mask = pytest.mark.parametrize("mask", MASKS)
 
 
 def weighted(array, name, dims, weights):

@@ -137,10 +137,8 @@ def test_the_data_transform_is_the_tubes_own_when_they_come_whole():
 @pytest.mark.parametrize("name", ["bikes", "airport", "hall"])
 def test_real_video_at_rank_10(name):
     data = real(name)[:40].transpose(1, 2, 0) if name == "bikes" else real(name)
-    sketch, best = (
-        ts.TwoSidedSketch(data.shape, 10).add(data),
-        tubal.tsvd(data, 10, transform="dct"),
-    )
+    sketch = ts.TwoSidedSketch(data.shape, 10).add(data)
+    best = tubal.tsvd(data, 10, transform="dct")
     model = sketch.recover()
     assert sketch.range_size <= 40
     assert error(model, data) <= 1.5 * best.error

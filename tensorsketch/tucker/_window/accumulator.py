@@ -47,10 +47,8 @@ class TuckerWindow(OrderedAccumulator[Design, Panes]):
 
     def __init__(self, spec: Design, dtype: DTypeLike, device: Device) -> None:
         super().__init__(spec, dtype, device)
-        self._asked, self._cells = (
-            Target(spec.tol, spec.rmse, spec.relative_to),
-            math.prod(self.slice_shape),
-        )
+        self._asked = Target(spec.tol, spec.rmse, spec.relative_to)
+        self._cells = math.prod(self.slice_shape)
         self._modes = [spec.axis, *(m for m in range(len(spec.shape)) if m != spec.axis)]
         limits = [held_for(spec.rank[m]) if spec.rank else checks.MAX_LENGTH for m in self._modes]
         self._limits = limits[1:]

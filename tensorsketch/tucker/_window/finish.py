@@ -83,10 +83,8 @@ class Window:
             rows = cut.factors[0][self._edges[number] : self._edges[number + 1], :]
             part = mode_product(backend, cut.core, rows, 0)
             seen = [backend.adjoint(a) @ f for a, f in zip(into, cut.factors[1:], strict=True)]
-            whole, kept = (
-                energy(backend, part),
-                energy(backend, mode_products(backend, part, [None, *seen])),
-            )
+            whole = energy(backend, part)
+            kept = energy(backend, mode_products(backend, part, [None, *seen]))
             stray = max(0.0, whole - kept) + 16 * np.finfo(self._dtype).eps * whole
             overlap += outside[number] * math.sqrt(stray)
         inside, left = math.hypot(*self._lost("folded")) + math.sqrt(cut.lost), math.hypot(*outside)
