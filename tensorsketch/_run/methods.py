@@ -7,7 +7,7 @@ from tensorsketch._sketch.method import AnyMethod
 from tensorsketch._sketch.sketch import AnySketch
 from tensorsketch.count import CountSketch
 from tensorsketch.train import TrainSketch
-from tensorsketch.train._stream import TrainMethod
+from tensorsketch.train._method import TrainMethod
 from tensorsketch.tubal import FrequentDirections, TwoSidedSketch
 from tensorsketch.tubal._directions.method import DirectionsMethod
 from tensorsketch.tubal._two_sided.method import TwoSidedMethod

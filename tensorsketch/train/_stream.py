@@ -1,4 +1,4 @@
-"""`compress(method="train")`: a train for each working block, joined in a balanced tree.
+"""The train of a stream: one for each working block, joined in a balanced tree.
 
 Each step is a projection of known loss. Steps on other slices lose orthogonal pieces, and steps on
 the same slices add up at worst, so the bound needs nothing more. The last cut spends what is left.
@@ -15,18 +15,15 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import DType, DTypeLike, count_bytes, epsilon, is_finite
 from tensorsketch._base.errors import NotFinite
 from tensorsketch._base.stored import Arrays, Fields, expect
-from tensorsketch._data.field import Piece
-from tensorsketch._execute.executor import Tally
 from tensorsketch._linalg.measures import Measures
 from tensorsketch._linalg.scaling import norm, restore
 from tensorsketch._linalg.target import MARGIN, Allowance, Target
 from tensorsketch._model.model import with_accuracy
 from tensorsketch._sketch.accumulator import Spec
-from tensorsketch._sketch.method import Method
 from tensorsketch._sketch.ordered import Blocks, OrderedAccumulator
 from tensorsketch_backends import Array, Backend, Device
 
-from ._cores import Bonds, Cores, Rounded, checked_bonds, decomposed, followed, rounded
+from ._cores import Bonds, Cores, Rounded, decomposed, followed, rounded
 from ._model import TensorTrain, drift
 from ._thrift import from_tensor, from_train, smallest
 
@@ -36,7 +33,6 @@ _SHARES = (0.9, 0.6, 0.3)
 _GROWTH = 3
 _JOIN_SHARE = 0.15  # of what is left, for each join
 _SLIGHT = 1e-3  # of the error: where a join would round by more, it is done in double precision
-_WHOLE_BLOCKS = 16  # an array in memory of up to this many working blocks is taken at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,11 +102,11 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
         length = sum(map(self._length_of, before)) + block.shape[0]
         whole = math.hypot(_total(before, "norm"), size)
         so_far = self._allowance(backend, dtype, length, whole).error(drift(dtype, order)) * whole
-        earlier = min(1.0, _total(before, "allowed") / so_far) if so_far else 1.0
-        # Beside a far larger past, that difference is only rounding.
-        allowed = so_far * math.sqrt(1 - earlier**2) if earlier < 1 - 1e-9 else 0.0
         if self.target.tol is not None:
             allowed = so_far * (size / whole) if whole else 0.0
+        else:  # what the allowance has grown by
+            earlier = min(1.0, _total(before, "allowed") / so_far) if so_far else 1.0
+            allowed = so_far * math.sqrt(1 - earlier**2)
         tensor = backend.load(backend.xp.moveaxis(block, 0, self.spec.axis), dtype)
         if not self.target.bounded:
             share, (cores, lost) = 1.0, decomposed(backend, tensor, self._held_bonds, None)
@@ -252,40 +248,3 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
     def _merge(self, other: Self, backend: Backend, dtype: DType) -> None:
         super()._merge(other, backend, dtype)
         self.target = self.target.knowing(self.target.measures.joined(other.target.measures))
-
-
-class TrainMethod(Method[TrainStream]):
-    """A tensor train that grows to meet its target."""
-
-    modes_alike, knows_norm, takes_whole = False, True, True
-
-    @staticmethod
-    def checked_rank(rank: checks.PerMode, shape: checks.Shape) -> Bonds:
-        return checked_bonds("rank", rank, len(shape))
-
-    def start(self, device: Device) -> TrainStream:
-        plan, target = self.plan, self.plan.target
-        design = Design(plan.stream_shape, plan.rank, target.tol, target.rmse, target.relative_to)
-        return TrainStream(design, plan.dtype, device)
-
-    def take(self, state: TrainStream, piece: Piece, measures: Measures) -> None:
-        state.target = state.target.knowing(
-            measures
-        )  # a refused block comes again, or ends the run
-        state.take(piece)
-
-    def outright(self, state: TrainStream, array: Array, target: Target) -> TensorTrain | None:
-        given, state.target = state.admit(array), target
-        backend = given.backend
-        if math.prod(array.shape) * given.dtype.itemsize > _WHOLE_BLOCKS * backend.block_bytes:
-            return None
-        with backend.scope():
-            tensor = given.load(given.array)
-            return (
-                state.outright(backend, tensor, given.dtype) if is_finite(backend, tensor) else None
-            )
-
-    def finish(self, state: TrainStream, target: Target, again: Tally | None) -> TensorTrain:
-        state.target = target
-        with state.backend.scope():
-            return state.model()

@@ -1,0 +1,55 @@
+"""`compress(method="train")`."""
+
+import math
+
+from tensorsketch._base import checks
+from tensorsketch._base.arrays import is_finite
+from tensorsketch._data.field import Piece
+from tensorsketch._execute.executor import Tally
+from tensorsketch._linalg.measures import Measures
+from tensorsketch._linalg.target import Target
+from tensorsketch._sketch.method import Method
+from tensorsketch_backends import Array, Device
+
+from ._cores import Bonds, checked_bonds
+from ._model import TensorTrain
+from ._stream import Design, TrainStream
+
+_WHOLE_BLOCKS = 16  # an array in memory of up to this many working blocks is taken at once
+
+
+class TrainMethod(Method[TrainStream]):
+    """A tensor train that grows to meet its target."""
+
+    modes_alike, knows_norm, takes_whole = False, True, True
+
+    @staticmethod
+    def checked_rank(rank: checks.PerMode, shape: checks.Shape) -> Bonds:
+        return checked_bonds("rank", rank, len(shape))
+
+    def start(self, device: Device) -> TrainStream:
+        plan, target = self.plan, self.plan.target
+        design = Design(plan.stream_shape, plan.rank, target.tol, target.rmse, target.relative_to)
+        return TrainStream(design, plan.dtype, device)
+
+    def take(self, state: TrainStream, piece: Piece, measures: Measures) -> None:
+        state.target = state.target.knowing(
+            measures
+        )  # a refused block comes again, or ends the run
+        state.take(piece)
+
+    def outright(self, state: TrainStream, array: Array, target: Target) -> TensorTrain | None:
+        given, state.target = state.admit(array), target
+        backend = given.backend
+        if math.prod(array.shape) * given.dtype.itemsize > _WHOLE_BLOCKS * backend.block_bytes:
+            return None
+        with backend.scope():
+            tensor = given.load(given.array)
+            return (
+                state.outright(backend, tensor, given.dtype) if is_finite(backend, tensor) else None
+            )
+
+    def finish(self, state: TrainStream, target: Target, again: Tally | None) -> TensorTrain:
+        state.target = target
+        with state.backend.scope():
+            return state.model()
