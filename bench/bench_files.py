@@ -123,9 +123,9 @@ def test_two_ranks(bench, large):
         subprocess.run([*command, *line], env=os.environ | alone, check=True, capture_output=True)
         return time.perf_counter() - start
 
-    two, one = np.min(
-        bench.whole(lambda: [[seconds(2), seconds(1)] for _ in range(bench.settings.pick(2, 1))]), 0
-    )
+    rounds = bench.settings.pick(2, 1)
+    times = bench.whole(lambda: [[seconds(2), seconds(1)] for _ in range(rounds)])
+    two, one = np.min(times, axis=0)
     case = f"{large.stat().st_size / 1e9:.1f} GB .npy, rank 30, a core for each rank, with start-up"
     bench.note(case, "2 ranks", seconds=two, ratio=1)
     bench.note(case, "1 rank", seconds=one, ratio=one / two, target=1.6)
@@ -150,10 +150,8 @@ def test_a_tree_of_merges(bench, settings):
     for number, block in enumerate(streams.slices(count * streams.BLOCK)):
         lost += np.sum((model[number * streams.BLOCK : (number + 1) * streams.BLOCK] - block) ** 2)
         total += np.sum(block**2)
-    case, note = (
-        f"{count} parts of 64 x 128 x 128, tol {tol}",
-        f"each part sends {sent / 1e3:.0f} kB",
-    )
+    case = f"{count} parts of 64 x 128 x 128, tol {tol}"
+    note = f"each part sends {sent / 1e3:.0f} kB"
     error = np.sqrt(lost / total)
     bench.note(case, "merged in a tree", seconds=seconds, error=error, size=model.nbytes, note=note)
     bench.note(case, "one stream", size=whole.recover().nbytes)

@@ -35,9 +35,10 @@ def bit_rounded(values, bound):
         with netCDF4.Dataset("peer.nc", "w") as file:
             dims = [file.createDimension(f"d{a}", n) for a, n in enumerate(values.shape)]
             options = {"significant_digits": bits, "quantize_mode": "BitRound", "complevel": 9}
-            file.createVariable("v", "f4", dims, "zstd", chunksizes=values.shape, **options)[:] = (
-                values
+            stored = file.createVariable(
+                "v", "f4", dims, "zstd", chunksizes=values.shape, **options
             )
+            stored[:] = values
         with netCDF4.Dataset("peer.nc") as file:
             if np.nanmax(abs(file["v"][:] - values)) <= bound:
                 break

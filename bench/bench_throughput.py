@@ -82,9 +82,7 @@ def test_sketch(bench, settings, rates, tensor, name):
     (make, operations), placed = SKETCHES[name], settings.place(tensor)
 
     def error(sketch):
-        if isinstance(
-            sketch, ts.CountSketch
-        ):  # of the norm, since a dense field has no heavy entry
+        if isinstance(sketch, ts.CountSketch):  # of the norm: a dense field has no heavy entry
             return abs(ts.count.norm(sketch) / np.linalg.norm(tensor) - 1)
         again = {"rank": 10, "source": placed} if isinstance(sketch, ts.FrequentDirections) else {}
         if isinstance(sketch, ts.TuckerSketch):
@@ -92,9 +90,8 @@ def test_sketch(bench, settings, rates, tensor, name):
         return error_against(tensor)(sketch.recover(**again))
 
     runner = Runner(name, lambda: make(tensor.shape).append(placed), error)
-    measure(
-        bench, rates, "append " + " x ".join(map(str, tensor.shape)), runner, tensor, operations
-    )
+    case = "append " + " x ".join(map(str, tensor.shape))
+    measure(bench, rates, case, runner, tensor, operations)
 
 
 @pytest.mark.parametrize("name", ["FFT", "QR", "SVD"])

@@ -36,8 +36,10 @@ def bench(benchmark, settings, request):
     runner = Bench(benchmark, settings)
     yield runner
     benchmark.extra_info["rows"] = runner.rows
-    for row in runner.rows if settings.size == "quick" else []:  # targets are for the full size
-        row.pop("target", None), row.pop("limit", None)
+    if settings.size == "quick":  # targets are for the full size
+        for row in runner.rows:
+            row.pop("target", None)
+            row.pop("limit", None)
     suite = request.path.stem.removeprefix("bench_")
     request.config.bench_rows += [row | {"suite": suite} for row in runner.rows]
 

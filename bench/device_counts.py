@@ -31,9 +31,13 @@ def counters():
 
 
 def per_block(marks, nbytes):
-    """Return the median over the later half of the blocks, given the counters after each."""
-    steps = np.diff(marks, axis=0)[len(marks) // 2 - 1 : -1]
-    return Counts(*np.median(steps, axis=0) / [1, 1, nbytes, nbytes])
+    """Return the median over the later half of the blocks, given the counters before and after.
+
+    Uploads run ahead on a thread of their own, so theirs is the mean over all of the blocks.
+    """
+    steps = np.diff(marks, axis=0) / [1, 1, nbytes, nbytes]
+    steady = Counts(*np.median(steps[len(steps) // 2 : -1], axis=0))
+    return steady._replace(uploads=Counts(*steps.mean(axis=0)).uploads)
 
 
 @functools.cache
@@ -48,13 +52,13 @@ def with_gaps(blocks, moving):
 
 
 def of_compress(blocks, **options):
-    marks = []
+    marks = [counters()]
     ts.compress(blocks, device="cuda", progress=lambda *_: marks.append(counters()), **options)
     return per_block(marks, blocks[0].nbytes)
 
 
 def of_sketch(kind, size):
-    sketch, marks = kind((None, *SHAPE[1:]), size, device="cuda"), []
+    sketch, marks = kind((None, *SHAPE[1:]), size, device="cuda"), [counters()]
     for block in stream():
         sketch.append(block)
         marks.append(counters())

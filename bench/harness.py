@@ -63,7 +63,7 @@ class Settings:
 
 @dataclasses.dataclass
 class Runner:
-    """One contestant. `error` takes its result; Its ratio should be `target` to `limit`."""
+    """One contestant. `error` takes its result. Its ratio should be from `target` to `limit`."""
 
     name: str
     run: object
@@ -99,9 +99,8 @@ class Bench:
         """Record each runner's best time, with each peer at its best thread count."""
         most = self.settings.threads
         for peer in peers:
-            tried = {
-                count: self.once(peer, count) for count in {peer.threads or most, peer.threads or 1}
-            }
+            counts = {peer.threads or most, peer.threads or 1}
+            tried = {count: self.once(peer, count) for count in counts}
             peer.threads = min(tried, key=tried.get)
             peer.times.append(tried[peer.threads])
 

@@ -44,12 +44,6 @@ def literal_tfd(data, size):
     return _buffered(data, size, shrink)
 
 
-def mtfd(data, size):
-    """MtFD: matrix Frequent Directions on the unfolding along the stream, folded back."""
-    rows = _buffered(data.reshape(len(data), -1), size, lambda buffer: _shrunk(buffer, size))
-    return rows.reshape(size, *data.shape[1:])
-
-
 def srt_svd(data, size, rng):
     """The sketch of srt-SVD: a Gaussian combination of the slices, in one pass."""
     return np.tensordot(rng.standard_normal((size, len(data))) / np.sqrt(size), data, 1)

@@ -123,9 +123,8 @@ class SketchedTensorRegression(TensorRegression):
                 whole = combined(found, sides[0])
                 sketch = hash_axis(backend, batch.flatten(1).to(exact), 1, whole, sides[0])
                 core, *inner = (part.to(exact) for part in (self.core, *inner))
-                return (sketch @ convolved_tucker(backend, core, inner) @ last.T.to(exact)).to(
-                    given
-                )
+                result = sketch @ convolved_tucker(backend, core, inner) @ last.T.to(exact)
+                return result.to(given)
             for mode, size in enumerate(self.size):
                 if size is not None:
                     batch = hash_axis(backend, batch.to(exact), mode + 1, found[mode], size)

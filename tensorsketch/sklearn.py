@@ -64,16 +64,13 @@ class _StreamingPCA(
             shifted = samples[run] - self.mean_
             sums = np.cumsum(shifted, axis=0)
             before = self.n_samples_seen_ + np.arange(len(sums)).reshape(-1, *[1] * self.mean_.ndim)
-            contrasts = (shifted - (sums - shifted) / np.maximum(before, 1)) * np.sqrt(
-                before / (before + 1)
-            )
+            mean_before = (sums - shifted) / np.maximum(before, 1)
+            contrasts = (shifted - mean_before) * np.sqrt(before / (before + 1))
             self._sketch.append(contrasts)
             self._scatter = math.hypot(self._scatter, norm(CPU, contrasts))
             self.n_samples_seen_ += len(sums)
             self.mean_ = self.mean_ + sums[-1] / self.n_samples_seen_
-        self._found: dict[
-            str, Array
-        ] = {}  # filled on first use, so that a small batch costs little
+        self._found: dict[str, Array] = {}  # filled on first use, so a small batch costs little
         return self
 
     def _samples(self, X: Array, first: bool) -> Array:
@@ -82,9 +79,9 @@ class _StreamingPCA(
             X = np.ma.stack(X)
         given = X if hasattr(X, "shape") else np.asarray(X)
         inner = tuple(given.shape[1:]) if len(given.shape) > 2 else None
-        flat = (
-            X if inner is None else np.reshape(np.asanyarray(given), (len(given), math.prod(inner)))
-        )
+        flat = X
+        if inner is not None:
+            flat = np.reshape(np.asanyarray(given), (len(given), math.prod(inner)))
         if np.ma.is_masked(flat):
             raise ValueError("X has masked cells: fill them first")
         flat = validate_data(self, flat, dtype=_TYPES, reset=first)
@@ -199,9 +196,8 @@ class MultilinearPCA(_StreamingPCA[IncrementalTucker]):
 
     def _new_sketch(self, shape: tuple[int, ...], dtype: DType) -> IncrementalTucker:
         ranks = checks.cut(checks.per_mode("rank", self.rank, len(shape)), shape)
-        along = max(
-            math.prod(ranks), min(math.prod(shape), 32)
-        )  # room for every feature's variance
+        # The samples' axis needs room for every feature's variance.
+        along = max(math.prod(ranks), min(math.prod(shape), 32))
         return IncrementalTucker((None, *shape), (along, *ranks), seed=self.seed, dtype=dtype)
 
     def _solve(self) -> tuple[Components, Array]:

@@ -4,7 +4,7 @@ import pytest
 import tensorsketch as ts
 from tests.support import chunks, error, low_rank, snapshot
 
-METHODS = ["incremental", "tucker-sketch", "two-sided", "frequent-directions"]
+METHODS = ["incremental", "tucker-sketch", "two-sided", "frequent-directions", "train"]
 DATA = low_rank((50, 30, 20), (4, 3, 2))
 
 

@@ -30,7 +30,7 @@ def assert_right(model, data, tol):
 
 @pytest.mark.parametrize("mask", MASKS)
 @pytest.mark.parametrize(
-    "method", ["incremental", "tucker-sketch", "two-sided", "frequent-directions"]
+    "method", ["incremental", "tucker-sketch", "two-sided", "frequent-directions", "train"]
 )
 @pytest.mark.parametrize("size", [60, 7])
 def test_the_tolerance_holds_on_the_observed_cells(mask, method, size):

@@ -73,12 +73,10 @@ def svd(backend: Backend, stack: Array) -> tuple[Array, Array, Array]:
     bottom = xp.concat([backend.adjoint(r), xp.zeros_like(r)], axis=-1)
     values, vectors = backend.eigh(xp.concat([top, bottom], axis=-2), wait=False)
     values, vectors = xp.flip(values[..., side:], axis=-1), xp.flip(vectors[..., side:], axis=-1)
-    u, v = (
-        _orthonormal(backend, half) for half in (vectors[..., :side, :], vectors[..., side:, :])
-    )
-    s = backend.cast(
-        xp.maximum(values, xp.zeros_like(values)) * scale[..., 0], np.finfo(dtype).dtype
-    )
+    u = _orthonormal(backend, vectors[..., :side, :])
+    v = _orthonormal(backend, vectors[..., side:, :])
+    values = xp.maximum(values, xp.zeros_like(values)) * scale[..., 0]
+    s = backend.cast(values, np.finfo(dtype).dtype)
     return backend.cast(q @ u, dtype), s, backend.cast(backend.adjoint(v), dtype)
 
 

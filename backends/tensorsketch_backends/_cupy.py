@@ -68,9 +68,8 @@ class CupyBackend(Backend):
         try:
             count = cupy.cuda.runtime.getDeviceCount()
         except RuntimeError as error:
-            raise _unusable(
-                name, error, "it needs an NVIDIA GPU and a driver for this CuPy"
-            ) from error
+            remedy = "it needs an NVIDIA GPU and a driver for this CuPy"
+            raise _unusable(name, error, remedy) from error
         if index >= count:
             raise _unusable(name, f"there are {count} GPUs", "count them from 0")
         try:
@@ -289,10 +288,9 @@ class CupyBackend(Backend):
     def eigh(self, matrices: Array, wait: bool = True) -> tuple[Array, Array]:
         xp, count = self.xp, len(matrices)
         if matrices.ndim == 3 and count > _MOST_MATRICES:
-            halves = (
-                self.eigh(half, wait) for half in (matrices[: count // 2], matrices[count // 2 :])
-            )
-            values, vectors = map(xp.concat, zip(*halves, strict=True))
+            halves = matrices[: count // 2], matrices[count // 2 :]
+            solved = (self.eigh(half, wait) for half in halves)
+            values, vectors = map(xp.concat, zip(*solved, strict=True))
             return values, vectors
         with contextlib.nullcontext() if wait else self.unwaited():
             return self._checked("eigh", matrices, [Backend.eigh], self._holds_eigh)

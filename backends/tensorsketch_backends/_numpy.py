@@ -46,7 +46,7 @@ class NumpyBackend(Backend):
         return _threads.scope()
 
     def light_scope(self) -> AbstractContextManager[object]:
-        return np.errstate(over="ignore", invalid="ignore", under="ignore")
+        return _threads.quiet()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return _threads.run(function, list(items))
@@ -183,8 +183,8 @@ class NumpyBackend(Backend):
             right = np.broadcast_to(right, (*batch, inner, columns))
             tasks = [(left[p], right[p], out[p]) for p in _even(batch[0], parts)]
         elif inner > 8 * max(rows, columns):
-            halves = self.map(lambda p: left[..., p] @ right[..., p, :], _even(inner, parts))
-            return sum(halves[1:], halves[0])
+            terms = self.map(lambda p: left[..., p] @ right[..., p, :], _even(inner, parts))
+            return sum(terms[1:], terms[0])
         elif rows >= columns:
             tasks = [(left[..., p, :], right, out[..., p, :]) for p in _even(rows, parts)]
         else:
@@ -204,9 +204,8 @@ class NumpyBackend(Backend):
         # Whatever its shape, it is summed in runs: long ones are fast, and short ones accurate.
         flat, whole = array.reshape(-1), array.size // _RUN * _RUN
         runs, rest = flat[:whole].reshape(-1, _RUN), flat[whole:]
-        parts = self.split(
-            len(runs), _RUN * array.itemsize // 8
-        )  # it is quick, so pieces are large
+        run_bytes = _RUN * array.itemsize
+        parts = self.split(len(runs), run_bytes // 8)  # it is quick, so pieces are large
         sums = self.map(lambda part: self.energies(runs[part]).sum(), parts)
         return np.sum([*sums, np.vecdot(rest, rest).real])
 
@@ -229,9 +228,8 @@ class NumpyBackend(Backend):
         def share(part: slice) -> Array:
             total = 0
             for start in range(part.start, part.stop, step):
-                total = total + Backend.gram(
-                    self, rows[start : min(start + step, part.stop)], coarse
-                )
+                run = rows[start : min(start + step, part.stop)]
+                total = total + Backend.gram(self, run, coarse)
             return total
 
         parts = min(_threads.count(), count * length * length // _THREAD_PRODUCTS)

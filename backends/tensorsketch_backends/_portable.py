@@ -234,15 +234,14 @@ class Backend:
 
     def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Join arrays along their last axis, with zeros extending the others to `shape`."""
-        padded = [
-            part
-            if tuple(part.shape[:-1]) == shape
-            else self.add_at(
-                self.zeros((*shape, part.shape[-1]), self.dtype_of(part)), (0,) * len(shape), part
-            )
-            for part in parts
-        ]
-        return self.xp.concat(padded, axis=-1)
+
+        def padded(part: Array) -> Array:
+            if tuple(part.shape[:-1]) == shape:
+                return part
+            zeros = self.zeros((*shape, part.shape[-1]), self.dtype_of(part))
+            return self.add_at(zeros, (0,) * len(shape), part)
+
+        return self.xp.concat([padded(part) for part in parts], axis=-1)
 
     # Accumulating. These may write into `target`; use what they return.
 
@@ -279,9 +278,8 @@ class Backend:
         """Return the signed sum of the rows in each of `size` buckets. Both are on the host."""
         dtype = self.dtype_of(rows)
         if size <= min(128, rows.shape[1]):  # a one-hot product is no larger, and needs no atomics
-            return self.matmul(
-                self.from_host((np.arange(size)[:, None] == buckets) * signs, dtype), rows
-            )
+            one_hot = (np.arange(size)[:, None] == buckets) * signs
+            return self.matmul(self.from_host(one_hot, dtype), rows)
         signed = rows * self.from_host(signs[:, None], dtype)
         return self.scatter_add(self.zeros((size, rows.shape[1]), dtype), buckets, signed)
 
@@ -381,9 +379,8 @@ class Backend:
 
 def add_in_place(target: Array, at: tuple[int, ...], values: Array) -> Array:
     """Do `Backend.add_at` for a library whose slices are views."""
-    view = target[
-        (*(slice(start, start + n) for start, n in zip(at, values.shape, strict=False)), ...)
-    ]
+    box = (slice(start, start + n) for start, n in zip(at, values.shape, strict=False))
+    view = target[(*box, ...)]
     view += values
     return target
 

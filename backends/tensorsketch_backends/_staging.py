@@ -46,7 +46,8 @@ class Stager:
         order = list(range(block.ndim))
         if not block.flags.c_contiguous:  # the device transposes far faster than the host
             order.sort(key=lambda axis: -abs(block.strides[axis]))
-        block, nbytes, slot = block.transpose(order), block.size * dtype.itemsize, self._slots[0]
+        block = block.transpose(order)
+        slot, nbytes = self._slots[0], block.size * dtype.itemsize
         if slot is not None:
             slot.arrived.synchronize()  # the pinned buffer is being read until then
         if slot is None or slot.host.size < nbytes:

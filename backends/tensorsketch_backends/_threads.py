@@ -10,24 +10,23 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from ._portable import Item, Result
 
 
 @functools.cache
 def _libraries(per_thread: bool) -> list[Any]:
     """Return the BLAS libraries that keep a limit for each thread, or one for the process."""
-    return [
-        library
-        for library in ThreadpoolController().select(user_api="blas").lib_controllers
-        if per_thread
-        == (library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp")
-    ]
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in libraries if _limits_each_thread(library) == per_thread]
+
+
+def _limits_each_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
 
 def _set_limits(limits: Sequence[int], *, per_thread: bool) -> None:
@@ -73,6 +72,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def quiet() -> np.errstate:
+    """Silence NumPy: kernels find NaN and overflow in their results, and say more than it does."""
+    return np.errstate(over="ignore", invalid="ignore", under="ignore")
+
+
 def _start_helper() -> None:
     _caller.inside = True
     _hold_blas(per_thread=True)
@@ -93,11 +97,11 @@ def scope() -> Iterator[None]:
         _caller.threads = min([*_process.limits, *own, _cores()])
     _caller.inside = True
     try:
-        # Kernels find NaN and overflow in their results, and say more than NumPy's warning.
-        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        with quiet():
             yield
     finally:
-        pool, _caller.pool, _caller.inside, _caller.threads = _caller.pool, None, False, 1
+        pool, _caller.pool = _caller.pool, None
+        _caller.inside, _caller.threads = False, 1
         try:
             if pool is not None:
                 pool.shutdown()

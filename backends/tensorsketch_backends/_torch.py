@@ -111,11 +111,9 @@ class TorchBackend(Backend):
         if self.device.type != "mps":
             return solve(matrices)
         parts = solve(matrices.cpu())
-        return (
-            parts.to(self.device)
-            if routine == "svdvals"
-            else tuple(p.to(self.device) for p in parts)
-        )
+        if routine == "svdvals":
+            return parts.to(self.device)
+        return tuple(part.to(self.device) for part in parts)
 
     def eigh(self, matrices: Array, wait: bool = True) -> tuple[Array, Array]:
         return self._solved("eigh", matrices)

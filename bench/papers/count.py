@@ -75,10 +75,8 @@ def kronecker(paper):
 def factored(paper):
     side, rank = paper.pick((60, 8), (10, 2))
     factors = [np.linalg.qr(normal((side, rank), mode))[0] for mode in range(3)]
-    core, train = (
-        normal((rank,) * 3),
-        [factors[0][None], normal((rank, side, rank)), factors[2].T[..., None]],
-    )
+    core = normal((rank,) * 3)
+    train = [factors[0][None], normal((rank, side, rank)), factors[2].T[..., None]]
     forms = {
         "tucker": ((core, factors), multiply(core, factors)),
         "cp": ((None, factors), np.einsum("ir,jr,kr->ijk", *factors)),
@@ -126,10 +124,8 @@ def covariance(paper):
     for theirs, reading in zip(
         pagh, ("a row of 10 to 4 cells", "all 100 entries to 40 cells"), strict=True
     ):
-        claim, measured = (
-            "MTS estimates a covariance better than Pagh's product",
-            f"error {mts:.3f}; Pagh's {theirs:.3f}",
-        )
+        claim = "MTS estimates a covariance better than Pagh's product"
+        measured = f"error {mts:.3f}; Pagh's {theirs:.3f}"
         differs = f"its ratio of 2.5 is read as {reading}; the mean of {len(errors)} draws"
         paper.claim("4.2, figure 9", claim, measured, mts < theirs, differs)
 
@@ -148,9 +144,8 @@ def equation_8(shape, outputs, sizes, rank):
             self.last = torch.nn.Linear(rank, outputs)
             buckets = sum(np.ix_(*(torch.randint(sizes[0], (n,)).numpy() for n in shape)))
             signs = math.prod(np.ix_(*(2 * torch.randint(2, (n,)).numpy() - 1 for n in shape)))
-            hashing = (buckets.reshape(-1, 1) % sizes[0] == np.arange(sizes[0])) * signs.reshape(
-                -1, 1
-            )
+            one_hot = buckets.reshape(-1, 1) % sizes[0] == np.arange(sizes[0])
+            hashing = one_hot * signs.reshape(-1, 1)
             self.hashing = torch.tensor(hashing).float()
 
         def forward(self, batch):

@@ -109,10 +109,8 @@ class Results:
 
 def synthetic_claims(paper, found):
     ratios = [found.over(f"{name} Gaussian", "DFT Gaussian", SYNTHETIC) for name in ("DCT", "U")]
-    measured, alike = (
-        f"DCT and U over DFT: {spread(ratios, '.2f')}",
-        np.max(np.abs(np.log(ratios))) < 0.25,
-    )
+    measured = f"DCT and U over DFT: {spread(ratios, '.2f')}"
+    alike = np.max(np.abs(np.log(ratios))) < 0.25
     paper.claim("5.1.1, figure 1", "the three transforms give like errors", measured, alike, "none")
     rivals = ["DFT Gaussian", "T-Sketch", "rt-SVD", "truncated t-SVD"]
     paper.claim(

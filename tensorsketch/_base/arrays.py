@@ -195,7 +195,8 @@ def spans(count: int, most: int) -> list[slice]:
     """
     if not count:
         return []
-    step = -(-count // -(-count // max(1, most)))
+    runs = -(-count // max(1, most))  # rounded up, in integers: counts may pass 2**53
+    step = -(-count // runs)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 

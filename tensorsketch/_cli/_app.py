@@ -20,6 +20,12 @@ from tensorsketch._base.errors import plain, warn
 from tensorsketch._execute.executor import Executor
 
 BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
+_FLAGS = {
+    "add(block, at=...)": "--at",
+    "pass source=": "use recover --source",
+    "join='concat'": "--join concat",
+    "force=True": "--force",
+}
 
 
 class _Command(typer.core.TyperCommand):
@@ -103,10 +109,8 @@ def _with_flags(text: str) -> str:
     >>> _with_flags("ask for rmse=0.1 with relative_to='std'")
     'ask for --rmse 0.1 with --relative-to std'
     """
-    text = text.replace("add(block, at=...)", "--at").replace(
-        "pass source=", "use recover --source"
-    )
-    text = text.replace("join='concat'", "--join concat").replace("force=True", "--force")
+    for keyword, flag in _FLAGS.items():
+        text = text.replace(keyword, flag)
     text = re.sub(r"\b(give|for|as) rmse=", r"\1 --rmse ", text)
     return re.sub(r"with relative_to='(\w+)'", r"with --relative-to \1", text)
 

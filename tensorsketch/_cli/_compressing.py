@@ -95,9 +95,7 @@ def compress(
 
         def check() -> None:
             options.check_output(output, force or resuming, *inputs)
-            if checkpoint and checkpoint.resolve() in [
-                path.resolve() for path in (output, *inputs)
-            ]:
+            if checkpoint and checkpoint.resolve() in map(Path.resolve, (output, *inputs)):
                 raise ValueError("the checkpoint needs a file of its own, apart from IN and OUT")
             if verify and is_pipe(inputs[0]):
                 raise ValueError("--verify reads the data again, which a pipe does not allow")

@@ -26,7 +26,7 @@ from tensorsketch.io._writers.formats import write
 from . import _check
 from . import _options as options
 from ._app import command
-from ._summary import as_json_text, check_line, describe, show, show_report, with_ratio
+from ._summary import Summary, as_json_text, check_line, describe, show, show_report, with_ratio
 
 Archive = Annotated[Path, typer.Argument(metavar="IN", help="An archive, or a packed store.")]
 
@@ -85,8 +85,9 @@ def _part_of_store(path: Path, names: list[str], select: str | None) -> Catalogu
     catalogue = opened(path, ReadOptions(), names, 0)
     main = catalogue.variables[catalogue.largest()]
     lengths = dict(zip(main.axes, main.shape, strict=True))
-    for other in catalogue.variables.values() if "=" in (select or "") else ():
-        lengths = dict(zip(other.axes, other.shape, strict=True)) | lengths
+    if select and "=" in select:  # a name may be that of another variable's axis
+        for other in catalogue.variables.values():
+            lengths = dict(zip(other.axes, other.shape, strict=True)) | lengths
     key = options.selection(select, list(lengths))
     picks = picks_of([n or 0 for n in lengths.values()], key) if key else []
     return picked_catalogue(catalogue, dict(zip(lengths, picks, strict=False)))
@@ -162,19 +163,22 @@ def devices(
       tensorsketch devices --check --device cuda
     """
     found = ts.backends.devices() if device is None else {device: ts.backends.get_backend(device)}
-    rows, checks = [], []
+    rows: list[Summary] = []
+    checks: list[Summary] = []
     for name, backend in found.items():
         detail = backend if isinstance(backend, str) else backend.describe()
         rows.append({"device": name, "available": not isinstance(backend, str), "detail": detail})
-        rows[-1] |= {} if isinstance(backend, str) else {"versions": backend.versions()}
         if not as_json:
             print(f"{plain(name):<11}{plain(detail)}", flush=True)
-        for row in _check.check(backend) if check and not isinstance(backend, str) else ():
+        if isinstance(backend, str):
+            continue
+        rows[-1]["versions"] = backend.versions()
+        for row in _check.check(backend) if check else ():
             checks.append(row)
             if not as_json:
                 print(check_line(row), flush=True)
     if as_json:
-        about = {"environment": _check.environment()}
-        print(as_json_text({"devices": rows} | ({"checks": checks} if check else {}) | about))
+        summary = {"devices": rows} | ({"checks": checks} if check else {})
+        print(as_json_text({**summary, "environment": _check.environment()}))
     if not all(row["agrees"] for row in checks):
         raise typer.Exit(1)

@@ -127,8 +127,8 @@ def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
         named = {name.strip(): part for name, _, part in (word.rpartition("=") for word in words)}
         if len(named) < len(words):
             raise ValueError(f"--select names an axis twice in {text!r}")
-        for name in named.keys() - set(dims):
-            raise ValueError(f"--select names {name!r}, but the axes are {', '.join(dims)}")
+        if unknown := [name for name in named if name not in dims]:
+            raise ValueError(f"--select names {unknown[0]!r}, but the axes are {', '.join(dims)}")
         words = [named.get(dim, ":") for dim in dims]
     try:
         return [

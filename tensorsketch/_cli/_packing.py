@@ -86,14 +86,13 @@ def pack(
     ):
         sizes = {"--max-error": max_error, "--rmse": rmse, "--tol": tol}
         largest, mean, share = (_numbers(flag, given) for flag, given in sizes.items())
+        scale = _named("--relative-to", relative_to)
         request = Request(
             source=source,
             store=local_path(output),
             reading=options.reading(None, gray, shape, dtype, join=join),
             variables=variable or [],
-            bounds=Bounds.checked(
-                largest, mean, share, _named("--relative-to", relative_to), effort
-            ),
+            bounds=Bounds.checked(largest, mean, share, scale, effort),
             chunks=_lengths("--chunks", chunks),
             shards=_lengths("--shards", shards),
             axis=options.axis(axis),
@@ -141,11 +140,10 @@ def _numbers(flag: str, words: list[str] | None) -> dict[str, float]:
 def _lengths(flag: str, text: str | None) -> Sides:
     if text is None:
         return None
-    words = text.split(",") if "=" in text else text.replace("x", ",").split(",")
     try:
         if "=" not in text:
-            return tuple(map(int, words))
-        return {name.strip(): int(n) for name, n in _named(flag, words).items()}
+            return tuple(map(int, text.replace("x", ",").split(",")))
+        return {name.strip(): int(n) for name, n in _named(flag, text.split(",")).items()}
     except ValueError:
         raise ValueError(
             f"{flag} takes lengths, such as 24,90,90 or time=24, not {text!r}"

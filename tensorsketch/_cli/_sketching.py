@@ -26,16 +26,20 @@ from ._summary import describe, show
 Result = TypeVar("Result")
 
 
+def _flag(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"
+
+
 def _called(function: Callable[..., Result], owner: str, **given: object) -> Result:
     """Call a function with the flags that were given, all of which it must take."""
     given = {name: value for name, value in given.items() if value is not None}
     parameters = inspect.signature(function).parameters
-    for name in given.keys() - parameters.keys():
-        raise ValueError(f"--{name.replace('_', '-')} does not apply to {owner}")
-    for name in [
-        name for name, p in parameters.items() if p.default is p.empty and name not in given
-    ]:
-        raise ValueError(f"{owner} needs --{name}")
+    for name in given:
+        if name not in parameters:
+            raise ValueError(f"{_flag(name)} does not apply to {owner}")
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in given:
+            raise ValueError(f"{owner} needs {_flag(name)}")
     return function(**given)
 
 
@@ -119,7 +123,7 @@ def sketch(
             kind,
             f"--method {method}",
             shape=lengths,
-            **{name: options.integers(f"--{name}", text) for name, text in sizes.items()},
+            **{name: options.integers(_flag(name), text) for name, text in sizes.items()},
             tol=tol,
             rmse=rmse,
             relative_to=relative_to,

@@ -31,9 +31,8 @@ def decoded_field(catalogue: Catalogue, key: str) -> Field:
     field.decode_by(variable.encoding)
     field.labels = _labels(catalogue, key)
     field.notes = catalogue.notes | field.notes
-    field.notes |= (
-        {"variable": key} if catalogue.named and key and "files" not in field.notes else {}
-    )
+    if catalogue.named and key and "files" not in field.notes:
+        field.notes["variable"] = key
     field.name = catalogue.name
     if field.repeatable and catalogue.files:
         field.files, field.stamps = catalogue.files, stamps(catalogue.files)
@@ -56,9 +55,9 @@ def disk_bytes(catalogue: Catalogue, keys: Iterable[str], on_disk: int) -> int:
 
     def own(variable: Variable) -> int:
         told = variable.disk_bytes() if variable.disk_bytes else None
-        return (
-            round(per_raw_byte * variable.size * variable.dtype.itemsize) if told is None else told
-        )
+        if told is not None:
+            return told
+        return round(per_raw_byte * variable.size * variable.dtype.itemsize)
 
     return sum(map(own, chosen))
 

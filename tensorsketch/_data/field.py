@@ -251,11 +251,8 @@ class SlicedField(Field):
         (start, stop, _), step = share.indices(self.shape[axis]), self.step(axis)
         if self.chunks:  # so that each chunk is decoded once
             deep = self.chunks[axis]
-            step = (
-                max(deep, step // deep * deep)
-                if deep <= _SLAB_BLOCKS * step
-                else _SLAB_BLOCKS * step
-            )
+            most = _SLAB_BLOCKS * step
+            step = max(deep, step // deep * deep) if deep <= most else most
             edges = range(start // step * step, stop if start < stop else 0, step)
             runs = [slice(max(start, edge), min(stop, edge + step)) for edge in edges]
         else:
@@ -365,6 +362,7 @@ def _gathered(parts: Iterator[Array], axis: int, most: int) -> Array | None:
     while part is not None:
         if part.dtype != whole.dtype or np.ma.isMA(part):
             return concatenated([cut_axis(whole, axis, slice(done)), part, *parts], axis)
-        cut_axis(whole, axis, slice(done, done := done + part.shape[axis]))[...] = part
+        cut_axis(whole, axis, slice(done, done + part.shape[axis]))[...] = part
+        done += part.shape[axis]
         part = next(parts, None)
     return cut_axis(whole, axis, slice(done))

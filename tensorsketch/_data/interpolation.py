@@ -25,9 +25,8 @@ def interpolated(backend: Backend, slices: Array, unknown: Array) -> Array:
     for axis in reversed(axes):  # each cell has three parts of its own pair, and one of the nearest
         cells = np.arange(slices.shape[axis])
         nearest = np.clip(cells + 2 * (cells % 2) - 1, 0, len(cells) - 1)
-        coarse = backend.take(0.75 * coarse, cells // 2, axis) + backend.take(
-            0.25 * coarse, nearest // 2, axis
-        )
+        own, next_to = cells // 2, nearest // 2
+        coarse = backend.take(0.75 * coarse, own, axis) + backend.take(0.25 * coarse, next_to, axis)
     return backend.xp.where(holes, coarse, slices)
 
 

@@ -69,11 +69,11 @@ def cited_names(attributes: Mapping[str, object], keys: Sequence[str] = CITING) 
     """
     names = []
     for key, text in plain_attributes({k: attributes[k] for k in keys if k in attributes}).items():
-        words = (" ".join(map(str, text)) if isinstance(text, list) else str(text)).replace(
-            " :", ":"
-        )
-        for word in words.replace(":", ": ").split():
-            names += [word.rstrip(":")] if key == "grid_mapping" or word[-1] != ":" else []
+        line = " ".join(map(str, text)) if isinstance(text, list) else str(text)
+        for word in line.replace(" :", ":").replace(":", ": ").split():
+            # A word before a colon names a term, except in a grid mapping.
+            if key == "grid_mapping" or not word.endswith(":"):
+                names.append(word.rstrip(":"))
     return names
 
 

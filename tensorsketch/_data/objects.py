@@ -196,12 +196,8 @@ def _block(value: Array) -> Array:
 
 
 def _encoding_of(array: Array, stored: DType) -> Encoding:
-    attrs = declared_attributes(array)
-    return (
-        Encoding.of(attrs, stored, unwritten_in(array))
-        if attrs or unwritten_in(array)
-        else Encoding()
-    )
+    attrs, unwritten = declared_attributes(array), unwritten_in(array)
+    return Encoding.of(attrs, stored, unwritten) if attrs or unwritten else Encoding()
 
 
 def stored_field(array: Array | Field) -> Field:

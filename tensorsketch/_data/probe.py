@@ -107,10 +107,8 @@ class Probe:
         """Return this empty probe with stored slices in it, of a stream of at most `length`."""
         if f"{HOST}probe" not in arrays:
             return self
-        at, rows = (
-            expect(CPU, arrays, f"{HOST}probe_at", (None,), np.dtype("int64")),
-            arrays[f"{HOST}probe"],
-        )
+        at = expect(CPU, arrays, f"{HOST}probe_at", (None,), np.dtype("int64"))
+        rows = arrays[f"{HOST}probe"]
         outside = (at < 0) | (at >= (length or math.inf))
         if rows.shape != (len(at), *map(len, self.cells)) or outside.any():
             raise ValueError("the sampled cells do not fit the shape")

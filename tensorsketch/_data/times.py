@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .catalogue import Catalogue
 
 _SECONDS = {
+    # A final "s" has been removed, so that "", "m", "u" and "n" are s, ms, us and ns.
     **dict.fromkeys(["day", "d"], Fraction(86400)),
     **dict.fromkeys(["hour", "hr", "h"], Fraction(3600)),
     **dict.fromkeys(["minute", "min"], Fraction(60)),

@@ -84,7 +84,8 @@ class Checkpoint:
         source, checksum, inodes = [*tally.identity.split("/"), "", ""][:3]
         sure = bool(inodes) and inodes == self._inodes
         self._checksum = int(checksum) if sure else 0
-        blocks, summed = data.blocks(axis, share, tally.done if sure else 0), tally.done * sure
+        summed = tally.done if sure else 0  # the slices that the checksum covers
+        blocks = data.blocks(axis, share, summed)
         while summed < tally.done and (block := next(blocks, None)) is not None:
             self._checksum, summed = checksum_of(block, self._checksum), summed + block.shape[axis]
         # Version 1 kept no checksum of a file, and may have had a wider type for its blocks.

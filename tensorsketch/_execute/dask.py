@@ -43,10 +43,8 @@ class DaskExecutor(Executor):
         if scheduler is not None and workers is not None:
             raise ValueError("give scheduler or workers, not both")
         self._scheduler, self._workers = scheduler, workers
-        self._resources, self._to_connect = (
-            contextlib.ExitStack(),
-            (scheduler, workers) != (None, None),
-        )
+        self._resources = contextlib.ExitStack()
+        self._to_connect = scheduler is not None or workers is not None
 
     def fold(self, data: Field, work: Work[TallyT]) -> TallyT:
         if data.lazy is None and data.reopen is None:

@@ -126,7 +126,9 @@ def _left_of(share: slice, finished: Sequence[slice]) -> list[slice]:
         if run.stop > start and (share.stop is None or run.start < share.stop):
             left += [slice(start, run.start)] if start < run.start else []
             start = run.stop
-    return left + [slice(start, share.stop)] * (share.stop is None or start < share.stop)
+    if share.stop is None or start < share.stop:
+        left.append(slice(start, share.stop))
+    return left
 
 
 class Executor:

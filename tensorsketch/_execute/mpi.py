@@ -116,8 +116,9 @@ class MpiExecutor(Executor):
 
         def on_first() -> tuple[object, object]:
             result = None if self.rank else step()
-            elsewhere = isinstance(result, Stored) and home(result) != CPU
-            return result, result.to(CPU) if isinstance(result, Stored) and elsewhere else result
+            if isinstance(result, Stored) and home(result) != CPU:
+                return result, result.to(CPU)
+            return result, result
 
         result, portable = self.each(on_first)
         sent = self._comm.bcast(portable)

@@ -195,20 +195,16 @@ def truncated(model: Structure, rank: checks.PerMode | None, target: Target) -> 
             allowed = target.tol * (floor if known else size)
         elif target.rmse is not None:
             allowed = target.rmse * math.sqrt(_present(model))
-        room = (
-            None if allowed is None else max(0.0, MARGIN * allowed - (doubt.size if known else 0.0))
-        )
+        spent = doubt.size if known else 0.0
+        room = None if allowed is None else max(0.0, MARGIN * allowed - spent)
         working, unit = working_copy(model)
         smaller, lost = working._cut(rank, -1.0 if room is None else min(room / unit, 1e150) ** 2)
         found = _stored(smaller, unit, model.dtype, model._origin)
         found = _rated(found, doubt.plus(lost * unit), floor if known else 0.0)
-    reached = (doubt.size if known else 0.0) + lost * unit
-    if allowed is not None and reached > allowed:
+    if allowed is not None and spent + lost * unit > allowed:
         cause = "of the cap on rank" if room else "the model's own error is as large already"
-        figure = (
-            f"RMSE is {found.rmse:.3g}"
-            if target.rmse and found.rmse
-            else f"error is {found.error:.3g}"
-        )
+        figure = f"error is {found.error:.3g}"
+        if target.rmse and found.rmse:
+            figure = f"RMSE is {found.rmse:.3g}"
         warn(f"{target} is not assured: the {figure}, because {cause}", ToleranceWarning)
     return found

@@ -263,9 +263,9 @@ class Model(Structure):
     # Showing and storing
 
     def _error_text(self) -> str:
-        return (
-            "unknown" if self.error_kind == "unknown" else f"{self.error:.3g} ({self.error_kind})"
-        )
+        if self.error_kind == "unknown":
+            return "unknown"
+        return f"{self.error:.3g} ({self.error_kind})"
 
     def __repr__(self) -> str:
         return (

@@ -24,11 +24,8 @@ class Part:
     def catalogue(self) -> Catalogue:
         """Return it and its labels as a file would hold them."""
         labels = self.labels
-        paths = dict(
-            zip(
-                labels.coords, distinct(key.replace("/", "_") for key in labels.coords), strict=True
-            )
-        )
+        flat_names = distinct(key.replace("/", "_") for key in labels.coords)
+        paths = dict(zip(labels.coords, flat_names, strict=True))
         variables = {
             paths[key]: Variable.holding(c.values, tuple(paths.get(d, d) for d in c.dims), c.attrs)
             for key, c in labels.coords.items()
@@ -39,9 +36,8 @@ class Part:
         attrs = {key: value for key, value in labels.attrs.items() if key not in VALID_RANGE}
         attrs |= {"_FillValue": math.nan} if self.model.dtype.kind == "f" else {}
         # What is cited in another way is no coordinate, but for those that a grid mapping names.
-        cited = set(
-            cited_names(attrs, ["cell_measures"]) + cited_names(attrs, ["grid_mapping"])[:1]
-        )
+        cited = set(cited_names(attrs, ["cell_measures"]))
+        cited.update(cited_names(attrs, ["grid_mapping"])[:1])
         cited.update(*(cited_names(c.attrs, CITING[1:]) for c in labels.coords.values()))
         others = [paths[key] for key in labels.of_cells() if key not in {*labels.dims, *cited}]
         attrs |= {"coordinates": " ".join(others)} if others else {}

@@ -34,8 +34,8 @@ def statistic(
             inverse = 1 / np.where(weight > 0, weight, np.nan)
             values = values * backend.from_host(inverse, real_dtype(working.dtype))
         values = xp.sqrt(values) if name == "std" else values
-        for _ in range(0 if unit == 1 else 2 if name == "var" else 1):
-            values = values * unit
+        if unit != 1:  # whose own square may overflow
+            values = values * unit * unit if name == "var" else values * unit
         dtype = model.dtype if name in ("sum", "mean") else real_dtype(model.dtype)
         shape = tuple(n for axis, n in enumerate(model.shape) if axis not in axes)
         values = backend.cast(xp.reshape(values, shape), dtype)

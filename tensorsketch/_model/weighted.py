@@ -180,9 +180,8 @@ class Weighted:
         if whole is None:
             boxes = tiles(shape, self._most)
         else:
-            others = tiles(
-                [*shape[:whole], *shape[whole + 1 :]], max(self._most // shape[whole], shape[whole])
-            )
+            fibres_in_a_box = max(self._most // shape[whole], shape[whole])
+            others = tiles([*shape[:whole], *shape[whole + 1 :]], fibres_in_a_box)
             boxes = [(*box[:whole], slice(0, shape[whole]), *box[whole:]) for box in others]
         for tile in boxes:
             values = self.model._box([np.arange(run.start, run.stop) for run in tile])
@@ -208,9 +207,8 @@ class Weighted:
     ) -> Array:
         backend = self.model._backend
         shape = tuple(1 if axis in axes else n for axis, n in enumerate(self.model.shape))
-        check_fits(
-            backend, 2 * math.prod(shape) * dtype.itemsize, "the result", "select a part first"
-        )
+        nbytes = 2 * math.prod(shape) * dtype.itemsize
+        check_fits(backend, nbytes, "the result", "select a part first")
         sums = backend.zeros(shape, dtype)
         for tile, values in parts:
             longer = tuple(axis for axis in axes if values.shape[axis] > 1)

@@ -38,9 +38,8 @@ class Holes(NamedTuple):
     def put(self, slices: Array, values: Array) -> Array:
         """Return slices, which may be written to, with these values in the holes."""
         xp = self.backend.xp
-        return xp.reshape(
-            self.backend.put(xp.reshape(slices, (-1,)), self.places, values), slices.shape
-        )
+        flat = self.backend.put(xp.reshape(slices, (-1,)), self.places, values)
+        return xp.reshape(flat, slices.shape)
 
 
 def refilled(values: Array, holes: Holes, tol: float | None, most: int | None) -> Array:
@@ -49,12 +48,8 @@ def refilled(values: Array, holes: Holes, tol: float | None, most: int | None) -
     The best filling is the final model's own. So the rank rises only until a fit predicts
     within the tolerance, or stops predicting better.
     """
-    backend, xp, gaps, dtype = (
-        holes.backend,
-        holes.backend.xp,
-        holes.cells,
-        holes.backend.dtype_of(values),
-    )
+    backend, gaps = holes.backend, holes.cells
+    xp, dtype = backend.xp, backend.dtype_of(values)
     present, picks = gaps.size - holes.size, _held_out(gaps)
     if not len(picks):
         return values
@@ -76,17 +71,14 @@ def refilled(values: Array, holes: Holes, tol: float | None, most: int | None) -
     best, score, sweeps, stalls = math.inf, math.inf, 0, 0
     while True:
         while sweeps < _MOST_SWEEPS:
+            sweeps, before = sweeps + 1, score
             with backend.unwaited():  # a failure shows as a score of NaN, and its fit is not kept
-                core, sweeps, before = _sweep(backend, values, bases, ranks), sweeps + 1, score
-            fit = mode_products(
-                backend, core, [b if b.shape[0] > b.shape[1] else None for b in bases]
-            )
-            fit = _at(backend, fit, both.places)
+                core = _sweep(backend, values, bases, ranks)
+            factors = [b if b.shape[0] > b.shape[1] else None for b in bases]  # square is identity
+            fit = _at(backend, mode_products(backend, core, factors), both.places)
             sums = [backend.energy(fit[holes.size :] - truth), backend.energy(fit - guess)]
-            score, moved = backend.to_host(xp.stack(sums)).astype(float) / (
-                hidden.size,
-                both.size,
-            )
+            # Mean squares: of the error in the hidden cells, and of this sweep's change.
+            score, moved = backend.to_host(xp.stack(sums)).astype(float) / (hidden.size, both.size)
             guess = fit if stride < 1.2 else guess + stride * (fit - guess)
             values = both.put(values, guess)
             # Among few gaps, the next move is about their share of this one.

@@ -56,9 +56,8 @@ def _filled(
     elif total and holes.cells[present].any():  # the other slices stay zeros, which cost nothing
         rows, cells = np.flatnonzero(present), holes.cells[present]
         there = backend.take(to_front(gaps.there, axis), rows, 0)
-        some = _fill_slices(
-            backend.take(slices, rows, 0), Holes.of(backend, there, cells), tol, rank
-        )
+        their_holes = Holes.of(backend, there, cells)
+        some = _fill_slices(backend.take(slices, rows, 0), their_holes, tol, rank)
         slices = backend.scatter_add(xp.zeros_like(slices), rows, some)
     filled = unit * norm(backend, xp.take(xp.reshape(slices, (-1,)), holes.places))
     gaps = gaps._replace(filled=filled, beside=unit * math.sqrt(total))
@@ -76,10 +75,9 @@ def _fill_slices(slices: Array, holes: Holes, tol: float | None, rank: int | Non
     never, dtype = seen == 0, backend.dtype_of(slices)
     lasting = np.count_nonzero(never) > never.size // 2000  # not just a few, by chance
     smooth = lasting and _is_smooth(backend.to_host(slices[0, ...]), gaps[0])
-    if not smooth or (seen % len(gaps)).any():
-        means = xp.sum(slices, axis=0, keepdims=True) / backend.from_host(
-            np.maximum(seen, 1), dtype
-        )
+    if not smooth or (seen % len(gaps)).any():  # some cells are missing only at times
+        counts = backend.from_host(np.maximum(seen, 1), dtype)
+        means = xp.sum(slices, axis=0, keepdims=True) / counts
         if lasting:
             means = interpolated(backend, means, never)
         else:

@@ -40,10 +40,8 @@ class Job(Resumable, kind="Checkpoint"):
     def __init__(
         self, recipe: Recipe, parts: int, device: Device, guide: Array | None = None
     ) -> None:
-        self.recipe, self._method = (
-            dataclasses.replace(recipe, parts=parts),
-            recipe.new_method(guide),
-        )
+        self.recipe = dataclasses.replace(recipe, parts=parts)
+        self._method = recipe.new_method(guide)
         self.state = self._method.start(device)
         self.state.parts = parts
         norm = None if self._method.knows_norm else 0.0
@@ -106,19 +104,16 @@ class Job(Resumable, kind="Checkpoint"):
     def merge(self, other: Self) -> None:
         """Take in the part of the run that follows this one."""
         self.state.merge(other.state)
-        self.measures, self.probe = (
-            self.measures.joined(other.measures),
-            self.probe.joined(other.probe),
-        )
+        self.measures = self.measures.joined(other.measures)
+        self.probe = self.probe.joined(other.probe)
         self.mask.extend(other.mask.pages, self.recipe.axis)
         self.done += other.done
 
     def copy(self, backend: Backend | None = None) -> Self:
         """Return a job that can go on without changing this one."""
-        twin = object.__new__(type(self))
-        vars(twin).update(
-            vars(self), state=self.state.copy(backend), mask=Mask(list(self.mask.pages))
-        )
+        twin = object.__new__(type(self))  # `copy.copy` would go through the stored form
+        vars(twin).update(vars(self))
+        twin.state, twin.mask = self.state.copy(backend), Mask(list(self.mask.pages))
         return twin
 
     def further_pass(self) -> Callable[[int, Device], "Again"]:
@@ -160,7 +155,8 @@ class Job(Resumable, kind="Checkpoint"):
         return model
 
     def _presented(self, model: Model, data: Field) -> Model:
-        mask, spread = self.mask if self.mask.pages else None, self.measures.spread
+        mask = self.mask if self.mask.pages else None
+        spread = self.measures.spread
         origin = Origin(data.labels, mask, spread.std if spread else None, data.disk_bytes)
         return with_origin(permuted(model, inverse(self.recipe.order)), origin)
 
@@ -190,9 +186,8 @@ class Job(Resumable, kind="Checkpoint"):
             job.measures = Measures.unpack(fields["measures"])
         else:  # version 1
             filled, beside, total = map(float, fields["norms"])
-            cells = math.prod(
-                job.done if m == recipe.axis else n or 0 for m, n in enumerate(recipe.shape)
-            )
+            sides = (n or 0 for mode, n in enumerate(recipe.shape) if mode != recipe.axis)
+            cells = job.done * math.prod(sides)
             norm = None if job.measures.norm is None else total
             job.measures = Measures(cells, job.mask.count(), norm, filled, beside)
         return job

@@ -25,9 +25,9 @@ def usual_range(sample: Array, low: float, high: float, bound: Bound) -> tuple[f
         inner = np.array([np.median(sample.astype(float))])
     least, most = inner.min(), inner.max()
     margin = _FAR * (most - least) + 1e4 * bound.size
-    return (least - margin if low < least - 2 * margin else -math.inf), (
-        most + margin if high > most + 2 * margin else math.inf
-    )
+    lower = least - margin if low < least - 2 * margin else -math.inf
+    upper = most + margin if high > most + 2 * margin else math.inf
+    return lower, upper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +54,8 @@ class Aside:
         guess = smooth[self.cells] * unit
         filled = tile.copy()
         whole = np.array_equal(known[:4096], np.rint(known[:4096]))
-        filled[self.cells] = np.clip(
-            (np.rint(guess) if whole else guess).astype(tile.dtype), low, high
-        )
+        guess = np.rint(guess) if whole else guess
+        filled[self.cells] = np.clip(guess.astype(tile.dtype), low, high)
         return filled
 
     def _pattern(self) -> Array:

@@ -140,11 +140,8 @@ class Basis:
     def _in_runs(self, backend: Backend, tensor: Array, mode: int, inverse: bool) -> Array:
         """Apply the cosine transforms of a long mode's runs, without the matrix of them all."""
         xp, window = backend.xp, self.kind.window
-        (runs, rest), before, after = (
-            divmod(self.length, window),
-            tensor.shape[:mode],
-            tensor.shape[mode + 1 :],
-        )
+        runs, rest = divmod(self.length, window)
+        before, after = tensor.shape[:mode], tensor.shape[mode + 1 :]
         whole = cut_axis(tensor, mode, slice(0, runs * window))
         if inverse:
             whole = xp.reshape(whole, (*before, window, runs, *after))
@@ -155,9 +152,8 @@ class Basis:
         parts = [xp.reshape(whole, (*before, -1, *after))]
         if rest:
             last = cut_axis(tensor, mode, slice(runs * window, self.length))
-            parts.append(
-                _product(backend, last, _cosines(rest).T if inverse else _cosines(rest), mode)
-            )
+            matrix = _cosines(rest).T if inverse else _cosines(rest)
+            parts.append(_product(backend, last, matrix, mode))
         return xp.concat(parts, axis=mode)
 
 

@@ -49,9 +49,8 @@ class Blocks:
             if side == 1:
                 continue
             length, before, after = self.shape[axis], self.grid[:axis], self.shape[axis + 1 :]
-            if (
-                length <= 1024 and math.prod(after) < 16
-            ):  # short rows are summed faster by a product
+            # Short rows are summed faster by a product.
+            if length <= 1024 and math.prod(after) < 16:
                 summing = np.repeat(np.eye(len(widths)), widths, axis=1)
                 summing = backend.from_host(summing, backend.dtype_of(tensor))
                 tensor = mode_product(backend, tensor, summing, axis)

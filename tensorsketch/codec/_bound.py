@@ -32,8 +32,6 @@ def distances(first: Array, second: Array) -> Array:
     if first.dtype.kind == "f":
         return abs(first.astype(float) - second)
     unsigned = f"u{first.itemsize}"  # the difference is exact in it, however large the numbers
-    larger, smaller = (
-        np.maximum(first, second).view(unsigned),
-        np.minimum(first, second).view(unsigned),
-    )
+    larger = np.maximum(first, second).view(unsigned)
+    smaller = np.minimum(first, second).view(unsigned)
     return (larger - smaller).astype(float)

@@ -60,9 +60,8 @@ def encode_chunk(settings: Settings, chunk: Array, fill: object) -> bytes:
     bits = np.asarray(fill, chunk.dtype).reshape(1).view(np.uint8)
 
     def is_fill(part: Array) -> bool:
-        return bool(
-            (np.ascontiguousarray(part).view(np.uint8).reshape(-1, len(bits)) == bits).all()
-        )
+        cells = np.ascontiguousarray(part).view(np.uint8).reshape(-1, len(bits))
+        return bool((cells == bits).all())
 
     for axis, length in enumerate(chunk.shape):
         while length and is_fill(cut_axis(chunk, axis, slice(length - 1, length))):

@@ -41,8 +41,8 @@ class Frame:
         narrow = _suits_single(dtype, low, high)
         if not 1e-290 < high - low < 1e300 or (dtype.kind != "f" and max(-low, high) > 2**50):
             return None
+        stored = SINGLE if narrow else DOUBLE
         for working in (SINGLE, DOUBLE):
-            stored = SINGLE if narrow else DOUBLE
             frame = cls(dtype, working, low, high, float(stored.type(mean)))
             usable = backend.supports(DOUBLE) or (narrow and working == SINGLE)
             if usable and frame.doubt * frame.unit <= _MOST_DOUBT * bound.size:
@@ -113,9 +113,9 @@ class Frame:
     @classmethod
     def read(cls, source: Reader, dtype: DType) -> Self:
         """Undo `write`."""
-        stored, working = (
-            (SINGLE, DOUBLE)[bit] for bit in divmod(source.count("a precision", 3), 2)
-        )
+        precision = source.count("a precision", 3)
+        working = DOUBLE if precision & 1 else SINGLE
+        stored = DOUBLE if precision & 2 else SINGLE
         low, high, mean = source.reals(stored, 3)
         if not 1e-290 < high - low < 1e300:
             damaged("a tile's range is empty or too wide")

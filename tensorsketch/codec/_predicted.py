@@ -143,12 +143,8 @@ def encode(
 
 def lossless(values: Array, blocks: Sequence[int]) -> Writer:
     """Code the bits of any values."""
-    integers = (
-        _as_integers(values) if values.dtype.kind == "f" else values.view(f"i{values.itemsize}")
-    )
-    return _with_differences(
-        Writer([0]), integers.astype(np.promote_types(integers.dtype, "i2")), blocks
-    )
+    bits = _as_integers(values) if values.dtype.kind == "f" else values.view(f"i{values.itemsize}")
+    return _with_differences(Writer([0]), bits.astype(np.promote_types(bits.dtype, "i2")), blocks)
 
 
 def _with_differences(out: Writer, integers: Array, blocks: Sequence[int]) -> Writer:

@@ -95,9 +95,8 @@ class Rounding:
         mean = backend.to_host(blocks.sums(backend, xp.floor(levels))) / blocks.cells()
         # Each further step of a Laplacian of this mean magnitude takes so many nats.
         offsets = np.maximum(0.01, 0.5 - _PRICE * np.arcsinh(1 / np.maximum(mean, 0.004)))
-        return cls(
-            backend, core, sizes, blocks.spread(backend, backend.from_host(offsets, dtype)), outside
-        )
+        offsets = blocks.spread(backend, backend.from_host(offsets, dtype))
+        return cls(backend, core, sizes, offsets, outside)
 
     def levels(self, step: float) -> tuple[Array, float]:
         """Return the corner's magnitudes in whole steps, and the energy lost in all the core."""
@@ -144,12 +143,14 @@ def within(
         return step, [part.corner for part in parts]
     sizes = np.concatenate([sample_of(backend, part.sizes, size) for part in live])
     offsets = np.concatenate([sample_of(backend, part.offsets, size) for part in live])
-    aim, best = (1 + _NEAR) / 2 * loss - (loss - room), None
-    wanted = max(aim, room / 2) / cells
+    outside = loss - room
+    aim = max((1 + _NEAR) / 2 * loss - outside, room / 2)  # the energy to lose within the corners
+    wanted, best = aim / cells, None
     for attempt in range(200):
-        step = (
-            step_for(sizes, offsets, wanted, step) if attempt < 3 else step * (1 - 0.002 * attempt)
-        )
+        if attempt < 3:
+            step = step_for(sizes, offsets, wanted, step)
+        else:
+            step *= 1 - 0.002 * attempt
         step = float(np.float32(step))
         levels, losses = zip(*(part.levels(step) for part in parts), strict=True)
         if sum(losses) <= loss and (best is None or step > best[0]):
@@ -157,10 +158,6 @@ def within(
         if best is not None and (_NEAR * loss <= sum(losses) <= loss or attempt >= 1):
             return best[0], [part.signed(found) for part, found in zip(parts, best[1], strict=True)]
         # The sample is off by about the same factor at steps near this one.
-        wanted = (
-            _sample_loss(sizes, offsets, step)
-            * max(aim, room / 2)
-            / max(sum(losses) - (loss - room), 1e-30)
-            or wanted
-        )
+        lost = max(sum(losses) - outside, 1e-30)
+        wanted = _sample_loss(sizes, offsets, step) * aim / lost or wanted
     raise AssertionError("a step that falls without end must meet any loss")

@@ -57,11 +57,8 @@ class Sorting:
         first = min(len(widths), int(np.searchsorted(edges, side))) if side > 1 else 0
         last = max(first, len(widths) - int(widths[-1] < side))
         self._bands = []
-        for start, stop, run in (
-            (0, first, 1),
-            (first, last, side),
-            (last, len(widths), widths[-1]),
-        ):
+        bands = (0, first, 1), (first, last, side), (last, len(widths), widths[-1])
+        for start, stop, run in bands:
             if start < stop:
                 spread = classes[..., start:stop]
                 if run == 1:

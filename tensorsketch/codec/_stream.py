@@ -21,12 +21,8 @@ from ._effort import Effort
 from ._transformed import Box, assembled, boxes, counted, even_edges, sides
 
 MAGIC, VERSION = b"\x89TQ", 1
-TYPES = tuple(
-    map(
-        np.dtype,
-        ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16"),
-    )
-)
+_CODES = ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16")
+TYPES = tuple(map(np.dtype, _CODES))  # by their numbers in a stream
 MOST_CELLS = 5 << 20  # in a tile
 _FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
 _MOST_AXES, _MOST_MODES = 64, 6
@@ -63,7 +59,8 @@ def tile_edges(shape: Sequence[int], longest: int, cells: int) -> tuple[int, ...
     most = [min(n, longest) for n in shape]
     while math.prod(edges := even_edges(shape, most)) > cells:
         axis = edges.index(max(edges))
-        most[axis] = -(-shape[axis] // (-(-shape[axis] // edges[axis]) + 1))
+        count = counted(shape, edges)[axis] + 1  # cut the longest side once more
+        most[axis] = -(-shape[axis] // count)
     for axis in reversed(range(len(shape))):
         if edges[axis] < shape[axis] and 2 * math.prod(edges) < _FEWEST_CELLS:
             most[axis] = min(shape[axis], edges[axis] * (_FEWEST_CELLS // math.prod(edges)))

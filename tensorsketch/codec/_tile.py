@@ -21,7 +21,7 @@ from ._quantiser import sample_of
 from ._search import Task, candidates
 from ._transformed import Transformed
 
-_FEWEST = 48  # cells: with fewer, nothing is smaller than the raw bytes by much
+_FEWEST_BYTES = 48  # with fewer, nothing is smaller than the raw tile by much
 
 
 class Mode(enum.IntEnum):
@@ -122,7 +122,7 @@ def _encode_finite(
         bits = backend.to_host(tile).reshape(-1).view(f"u{dtype.itemsize}")
         if (bits == bits[0]).all():  # zeros may differ in sign, and long integers past a float
             return Coded(bytes([Mode.CONSTANT]) + bits[:1].tobytes(), lambda: tile)
-    if size * dtype.itemsize < _FEWEST:
+    if size * dtype.itemsize < _FEWEST_BYTES:
         return None
     cells, found = size - (0 if free is None else int(np.count_nonzero(free))), []
     mean = float(np.mean(sample_of(backend, tile, 4096) / np.float64(1 << 14)) * (1 << 14))
@@ -156,10 +156,8 @@ def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DTyp
     """Undo `encode`, on a device."""
     mode, aside = source.count("a tile's mode", max(Mode)), None
     if mode == Mode.ASIDE:
-        aside, mode = (
-            Aside.read(source, shape, dtype),
-            source.count("a tile's mode", Mode.TRANSFORMED),
-        )
+        aside = Aside.read(source, shape, dtype)
+        mode = source.count("a tile's mode", Mode.TRANSFORMED)
     if mode == Mode.TRANSFORMED:
         transformed = Transformed.read(source, shape, dtype)
         source.end()

@@ -141,19 +141,16 @@ class Transformed:
             for piece in modes
         ]
         corners = read_tensors(source, [[mode[3] for mode in piece] for piece in modes])
-        whole, count = (
-            cls(shape, frame, edges, bases, step, corners),
-            source.count("the count of corrections", math.prod(shape)),
-        )
+        whole = cls(shape, frame, edges, bases, step, corners)
+        count = source.count("the count of corrections", math.prod(shape))
         if not count:
             return whole
         (fix,), integer = source.reals(SINGLE, 1), np.dtype("int32")
         places = np.cumsum(source.numbers(count, integer), dtype=np.int64)
         if places.min() < 0 or places.max() >= math.prod(shape):
             damaged("a correction is outside its tile")
-        return dataclasses.replace(
-            whole, fix=fix, places=places, fixes=source.numbers(count, integer)
-        )
+        fixes = source.numbers(count, integer)
+        return dataclasses.replace(whole, fix=fix, places=places, fixes=fixes)
 
 
 def _read_mode(source: Reader, length: int) -> tuple[Kind, int, int, int]:

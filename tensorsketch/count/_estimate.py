@@ -98,9 +98,8 @@ class CountEstimate(Indexable, kind="CountEstimate"):
         return 2 * self.repeats * self._scheme.terms
 
     def _pack(self) -> tuple[Fields, Arrays]:
-        return {"indices": [tuple(index) for index in self._scheme.indices]}, {
-            "tables": self.tables
-        }
+        fields = {"indices": [tuple(index) for index in self._scheme.indices]}
+        return fields, {"tables": self.tables}
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:

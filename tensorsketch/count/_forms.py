@@ -79,12 +79,11 @@ def _sketched(
     check_fits(backend, 8 * cells, "the sketch", "choose smaller sizes")
     tables = []
     for repeat in range(repeats):
-        sketches = [
-            f
-            if m is None
-            else hash_axis(backend, f, axis, hashes(seed, i, repeat, np.arange(n), m), m)
-            for i, (f, n, m) in enumerate(zip(factors, shape, sizes, strict=True))
-        ]
+        sketches = list(factors)
+        for mode, buckets in enumerate(sizes):
+            if buckets is not None:
+                found = hashes(seed, mode, repeat, np.arange(shape[mode]), buckets)
+                sketches[mode] = hash_axis(backend, factors[mode], axis, found, buckets)
         tables.append(table(sketches, _Ranks(backend, inner, seed, repeat, len(shape))))
     return finished(backend, backend.xp.stack(tables), scheme)
 
@@ -103,7 +102,8 @@ def _pair(model: Iterable[Array], form: str) -> tuple[Array, dict[str, Array]]:
 
 def _check_factors(factors: Sequence[Array], ranks: Sequence[int]) -> None:
     shapes = [tuple(factor.shape) for factor in factors]
-    if not shapes or [shape[1:] for shape in shapes] != [(r,) for r in ranks] or 0 in min(shapes):
+    fitting = [shape[1:] for shape in shapes] == [(rank,) for rank in ranks]
+    if not shapes or not fitting or any(0 in shape for shape in shapes):
         raise ValueError(f"the factors have shapes {shapes}, which do not fit ranks {tuple(ranks)}")
 
 
@@ -165,9 +165,8 @@ def cp(
             else:  # the core is diagonal
                 each = [ranks.of(mode, weights.shape[1]) for mode in range(len(sketches))]
                 both = (sum(b for b, _ in each) % ranks.size, math.prod(s for _, s in each))
-                values = ranks.contracted(
-                    sketches, hash_axis(backend, weights, 1, both, ranks.size)
-                )
+                core = hash_axis(backend, weights, 1, both, ranks.size)
+                values = ranks.contracted(sketches, core)
             return _back(backend, values, sketches[0])
 
         return _sketched(backend, factors, 0, table, (size, method, repeats, seed))
@@ -188,6 +187,7 @@ def tt(
     """
     with operands(**{f"core {mode}": core for mode, core in enumerate(cores)}) as (backend, train):
         xp, shapes = backend.xp, [tuple(core.shape) for core in train]
+        # Each core starts with the rank that the last one ended with, and the train's ends are 1.
         linked = [shape[:1] for shape in shapes] + [(1,)] == [(1,)] + [s[2:] for s in shapes]
         if len(shapes) < 2 or not linked or any(0 in shape for shape in shapes):
             raise ValueError(f"the cores have shapes {shapes}, which do not form a train")

@@ -117,8 +117,9 @@ class Scheme:
         """Return buckets and signs for broadcast positions, with a last axis for the terms."""
         rest, digits = [column[..., None] for column in columns], []
         for index in reversed(self.indices):
-            digit = np.arange(index.length) if index.axis == SUMMED else None
-            if digit is None:
+            if index.axis == SUMMED:
+                digit = np.arange(index.length)
+            else:
                 rest[index.axis], digit = np.divmod(rest[index.axis], index.length)
             digits.append(digit)
         buckets: list[Array] = [0] * len(self.sizes)

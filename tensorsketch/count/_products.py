@@ -86,24 +86,25 @@ def _spectra(a: CountEstimate, b: CountEstimate) -> tuple[Array, Array, bool]:
     return first, second, dtype.kind != "c"
 
 
+def _buckets(estimate: CountEstimate) -> tuple[int | None, ...]:
+    """Return the table's sizes as `size` gives them, with None where an axis is not hashed."""
+    scheme = scheme_of(estimate)
+    return tuple(n if axis in scheme.hashed_axes else None for axis, n in enumerate(scheme.sizes))
+
+
 def _convolved(a: CountEstimate, b: CountEstimate, later: Sequence[Index]) -> CountEstimate:
     """Convolve the hashed axes, and pair up the others. `later` is b's indices in the result."""
     backend, xp, hashed = home(a), home(a).xp, scheme_of(a).hashed_axes
-    told = [
-        tuple(
-            n if k in scheme_of(x).hashed_axes else None for k, n in enumerate(scheme_of(x).sizes)
-        )
-        for x in (a, b)
-    ]
-    if told[0] != told[1]:
-        raise ValueError(f"size differs: a has {told[0]}, but b has {told[1]}; make them the same")
-    pairs = zip(told[0], scheme_of(a).sizes, scheme_of(b).sizes, strict=True)
+    ours, theirs = _buckets(a), _buckets(b)
+    if ours != theirs:
+        raise ValueError(f"size differs: a has {ours}, but b has {theirs}; make them the same")
+    pairs = zip(ours, scheme_of(a).sizes, scheme_of(b).sizes, strict=True)
     scheme = Scheme((*scheme_of(a).indices, *later), tuple(size or m * n for size, m, n in pairs))
     nbytes = 2 * a.repeats * math.prod(scheme.sizes) * a.dtype.itemsize
     check_fits(backend, nbytes, "the product's sketch", "hash more modes")
     with backend.scope():
         left, right, real = _spectra(a, b)
-        shapes = [[a.repeats], [a.repeats], [a.repeats]]
+        shapes = [[a.repeats], [a.repeats], [a.repeats]]  # of left, right and their product
         for axis, (m, n) in enumerate(zip(left.shape[1:], right.shape[1:], strict=True)):
             parts = ([m], [n], [m]) if axis in hashed else ([m, 1], [1, n], [m * n])
             shapes = [shape + part for shape, part in zip(shapes, parts, strict=True)]
@@ -178,11 +179,8 @@ def matmul(
     if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[0]:
         raise ValueError(f"matrices of shapes {a.shape} and {b.shape} cannot be multiplied")
     (size, inner), backend = (*scheme_of(a).sizes, 0)[:2], home(a)
-    if [scheme_of(a).hashed_axes, scheme_of(b).hashed_axes, scheme_of(b).sizes] != [
-        [0],
-        [1],
-        (inner, size),
-    ]:
+    outer_axes_hashed = scheme_of(a).hashed_axes == [0] and scheme_of(b).hashed_axes == [1]
+    if not outer_axes_hashed or scheme_of(b).sizes != (inner, size):
         raise ValueError("size differs: a must have size=(m, None), and b size=(None, m)")
     kept = [i.on_table_axis(0) for x in (a, b) for i in scheme_of(x).indices if i.mode is not None]
     scheme = Scheme(tuple(kept), (size,))

@@ -101,9 +101,8 @@ def choose_sizes(
     from scipy.special import bdtri
 
     shape = checks.shape(shape, min_order=1)
-    if not (
-        0 < checks.real("error", error) < math.inf and 0 < checks.real("norm", norm) < math.inf
-    ):
+    given = checks.real("error", error), checks.real("norm", norm)
+    if not all(0 < value < math.inf for value in given):
         raise ValueError(f"error and norm must be above 0 and finite, not {error} and {norm}")
     if not 0 < checks.real("confidence", confidence) < 1:
         raise ValueError(f"confidence must lie between 0 and 1, not {confidence}")

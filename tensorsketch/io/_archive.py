@@ -20,7 +20,7 @@ FORMAT = "tensorsketch"
 _HEADER = "header"
 _MAX_HEADER_BYTES = 64 << 20
 _MAX_EXPANSION = 1100  # deflate cannot do better
-ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, UnicodeDecodeError)
 
 
 def save(path: str | os.PathLike[str], item: Stored) -> None:
@@ -61,7 +61,7 @@ def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
             with zipfile.ZipFile(file) as archive:
                 header = _read_header(archive, str(source))
                 arrays = _read_arrays(archive, header["arrays"], str(source))
-        except (*ZIP_ERRORS, UnicodeDecodeError) as error:
+        except _DAMAGE as error:
             raise ValueError(f"{source} is cut off, damaged or not an archive: {error}") from None
     try:
         item = from_host(KINDS[header["kind"]], header["fields"], arrays, backend)

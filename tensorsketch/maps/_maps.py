@@ -88,9 +88,8 @@ class RandomMap:
         """Draw columns that differ in their low bits, and so are distinct at every length."""
         low = 1 << (self.size - 1).bit_length()
         words = bits(key(self.seed, f"{self.role}/columns"), np.arange(low))
-        return words[: self.size] * np.uint64(low) + np.argsort(words)[: self.size].astype(
-            np.uint64
-        )
+        low_bits = np.argsort(words)[: self.size].astype(np.uint64)
+        return words[: self.size] * np.uint64(low) + low_bits
 
     def _scrambled(self, where: Array) -> Array:
         known = self.length is not None and self.length <= _LONGEST_SEGMENT

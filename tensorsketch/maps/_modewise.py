@@ -60,7 +60,7 @@ class ModeMaps:
     def stacked(self, where: slice | Array) -> Array:
         """Return the rows of all maps, for a run or for positions on the host."""
         if self._whole is None:
-            return self._make(np.arange(where.start, where.stop) if type(where) is slice else where)
+            return self._make(_positions(where))
         if isinstance(where, slice):
             return self._whole[where, :]
         return self._backend.take(self._whole, where, 0)
@@ -69,10 +69,8 @@ class ModeMaps:
         """Return one map's part of `stacked(where)`."""
         if name in self.columns:
             return stacked[:, self.columns[name]]
-        positions = np.arange(where.start, where.stop) if isinstance(where, slice) else where
-        return self._backend.from_host(
-            positions[:, None] == np.arange(self._length or 0), self._dtype
-        )
+        identity = _positions(where)[:, None] == np.arange(self._length or 0)
+        return self._backend.from_host(identity, self._dtype)
 
     def applying(self, name: str, where: slice, stacked: Array) -> Array | None:
         """Return the matrix that applies one map to a run, or None if it would change nothing."""
@@ -98,6 +96,10 @@ class ModeMaps:
         return {name: total[columns, :] for name, columns in self.columns.items()}
 
 
+def _positions(where: slice | Array) -> Array:
+    return np.arange(where.start, where.stop) if isinstance(where, slice) else where
+
+
 def _bucket_product(
     backend: Backend, tensor: Array, spec: RandomMap, where: slice, mode: int
 ) -> Array:
@@ -107,7 +109,7 @@ def _bucket_product(
     if after < min(before, 4):  # such short rows would cost more than a copy
         turned = backend.load(xp.moveaxis(tensor, mode, 0), backend.dtype_of(tensor))
         return xp.moveaxis(_bucket_product(backend, turned, spec, where, 0), 0, mode)
-    buckets, values = count_entries(spec, np.arange(where.start, where.stop))
+    buckets, values = count_entries(spec, _positions(where))
     buckets = (spec.size * np.arange(before)[:, None] + buckets.astype(np.int64)).ravel()
     rows = xp.reshape(tensor, (-1, after))
     sums = backend.bucket_sums(rows, buckets, np.tile(values, before), before * spec.size)

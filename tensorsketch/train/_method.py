@@ -33,9 +33,8 @@ class TrainMethod(Method[TrainStream]):
         return TrainStream(design, plan.dtype, device)
 
     def take(self, state: TrainStream, piece: Piece, measures: Measures) -> None:
-        state.target = state.target.knowing(
-            measures
-        )  # a refused block comes again, or ends the run
+        # A block that is refused comes again, or ends the run.
+        state.target = state.target.knowing(measures)
         state.take(piece)
 
     def outright(self, state: TrainStream, array: Array, target: Target) -> TensorTrain | None:
@@ -45,9 +44,9 @@ class TrainMethod(Method[TrainStream]):
             return None
         with backend.scope():
             tensor = given.load(given.array)
-            return (
-                state.outright(backend, tensor, given.dtype) if is_finite(backend, tensor) else None
-            )
+            if not is_finite(backend, tensor):
+                return None
+            return state.outright(backend, tensor, given.dtype)
 
     def finish(self, state: TrainStream, target: Target, again: Tally | None) -> TensorTrain:
         state.target = target

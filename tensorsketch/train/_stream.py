@@ -81,9 +81,8 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
         return run.cores[self.spec.axis].shape[1]
 
     def _allowance(self, backend: Backend, dtype: DType, length: int, size: float) -> Allowance:
-        return self.target.at(
-            backend, dtype, (length, *self.slice_shape), 1.0 * bool(size), size or 1.0
-        )
+        shape, total = (length, *self.slice_shape), 1.0 if size else 0.0  # with `size` as the unit
+        return self.target.at(backend, dtype, shape, total, size or 1.0)
 
     def _absorb(
         self, backend: Backend, state: Runs | None, blocks: Blocks, rest: list[Array]
@@ -164,9 +163,8 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
         """Return the model of the slices so far. Call this in the back end's scope."""
         backend, dtype = self.backend, self.require_data()
         if self._state is None:
-            return self.outright(
-                backend, backend.xp.moveaxis(self._joined_waiting(), 0, self.spec.axis), dtype
-            )
+            tensor = backend.xp.moveaxis(self._joined_waiting(), 0, self.spec.axis)
+            return self.outright(backend, tensor, dtype)
         first, *later = self.current()
         run = first
         if later:  # the last join is not cut, since the last cut follows
@@ -182,21 +180,20 @@ class TrainStream(OrderedAccumulator[Design, Runs]):
             cores, cut = smallest(backend, sweep, distance, room, run.norm)
         last = restore(backend, backend.cast(cores[-1] * 0.5, dtype), 2.0)  # it may not fit
         cores = [*(backend.cast(core, dtype) for core in cores[:-1]), last]
-        return self._rated(
-            Run(cores, run.norm, 0.0, run.bound + cut, math.hypot(run.lost, cut)), allowance
-        )
+        final = Run(cores, run.norm, 0.0, run.bound + cut, math.hypot(run.lost, cut))
+        return self._rated(final, allowance)
 
     def outright(self, backend: Backend, array: Array, dtype: DType) -> TensorTrain:
         """Return the model of a whole finite tensor. Call this in the back end's scope."""
         tensor = backend.load(array, dtype)
         size = norm(backend, tensor)
         allowance = self._allowance(backend, dtype, tensor.shape[self.spec.axis], size)
-        sweep = functools.partial(decomposed, backend, tensor, self.spec.rank)
-        distance = functools.partial(from_tensor, backend, tensor)
-        room = self._room(allowance, size)
-        cores, lost = (
-            sweep(None) if room is None else smallest(backend, sweep, distance, room, size)
-        )
+        if (room := self._room(allowance, size)) is None:
+            cores, lost = decomposed(backend, tensor, self.spec.rank, None)
+        else:
+            sweep = functools.partial(decomposed, backend, tensor, self.spec.rank)
+            distance = functools.partial(from_tensor, backend, tensor)
+            cores, lost = smallest(backend, sweep, distance, room, size)
         return self._rated(Run(cores, size, 0.0, lost, lost), allowance)
 
     def _room(self, allowance: Allowance, size: float) -> float | None:

@@ -157,9 +157,8 @@ class TrainSums(LinearAccumulator[Design, Chains]):
             lefts = _maps.of_entries(chains.left.at(columns), values)
             rights = _maps.of_entries(chains.right.at(columns[::-1]), ones)[::-1]
             for axis, (left, right) in enumerate(zip(lefts, rights, strict=True)):
-                yield Update(
-                    f"axis_{axis}", within[axis][run], left[:, :, None] * right[:, None, :]
-                )
+                outer = left[:, :, None] * right[:, None, :]
+                yield Update(f"axis_{axis}", within[axis][run], outer)
             left = _maps.of_entries(chains.check_left.at(columns), values)[-1]
             right = _maps.of_entries(chains.check_right.at(columns[::-1]), ones)[-1]
             yield Update("check", 0, backend.matmul(left.T, right))

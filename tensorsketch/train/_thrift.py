@@ -35,11 +35,14 @@ def smallest(
     dtype = backend.dtype_of(first.cores[0])
     last, unit, _ = normalise(backend, first.cores[-1])
     cores = [backend.cast(core, backend.widest(dtype)) for core in (*first.cores[:-1], last)]
-    room, trains = (allowed / unit) ** 2 - (first.lost / unit) ** 2, []
+    room = (allowed / unit) ** 2 - (first.lost / unit) ** 2
+    trains: list[Cores] = []
     quick = _CHEAP * sum(math.prod(c.shape) for c in cores) < math.prod(c.shape[1] for c in cores)
     for step in _STEPS if quick else _STEPS[-2:]:
         cores, lost = _trimmed(backend, cores, step * room)
-        room, trains = room - lost, trains + [cores] * bool(lost)
+        room -= lost
+        if lost:
+            trains.append(cores)
     for cores in reversed(trains):  # the losses of the rounds are only nearly orthogonal
         *others, last = (backend.cast(core, dtype) for core in cores)
         found = [*others, restore(backend, last, unit)]

@@ -7,13 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tensorsketch._base import arrays, checks
-from tensorsketch._base.arrays import (
-    CPU,
-    DTypeLike,
-    check_dtype,
-    epsilon,
-    working_dtype,
-)
+from tensorsketch._base.arrays import CPU, DTypeLike, check_dtype, epsilon, working_dtype
 from tensorsketch._linalg.leading import leading_svd
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch._linalg.spectra import pseudo_inverse
@@ -84,8 +78,8 @@ def tprod(a: Array, b: Array, transform: TransformLike = "dft") -> Array:
             raise ValueError(f"a has {a.shape[1]} columns, but b has {b.shape[0]} rows")
         domain = transform_for(backend, transform, a)
         left = domain.forward(a)
-        pairs = zip(left, left if b is a else domain.forward(b), strict=True)
-        return domain.inverse([backend.matmul(*pair) for pair in pairs])
+        right = left if b is a else domain.forward(b)  # a square, if `operands` made no copies
+        return domain.inverse([backend.matmul(*pair) for pair in zip(left, right, strict=True)])
 
 
 def ttranspose(tensor: Array, transform: TransformLike = "dft") -> Array:
@@ -122,24 +116,19 @@ def teye(
     >>> (teye(1, 3).round(6) + 0).tolist()
     [[[1.0, 0.0, 0.0]]]
     """
-    size, order = checks.integer("size", size), len(tubes) if checks.is_sequence(tubes) else 1
+    size = checks.integer("size", size)
+    order = len(tubes) if checks.is_sequence(tubes) else 1
     lengths = checks.per_mode("tubes", tubes, order)
-    name, backend = (
-        check_transform(transform, lengths),
-        CPU if device is None else get_backend(device),
-    )
+    name = check_transform(transform, lengths)
+    backend = CPU if device is None else get_backend(device)
     if isinstance(name, str) and name == "data":
         raise ValueError("teye has no data for transform='data': pass data_transform(tensor)")
+    working = working_dtype(check_dtype(dtype) or np.dtype(float), backend)
     with backend.scope():
-        domain = Transform(
-            backend, name, lengths, working_dtype(check_dtype(dtype) or np.dtype(float), backend)
-        )
-        tube = domain.inverse(
-            [backend.zeros((n, 1, 1), kind) + 1 for n, kind in domain.stack_types()]
-        )
-        return (
-            backend.from_host(np.eye(size).reshape(size, size, *[1] * order), domain.dtype) * tube
-        )
+        domain = Transform(backend, name, lengths, working)
+        ones = [backend.zeros((n, 1, 1), kind) + 1 for n, kind in domain.stack_types()]
+        identity = np.eye(size).reshape(size, size, *[1] * order)
+        return backend.from_host(identity, domain.dtype) * domain.inverse(ones)
 
 
 def tinv(tensor: Array, transform: TransformLike = "dft") -> Array:

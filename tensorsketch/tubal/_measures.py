@@ -17,17 +17,14 @@ from ._transform import Slices, Transform, TransformLike
 def _both(
     data: Array, sketch: Array, transform: TransformLike, backend: Backend
 ) -> tuple[Transform, Slices, Slices, float]:
+    """Return the transform, the slices of both in the data's unit, and that unit."""
     if data.shape[1] != sketch.shape[1]:
         raise ValueError(f"data has {data.shape[1]} columns, but sketch has {sketch.shape[1]}")
     wide = backend.widest(backend.dtype_of(data))
     data, unit, _ = normalise(backend, backend.cast(data, wide))
     domain = transform_for(backend, transform, data)
-    return (
-        domain,
-        domain.forward(data),
-        domain.forward(backend.cast(sketch, wide) * (1 / unit)),
-        unit,
-    )
+    sketch = backend.cast(sketch, wide) * (1 / unit)
+    return domain, domain.forward(data), domain.forward(sketch), unit
 
 
 def _over_tail(value: float, domain: Transform, slices: Slices, rank: int, none: float) -> float:
@@ -35,9 +32,8 @@ def _over_tail(value: float, domain: Transform, slices: Slices, rank: int, none:
 
     If that is only rounding, return `none` for a value that is so too, and else infinity.
     """
-    energies = domain.backend.to_host(
-        domain.total([s * s for s in singular_values(domain, slices)])
-    )
+    squares = [s * s for s in singular_values(domain, slices)]
+    energies = domain.backend.to_host(domain.total(squares))
     tail, total = (domain.weight * float(part.sum()) for part in (energies[rank:], energies))
     eps = 64 * epsilon(domain.dtype)
     if tail > eps**2 * total:
@@ -115,4 +111,6 @@ def psnr(data: Array, approximation: Array | Indexable) -> float:
             raise ValueError(f"data has shape {tuple(a.shape)}, but approximation {tuple(b.shape)}")
         top = peak(backend, a)
         lost = energy(backend, (a - b) * (1 / (top or 1.0))) / math.prod(a.shape)
-    return math.inf if not lost else float(-10 * np.log10(lost)) if top else -math.inf
+    if not lost:
+        return math.inf
+    return float(-10 * np.log10(lost)) if top else -math.inf

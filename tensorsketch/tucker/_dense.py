@@ -107,10 +107,8 @@ def _decompose(
     backend, array = as_array(tensor, "tensor")
     shape = tuple(array.shape)
     checks.shape(shape)
-    ranks, dtype = (
-        checks.ranks(rank, shape) or shape,
-        working_dtype(backend.dtype_of(array), backend),
-    )
+    ranks = checks.ranks(rank, shape) or shape
+    dtype = working_dtype(backend.dtype_of(array), backend)
     with backend.scope():
         data = backend.load(array, dtype)
         target = target.or_rank(rank).measuring(data)

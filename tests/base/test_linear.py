@@ -9,7 +9,8 @@ import tensorsketch as ts
 from tests.support import assert_same_sums, chunks, feed, normal, peak_bytes, snapshot
 
 MAKERS = (
-    {
+    {"train": lambda shape, **more: ts.TrainSketch(shape, 2, **more)}
+    | {
         f"tucker-{maps}": lambda shape, maps=maps, **more: ts.TuckerSketch(
             shape, 2, maps=maps, **more
         )
@@ -90,7 +91,8 @@ def test_entries_are_never_made_dense(make, shape):
     if isinstance(make(SHAPE), ts.TwoSidedSketch) and shape[2] > 2:
         shape, where = (*shape[:2], 20), where % (*shape[:2], 20)  # it keeps its tubes whole
     values, narrow = normal(1000), make(shape)
-    assert peak_bytes(lambda: narrow.add_entries(where.astype(np.int32), values)) < 100e6
+    peak = peak_bytes(lambda: narrow.add_entries(where.astype(np.int32), values))
+    assert peak < max(100e6, 2 * narrow.nbytes)  # a train's sums have two bonds for each position
     assert_same(narrow, make(shape).add_entries(where, values))
 
 

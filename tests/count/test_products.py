@@ -143,6 +143,7 @@ def sketch(size=4, **options):
         (lambda: ts.count.outer([np.nan], [1.0], 4), "NaN at index"),
         (lambda: ts.count.outer([1e200], [1e200], 4), "too large"),
         (lambda: ts.count.tucker((np.eye(2), [np.eye(2), np.eye(3)]), 4), "do not fit"),
+        (lambda: ts.count.tucker((np.eye(2, 0), [np.eye(2), np.eye(3, 0)]), 4), "do not fit"),
         (lambda: ts.count.tt([np.ones((1, 2, 2)), np.ones((3, 2, 1))], 4), "do not form a train"),
         (lambda: ts.count.cp(5, 4), "must unpack"),
     ],

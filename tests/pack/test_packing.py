@@ -7,6 +7,7 @@ import h5py
 import netCDF4
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 import zarr
 
@@ -212,6 +213,20 @@ def test_a_dry_run_estimates_and_writes_nothing(run):
         assert len(sizes) > 4
         assert sizes[0] < sizes[-1]
     assert ts.pack(iter(chunks(HEAT, 9)), "s.zarr", rmse=0.1, dry_run=True).bytes_after is None
+
+
+def test_a_dry_run_takes_a_list_of_blocks():
+    blocks = list(chunks(HEAT, 9))
+    listed = ts.pack(blocks, "out.zarr", rmse=0.1, dry_run=True)
+    assert listed == ts.pack(iter(blocks), "out.zarr", rmse=0.1, dry_run=True)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "float64"])
+def test_a_colour_tiff_stack_in_grey_keeps_its_fractions(dtype):
+    colours = np.random.default_rng(0).integers(0, 256, (4, 20, 30, 3)).astype(dtype)
+    tifffile.imwrite("in.tif", colours, photometric="rgb")
+    ts.pack("in.tif", "out.zarr", max_error=0.01, gray=True, verify=True)
+    np.testing.assert_allclose(stored()[:], colours @ [0.299, 0.587, 0.114], atol=0.0101)
 
 
 def test_info_plot_expand_and_compress_take_a_store(run):

@@ -6,6 +6,7 @@ import tensorly
 from tensorly.decomposition import tensor_train
 
 import tensorsketch as ts
+from tensorsketch._base.stored import packed
 from tensorsketch.train import _stream
 from tests.support import assert_same_sums, chunks, close, error, host, low_rank, normal, real
 
@@ -206,3 +207,30 @@ def test_the_command(run):
     run("expand b.npz -o back.npy")
     run("plot b.npz -o b.png")
     np.testing.assert_allclose(np.load("back.npy"), data, atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"tol": 0.05}, {"rmse": 0.05, "relative_to": "std"}])
+def test_parts_merge_and_checkpoints_resume(tiny_blocks, options):
+    import dask.array
+
+    data = train((60, 4, 5, 3, 6), 6, decay=0.5)
+    data[np.random.default_rng(0).random(data.shape) < 0.02] = np.nan
+    merged = compress(dask.array.from_array(data, (7, -1, -1, -1, -1)), **options)
+    assert error(merged, data) <= merged.error <= 0.05
+
+    def stop(done, _):
+        if done >= 35:
+            raise KeyboardInterrupt
+
+    blocks = chunks(data, 7)
+    with pytest.raises(KeyboardInterrupt):
+        compress(blocks, checkpoint="state", checkpoint_every=0, progress=stop, **options)
+    resumed = compress(blocks, checkpoint="state", **options)
+    np.testing.assert_allclose(resumed, compress(blocks, **options), atol=1e-9)
+
+
+def test_the_maps_are_pinned():
+    sketch = ts.TrainSketch((30, 40, 50), 1, seed=3).add_entries([[1, 2, 3]], [1.0])
+    sums = packed(sketch).arrays
+    found = [sums["axis_0"][1, 0, 4], sums["axis_1"][2, 5, 6], sums["axis_2"][3, 7, 0]]
+    assert found == pytest.approx([0.371209493325, 0.0, -0.200176001796], rel=1e-9)

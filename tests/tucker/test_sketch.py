@@ -1,8 +1,11 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.linalg
 
 import tensorsketch as ts
+from tensorsketch._linalg import truncation as cutting
 from tensorsketch._sketch.sketch import state_of
 from tensorsketch.maps import KhatriRaoMap, RandomMap
 from tests.support import assert_orthonormal, chunks, error, host, low_rank, multiply, unfold
@@ -132,6 +135,16 @@ def test_each_solver_cuts_the_same_core(backend, truncation):
         atol = 0.05 if truncation == "hooi" else 1e-8  # it stops at a tolerance
         np.testing.assert_allclose(host(model.to_dense()), expected, atol=atol)
     assert model.error == pytest.approx(error(model, data))
+
+
+def test_hooi_after_a_second_pass_knows_what_is_lost_already(monkeypatch):
+    data = low_rank((40, 30, 35), 8, noise=0.3, decay=0.8)
+    sketch = ts.TuckerSketch(data.shape, range_size=9).add(data)
+    lost = (sketch.recover(9, source=data).error * np.linalg.norm(data)) ** 2
+    refine = mock.Mock(wraps=cutting.refine)
+    monkeypatch.setattr(cutting, "refine", refine)
+    sketch.recover(3, source=data)
+    assert refine.call_args.args[-1] == pytest.approx(lost)
 
 
 def test_truncated_qr_keeps_the_pivots_of_the_factor_sketches(backend):

@@ -65,14 +65,11 @@ class Extension(Destination):
         old, shape = self._old[key], self._store.shapes[key]
         new = with_step_axis(new, old, self._dim)
         sides = list(zip(old.axes, new.axes, shape, new.shape, strict=False))
-        if len(new.shape) != len(shape) or any(
-            n != m for dim, _, n, m in sides if dim != self._dim
-        ):
+        other_lengths = any(n != m for dim, _, n, m in sides if dim != self._dim)
+        if len(new.shape) != len(shape) or other_lengths:
             self._refuse(f"{key} is {new.shape}, but {shape} there: only {self._dim} may differ")
-        if any(
-            theirs != ours and ours in old.axes and ours[:4] != "dim_"
-            for theirs, ours, _, _ in sides
-        ):
+        moved = [dim for in_store, dim, _, _ in sides if dim != in_store and dim in old.axes]
+        if any(not dim.startswith("dim_") for dim in moved):  # those names say nothing of order
             self._refuse(f"{key} has the axes {new.axes}, but {old.axes} there")
         units = [str(variable.attrs.get("units", "")) for variable in (new, old)]
         if all(units) and units[0] != units[1] and not time_units(self._store.catalogue, key):
@@ -146,12 +143,8 @@ class Extension(Destination):
         nodes[""].pop("consolidated_metadata", None)
         for key, shape in shapes.items():
             nodes[key]["shape"] = shape
-        documents = Documents(
-            {
-                f"{key}/zarr.json".lstrip("/"): json.dumps(node).encode()
-                for key, node in nodes.items()
-            }
-        )
+        texts = {f"{key}/zarr.json".lstrip("/"): json.dumps(node) for key, node in nodes.items()}
+        documents = Documents({name: text.encode() for name, text in texts.items()})
         with quietly(), reading(str(store.path)):
             for key, values in self._small.items():
                 documents.fill(key, values)

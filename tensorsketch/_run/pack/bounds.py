@@ -137,8 +137,7 @@ def _reasons(catalogue: Catalogue) -> dict[str, str | None]:
             return _LABEL
         if not variable.shape or not variable.size:
             return "one value" if variable.size else "empty"
-        return (
-            _SHORT if has_tensors and len(variable.shape) < 2 and variable.size <= SMALL else None
-        )
+        is_short = len(variable.shape) < 2 and variable.size <= SMALL
+        return _SHORT if has_tensors and is_short else None
 
     return {key: reason(key, variable) for key, variable in variables.items()}

@@ -68,6 +68,12 @@ def cut_by(at: Index, shape: Sequence[int], sides: Sequence[int]) -> Iterator[tu
         yield tuple(start for start, _ in runs), tuple(stop - start for start, stop in runs)
 
 
+def _cells_of(part: tuple[Index, Index], layer: Array, corner: Index) -> Array:
+    """Return a part of a layer. Both its start and the layer's corner are places in the store."""
+    start, shape = part
+    return layer[box_at(np.subtract(start, corner).tolist(), shape)]
+
+
 class Coding(_Tally):
     """Writes each layer's shards where it runs. It keeps only where the last layer ended.
 
@@ -99,9 +105,7 @@ class Coding(_Tally):
         parts = list(cut_by(corner, layer.shape, plan.layout.chunks))
 
         def coded(part: tuple[Index, Index]) -> tuple[bytes, Errors]:
-            return plan.coded(
-                layer[box_at(np.subtract(part[0], corner).tolist(), part[1])], size, backend
-            )
+            return plan.coded(_cells_of(part, layer, corner), size, backend)
 
         with backend.scope():
             streams, errors = zip(*backend.map(coded, parts), strict=True)
@@ -171,9 +175,7 @@ class Checking(_Tally):
             )
 
         def compared(part: tuple[Index, Index]) -> Errors:
-            codes, truth = plan.conversion(
-                layer[box_at(np.subtract(part[0], corner).tolist(), part[1])]
-            )
+            codes, truth = plan.conversion(_cells_of(part, layer, corner))
             with reading(str(self._store / plan.key)):
                 found = array[box_at(*part)]
             decode = functools.partial(plan.conversion.store.decode, quietly=True)

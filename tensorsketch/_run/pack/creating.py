@@ -50,11 +50,8 @@ class NewStore(Destination):
         return self.asked[key].exact in OF_DATA or variable.size > SMALL or None in variable.shape
 
     def plan(self, key: str, field: Field) -> Plan:
-        request, variable, asked = (
-            self._request,
-            self.source.variables[key],
-            self.asked[key].settings,
-        )
+        request, variable = self._request, self.source.variables[key]
+        asked = self.asked[key].settings
         stored = as_stored(variable, key, field.dtype)
         layout = Layout.of(field, variable.axes, self._growing, request.chunks, request.shards)
         by_layer = asked.relative and not field.repeatable
@@ -98,12 +95,15 @@ class NewStore(Destination):
                 stored[key], array = variable, new_array(root, key, variable, **options)
                 if key not in written:
                     array[...] = self._small[key]
-            lead = self.source.variables[self.source.largest()]
-            streamed = [dim for dim, n in zip(lead.axes, lead.shape, strict=True) if n is None]
-            axis = next(iter([*filter(None, [self._growing]), *streamed, *lead.axes]), None)
             types = attribute_types(Catalogue(stored, self.source.groups))
-            unlimited = sorted(self.source.unlimited)
+            axis, unlimited = self._appending_axis(), sorted(self.source.unlimited)
             return documents.sealed(Ledger(run, sizes[""], accounts, axis, unlimited, types))
+
+    def _appending_axis(self) -> str | None:
+        """Return the dimension that grows, or else that of a stream, or else the first."""
+        lead = self.source.variables[self.source.largest()]
+        streamed = [dim for dim, n in zip(lead.axes, lead.shape, strict=True) if n is None]
+        return self._growing or next(iter([*streamed, *lead.axes]), None)
 
     def _small_chunks(self, variable: Variable) -> list[int]:
         sides = [n or 1 for n in variable.shape]

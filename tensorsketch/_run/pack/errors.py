@@ -48,10 +48,8 @@ def errors_between(truth: Array, found: Array) -> Errors:
     largest = backend.largest(gaps)
     if not math.isfinite(largest):
         same = (truth == found) | (xp.isnan(truth) & xp.isnan(found))
-        gaps, cells = (
-            xp.where(same, xp.zeros_like(gaps), gaps),
-            int(xp.count_nonzero(xp.isfinite(truth))),
-        )
+        gaps = xp.where(same, xp.zeros_like(gaps), gaps)
+        cells = int(xp.count_nonzero(xp.isfinite(truth)))
         if not math.isfinite(largest := backend.largest(gaps)):
             return Errors(math.inf, math.inf, cells or 1)
     return Errors(largest, norm(backend, gaps) / math.sqrt(cells) if largest else 0.0, cells)

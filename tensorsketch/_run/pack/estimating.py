@@ -29,8 +29,8 @@ def estimated(name: str, store: NewStore, sizes: Mapping[str, int]) -> PackRepor
     """Return the report that packing is likely to give."""
     variables = {}
     for key, variable in store.source.variables.items():
-        before, exact = sizes[key] if None not in variable.shape else None, store.asked[key].exact
-        raw = variable.size * variable.dtype.itemsize
+        before = None if None in variable.shape else sizes[key]
+        raw, exact = variable.size * variable.dtype.itemsize, store.asked[key].exact
         own = PackedVariable(variable.shape, variable.dtype.name, before, raw, {}, exact, 0.0, 0.0)
         if key in store.coded:
             field = dense_field(variable, key)
@@ -43,38 +43,51 @@ def estimated(name: str, store: NewStore, sizes: Mapping[str, int]) -> PackRepor
     return PackReport(name, variables, sizes[""], after, dry_run=True)
 
 
+def _sample_runs(layers: Layers) -> list[slice]:
+    """Return where to take a layer: amid equal parts of the variable, or at a stream's start."""
+    edges = layers.edges() if layers.repeatable else []
+    count = len(edges) - 1
+    if count < 1:  # it cannot be read again, or its length is not known
+        return [WHOLE]
+    middles = {(2 * part + 1) * count // (2 * _LAYERS) for part in range(_LAYERS)}
+    return [slice(edges[n], edges[n + 1]) for n in sorted(middles)]
+
+
 def _sample(field: Field, plan: Plan) -> tuple[list[Array], Spread]:
     """Return chunks from all along a variable, and the spread of their layers."""
     axis, spread, chunks = plan.layout.axis, Spread(limits=NO_LIMITS), []
-    layers, rng = Layers(field, axis, plan.layout.shards[axis]), np.random.default_rng(0)
-    edges = layers.edges() if field.repeatable else []
-    middles = {(2 * n + 1) * (len(edges) - 1) // (2 * _LAYERS) for n in range(_LAYERS)}
-    for run in [slice(*edges[n : n + 2]) for n in sorted(middles)] if edges else [WHOLE]:
+    layers = Layers(field, axis, plan.layout.shards[axis])
+    runs, rng = _sample_runs(layers), np.random.default_rng(0)
+    count = _LAYERS * _CHUNKS // len(runs)  # with fewer layers, each gives more
+    for run in runs:
         layer = on_host(next(layers.stored_blocks(axis, run, 0)))
         spread = spread.joined(layer_spread(plan.conversion.source, layer))
         parts = list(cut_by(plan.origin, layer.shape, plan.layout.chunks))
-        count = _LAYERS * _CHUNKS // max(1, len(middles) * bool(edges))
         chunks += [layer[box_at(*parts[n])].copy() for n in rng.permutation(len(parts))[:count]]
     return chunks, spread
 
 
+def _sizes_to_try(asked: float, spread: Spread) -> list[float]:
+    """Return bounds around the one that was asked for, or else shares of the range; and then 0."""
+    unit, factors = (asked, _OF_THE_BOUND) if asked else (spread.range, _OF_THE_RANGE)
+    return list(dict.fromkeys([*(unit * factor for factor in factors), 0.0]))
+
+
 def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -> PackedVariable:
+    """Return a variable's report, with the sizes and errors that its sample suggests."""
     chunks, spread = _sample(field, plan)
     shape = [n or field.expected for n in field.shape]
     cells = None if None in shape else math.prod(filter(None, shape))
-    per_cell = (
-        source_bytes / cells if cells and field.name and field.repeatable else field.dtype.itemsize
-    )
+    on_disk = field.name and field.repeatable
+    per_cell = source_bytes / cells if cells and on_disk else field.dtype.itemsize
     asked = plan.asked.absolute(spread)
-    others = (
-        [asked * n for n in _OF_THE_BOUND] if asked else [spread.range * n for n in _OF_THE_RANGE]
-    )
     rows, found = [], own
-    for size in dict.fromkeys([*others, 0.0]):
+    for size in _sizes_to_try(asked, spread):
         with CPU.scope():
             coded = CPU.map(functools.partial(plan.coded, size=size, backend=CPU), chunks)
         rate = sum(len(stream) for stream, _ in coded) / sum(chunk.size for chunk in chunks)
-        bound, after = {plan.kind: size} if size else {}, cells and round(rate * cells)
+        bound = {plan.kind: size} if size else {}
+        after = cells and round(rate * cells)
         rows.append({"bound": bound, "bytes": after, "ratio": per_cell / rate})
         if size == asked:
             largest, rmse, _ = functools.reduce(Errors.joined, (errors for _, errors in coded))

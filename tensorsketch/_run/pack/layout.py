@@ -20,7 +20,8 @@ Sides: TypeAlias = Sequence[int] | Mapping[str, int] | None
 _LAYER_BLOCKS = 2.5  # a layer's bytes, in working blocks
 _CHUNKS_IN_A_LAYER = 6  # at least, if it is full: for threads, and to bound their memory
 _DEEP, _ROOM = 16, 32  # slices: enough for a transform to gain, and to leave for appending
-_LONGEST = 256
+_LONGEST = 256  # side of a chunk, unless that would leave it small
+_CHUNKS_TO_GROW = 8  # in a shard, along an axis that may be appended to
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,21 +44,28 @@ class Layout:
         """Choose the sides that are not given. Along `growing`, leave room to append."""
         given, given_shards = _given(chunks, dims, field.shape), _given(shards, dims, field.shape)
         axis = reading_axis(field, {**given, **given_shards})
-        most, length = (
-            max(1, int(_slices_in_a_layer(field, axis))),
-            field.shape[axis] or field.expected,
-        )
+        length = field.shape[axis] or field.expected
         grows = length is None or dims[axis] == growing
+
+        # A layer is as deep as fits, and cuts the length evenly.
+        most = max(1, int(_slices_in_a_layer(field, axis)))
         depth = most if length is None else spans(length, most)[0].stop
-        depth = max(depth, min(most, _ROOM)) if grows else depth
+        if grows:
+            depth = max(depth, min(most, _ROOM))
         layer = [depth if a == axis else n or 1 for a, n in enumerate(field.shape)]
         layer = [given.get(a, given_shards.get(a, n)) for a, n in enumerate(layer)]
+
+        # It has several chunks, unless it is all of a variable that is small enough for one.
         few = _layer_cells(field) // _CHUNKS_IN_A_LAYER
-        one_tile = math.prod(layer) <= min(MOST_CELLS, 2 * few) and depth >= (length or math.inf)
+        is_whole = length is not None and 0 < length <= depth
+        one_tile = is_whole and math.prod(layer) <= min(MOST_CELLS, 2 * few)
         usual = tile_edges(layer, _LONGEST, MOST_CELLS if one_tile else few)
         sides = [given.get(a, _divisor(given_shards.get(a), n)) for a, n in enumerate(usual)]
+
+        # A shard has the chunks of a whole layer.
         counts = [-(-(n or 1) // side) for n, side in zip(field.shape, sides, strict=True)]
-        counts[axis] = max(-(-depth // sides[axis]), min(most // sides[axis], 8) if grows else 1)
+        fewest = min(most // sides[axis], _CHUNKS_TO_GROW) if grows else 1
+        counts[axis] = max(-(-depth // sides[axis]), fewest)
         outer = [given_shards.get(a, n * sides[a]) for a, n in enumerate(counts)]
         if any(shard % side for shard, side in zip(outer, sides, strict=True)):
             raise ValueError(f"shards {tuple(outer)} must be multiples of chunks {tuple(sides)}")
@@ -82,12 +90,12 @@ def reading_axis(field: Field, depths: Mapping[int, int]) -> int:
     """Keep to the source's own axis, unless a layer along it would be too thin or too large."""
 
     def room(axis: int) -> float:
+        """Return how much of the depth that is wanted fits in a layer, up to 1."""
         wanted = max(depths.get(axis, _DEEP), field.chunks[axis] if field.chunks else 1)
         return min(1.0, _slices_in_a_layer(field, axis) / min(wanted, field.shape[axis] or wanted))
 
-    order = range(len(field.shape))
-    others = (reversed(order) if field.fortran else order) if field.any_axis else ()
-    return max((field.axis, *others), key=room)
+    others = range(len(field.shape) if field.any_axis else 0)
+    return max((field.axis, *(reversed(others) if field.fortran else others)), key=room)
 
 
 def _given(sides: Sides, dims: Sequence[str], shape: checks.Shape) -> dict[int, int]:
@@ -98,7 +106,7 @@ def _given(sides: Sides, dims: Sequence[str], shape: checks.Shape) -> dict[int, 
         found = dict(enumerate(sides)) if sides is not None and len(sides) == len(dims) else {}
     if any(side == -1 and shape[axis] is None for axis, side in found.items()):
         raise ValueError("a side of -1 is the whole length, which is not known for a stream")
-    return {axis: shape[axis] or 1 if side == -1 else int(side) for axis, side in found.items()}
+    return {axis: (shape[axis] or 1) if side == -1 else int(side) for axis, side in found.items()}
 
 
 def check_sides(name: str, sides: Sides, catalogue: Catalogue) -> None:

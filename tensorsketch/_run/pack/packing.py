@@ -63,10 +63,8 @@ class _Run:
             lead = store.catalogue.variables[store.catalogue.largest()]
             axis = lead.axes.index(self.dim) if self.dim in lead.axes else 0
         self.source = stack.enter_context(request.open(axis))
-        self._stamps, self.passes = (
-            stamps(self.source.files),
-            Passes(request, self.source, executor),
-        )
+        self._stamps = stamps(self.source.files)
+        self.passes = Passes(request, self.source, executor)
         about = {key: (v.shape, v.dtype, v.encoding) for key, v in self.source.variables.items()}
         arguments = (request.reading, request.bounds, request.chunks, request.shards, request.axis)
         self._name = digest((self._stamps, about, arguments, request.append))
@@ -153,9 +151,8 @@ class _Run:
         executor, staging = self._executor, self.staging
         size = executor.once(lambda: staging.measured(plan.key) if self._stamps else None)
         if size is None:
-            tally = self.passes.fold(
-                layers, functools.partial(Measuring, plan.conversion.source), None
-            )
+            start = functools.partial(Measuring, plan.conversion.source)
+            tally = self.passes.fold(layers, start, None)
             size = executor.once(lambda: plan.asked.absolute(tally.spread))
             executor.once(functools.partial(staging.note_measured, plan.key, size))
         return dataclasses.replace(plan, size=size)
@@ -185,7 +182,8 @@ class _Run:
 def _written(plan: Plan, layers: Layers, receipts: Sequence[Receipt]) -> Written:
     shape = tuple(receipts[-1].stop if n is None else n for n in layers.shape)
     errors = functools.reduce(Errors.joined, (receipt.errors for receipt in receipts))
-    allowed = functools.reduce(
-        Errors.joined, (Errors(r.size, r.size, r.errors.cells) for r in receipts)
-    )
-    return Written(plan, shape, getattr(allowed, plan.kind) if plan.by_layer else plan.size, errors)
+    if not plan.by_layer:
+        return Written(plan, shape, plan.size, errors)
+    # Each layer had a bound of its own, and those join as errors do.
+    bounds = (Errors(receipt.size, receipt.size, receipt.errors.cells) for receipt in receipts)
+    return Written(plan, shape, getattr(functools.reduce(Errors.joined, bounds), plan.kind), errors)

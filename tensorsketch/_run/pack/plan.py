@@ -46,7 +46,8 @@ class Plan:
 
     def for_codes(self, size: float) -> Settings:
         """Return the codec's settings, for an absolute bound in the data's units."""
-        store, size = self.conversion.store, max(0.0, size) / abs(self.conversion.store.scale)
+        store = self.conversion.store
+        size = max(0.0, size) / abs(store.scale)
         largest, rmse = (None, size) if self.kind == "rmse" else (size, None)
         limits = store.low, store.high
         return Settings.checked(largest, rmse, None, None, self.asked.effort, store.fills, limits)

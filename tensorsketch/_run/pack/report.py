@@ -91,12 +91,8 @@ class PackReport:
                 for row in own.estimates:
                     bound, size = _bound(row["bound"]) or "lossless", _size(row["bytes"])
                     rows.append([name, bound, size, f"{row['ratio']:,.1f}"])
-            lines += [
-                "",
-                *_aligned(rows),
-                "",
-                "These are estimates from a sample. Nothing was written.",
-            ]
+            lines += ["", *_aligned(rows)]
+            lines += ["", "These are estimates from a sample. Nothing was written."]
         if self.verified:
             lines += ["", "The store was read back, and is within its bounds of the source."]
         return "\n".join(lines)
@@ -107,9 +103,8 @@ def report_of(store: Path) -> PackReport:
     ledger, variables = Ledger.needed_of(store), {}
     for key, account in ledger.variables.items():
         node, sizes = metadata(store / key), (account.source_bytes, _bytes_in(store / key))
-        dtype = (
-            node["data_type"] if isinstance(node["data_type"], str) else node["data_type"]["name"]
-        )
+        declared = node["data_type"]
+        dtype = declared if isinstance(declared, str) else declared["name"]
         errors = account.max_error, account.rmse
         variables[key] = PackedVariable(
             tuple(node["shape"]), dtype, *sizes, account.bound, account.exact, *errors

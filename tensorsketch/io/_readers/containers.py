@@ -3,6 +3,7 @@
 from typing import IO
 
 _SEGMENT = b"\x18\x53\x80\x67"
+_OPEN_RIFF = 2**32 - 1 + 8  # a length with every bit set, and the 8 bytes up to its end
 
 
 def declared_bytes(file: IO[bytes], size: int) -> int:
@@ -29,7 +30,7 @@ def _end_of_boxes(file: IO[bytes], size: int, riff: bool) -> int:
             name, length = head[4:8], int.from_bytes(head[:4], "big")
             length = int.from_bytes(head[8:], "big") if length == 1 else length
         known = name == b"RIFF" if riff else name.isalnum()
-        if not known or length <= 8 * riff or length in range(8) or length == 2**32 + 7:
+        if not known or length < (9 if riff else 8) or length == _OPEN_RIFF:
             break  # padding, or a length that a live recording left open
         end += length
     return end

@@ -1,13 +1,14 @@
 """FITS images, in Astropy's order of axes."""
 
 import functools
+import gzip
 import re
 import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tensorsketch._base.arrays import cut_axis
+from tensorsketch._base.arrays import DType, cut_axis
 from tensorsketch._base.locations import size_of
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
@@ -22,23 +23,23 @@ if TYPE_CHECKING:
 
 _AS_CF = {"BSCALE": "scale_factor", "BZERO": "add_offset", "BLANK": "_FillValue", "BUNIT": "units"}
 _STRUCTURE = re.compile("SIMPLE|XTENSION|BITPIX|NAXIS|EXTEND|[PG]COUNT|CHECKSUM|DATASUM")
+_RECORD_BYTES = 2880  # each part of a file is padded to a multiple of this
 
 
-def _stored_type(header: "Header") -> np.dtype[np.generic]:
-    bits = header["BITPIX"]
-    return np.dtype(f"f{-bits // 8}" if bits < 0 else "u1" if bits == 8 else f"i{bits // 8}")
+def _stored_type(header: "Header") -> DType:
+    bits = header["BITPIX"]  # negative for floats
+    kind = "f" if bits < 0 else "u" if bits == 8 else "i"
+    return np.dtype(f"{kind}{abs(bits) // 8}")
 
 
-def _other_sign(header: "Header") -> np.dtype[np.generic] | None:
+def _other_sign(header: "Header") -> DType | None:
     """FITS keeps the integers that it has no type for by an offset of half their range."""
-    bits, kind = header["BITPIX"], _stored_type(header).kind
-    half = -128 if kind == "u" else 2 ** (bits - 1)
-    plain = kind != "f" and header.get("BSCALE", 1) == 1 and "BLANK" not in header
-    return (
-        np.dtype(f"{'i' if kind == 'u' else 'u'}{bits // 8}")
-        if plain and header.get("BZERO") == half
-        else None
-    )
+    stored = _stored_type(header)
+    if stored.kind == "f" or header.get("BSCALE", 1) != 1 or "BLANK" in header:
+        return None
+    half = 2 ** (header["BITPIX"] - 1)
+    kind, offset = ("i", -half) if stored.kind == "u" else ("u", half)
+    return np.dtype(f"{kind}{stored.itemsize}") if header.get("BZERO") == offset else None
 
 
 class _Image(SlicedField):
@@ -47,21 +48,22 @@ class _Image(SlicedField):
     def __init__(self, unit: "ImageHDU") -> None:
         super().__init__()
         self._unit, self._stored = unit, _stored_type(unit.header)
-        self.shape, self.dtype = unit.shape, _other_sign(unit.header) or self._stored
-        self._turned = self.dtype != self._stored
+        self._turned = _other_sign(unit.header)
+        self.shape, self.dtype = unit.shape, self._turned or self._stored
 
     def read(self, axis: int, run: slice) -> Array:
         block = np.asarray(cut_axis(self._unit.section, axis, run), self._stored)
-        if not self._turned:
+        if self._turned is None:
             return block
-        top_bit = np.array(1 << 8 * block.itemsize - 1, f"u{block.itemsize}")
-        return (block.view(top_bit.dtype) ^ top_bit).view(
-            f"{'i' if block.itemsize == 1 else 'u'}{block.itemsize}"
-        )
+        # Adding half the range, with wrapping, is flipping the top bit.
+        top_bit = np.array(1 << (8 * block.itemsize - 1), f"u{block.itemsize}")
+        return (block.view(top_bit.dtype) ^ top_bit).view(self._turned)
 
 
 def _attributes(header: "Header") -> dict[str, object]:
-    left_out = ("BSCALE", "BZERO") if _other_sign(header) else ("BLANK",) * (header["BITPIX"] < 0)
+    left_out = {"BSCALE", "BZERO"} if _other_sign(header) else set()  # reading applies them
+    if header["BITPIX"] < 0:
+        left_out.add("BLANK")  # floats mark their gaps by NaN
     attrs: dict[str, object] = {}
     for key in [key for key in dict.fromkeys(header) if key and key not in left_out]:
         value = header[key]
@@ -87,8 +89,7 @@ def open_fits(request: Request) -> Catalogue:
             elif not unit.is_image and request.every:
                 unread.append(f"{key} (a table)")
         last = units[-1].fileinfo()
-    if not hasattr(file, "fileobj") and last["datLoc"] + last["datSpan"] - 2880 >= size_of(
-        request.path
-    ):
+    last_record = last["datLoc"] + last["datSpan"] - _RECORD_BYTES  # its padding may be left off
+    if not isinstance(file, gzip.GzipFile) and last_record >= size_of(request.path):
         raise ValueError(f"{request.path} is cut off: its last part needs more bytes than it has")
     return Catalogue(variables, unread=unread)

@@ -156,8 +156,8 @@ def _format_of(request: Request) -> str:
     is_raw = request.shape is not None and request.dtype is not None
     if is_raw and not named and path.suffix not in (".gz", ".txt", ".csv", ".tsv"):
         return "raw binary"
-    if path.suffix == ".img" and path.with_name(f"{path.name[:-4]}.hdr").is_file():
-        with path.with_name(f"{path.name[:-4]}.hdr").open("rb") as file:
+    if path.suffix == ".img" and (header := path.with_name(f"{path.name[:-4]}.hdr")).is_file():
+        with header.open("rb") as file:
             head = file.read(4096)
     if head.startswith(volumes.GZIP):
         return _gzipped(head, path)

@@ -87,9 +87,8 @@ def variable_of(dataset: "h5py.Dataset", place: Location | None = None) -> Varia
     dims, scales = [], {}
     for axis, scale in enumerate(_scales(dataset)):
         named = dataset if dataset.is_scale and dataset.ndim == 1 else scale
-        dims.append(
-            dataset.dims[axis].label or (named and named.name.rpartition("/")[2]) or f"dim_{axis}"
-        )
+        name = named and named.name.rpartition("/")[2]
+        dims.append(dataset.dims[axis].label or name or f"dim_{axis}")
         if scale and _has_values(scale):
             scales[dims[-1]] = scale.name.lstrip("/")
     of_netcdf = any(key in dataset.attrs or key in dataset.file.attrs for key in _OF_NETCDF)

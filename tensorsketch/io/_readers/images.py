@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU
+from tensorsketch._base.arrays import CPU, DType
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
@@ -22,6 +22,11 @@ _DEEP_PPM = re.compile(rb"P6(?:(?:\s|#.*\n)+(\d+)){3}\s")
 def in_grey(colours: Array) -> Array:
     """Return the brightness of RGB, which is the last axis."""
     return colours[..., :3] @ _LUMA
+
+
+def grey_type(colours: DType) -> DType:
+    """Return the type that `in_grey` gives."""
+    return np.result_type(colours, _LUMA)
 
 
 def _deep(file: IO[bytes], shape: tuple[int, ...]) -> Array | None:
@@ -64,6 +69,6 @@ def open_image(request: Request) -> Catalogue:
 
 
 def _picture(
-    shape: tuple[int, ...], dtype: np.dtype[np.generic], load: Callable[[], Array], frames: int
+    shape: tuple[int, ...], dtype: DType, load: Callable[[], Array], frames: int
 ) -> Catalogue:
     return Catalogue.of_one(Variable(shape, dtype, load, picture_axes=len(shape) - (frames > 1)))

@@ -1,7 +1,7 @@
 """One variable of a series of files, read in blocks."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,14 +68,13 @@ class JoinedField(SlicedField):
         member, count = self._members[number], 0
         with self._open(member.path) as catalogue, reading(str(member.path)):
             field = catalogue.variables[member.key].stored()
-            if len(member.shape) == len(self.shape):
-                blocks = (
-                    field.stored_blocks(axis, run, 0)
-                    if axis == self._along
-                    else iter([_part(field, axis, run)])
-                )
+            blocks: Iterable[Array]
+            if len(member.shape) != len(self.shape):  # the file is one slice of a stack
+                blocks = [(_part(field, axis - 1, run) if axis else field.whole())[None]]
+            elif axis == self._along:
+                blocks = field.stored_blocks(axis, run, 0)
             else:
-                blocks = iter([(_part(field, axis - 1, run) if axis else field.whole())[None]])
+                blocks = [_part(field, axis, run)]
             for block in blocks:
                 block = self._encodings[number].decode(block)
                 count += block.shape[axis]

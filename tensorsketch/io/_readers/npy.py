@@ -113,11 +113,6 @@ class FlatField(SlicedField):
         return out.reshape(*shape[:axis], count, *shape[axis + 1 :])
 
 
-def flat_variable(file: IO[bytes], layout: Layout, name: str) -> Variable:
-    """Return the variable that lies so in an open file."""
-    return Variable.holding(FlatField(file, layout, name))
-
-
 def open_npy(request: Request) -> Catalogue:
     """Open a `.npy` file."""
     file, name = request.file(), str(request.path)
@@ -125,7 +120,7 @@ def open_npy(request: Request) -> Catalogue:
     if not layout.shape:
         single = np.frombuffer(file.read(layout.nbytes), layout.dtype).reshape(())
         return Catalogue.of_one(Variable.holding(single))
-    return Catalogue.of_one(flat_variable(file, layout, name))
+    return Catalogue.of_one(Variable.holding(FlatField(file, layout, name)))
 
 
 def open_npz(request: Request) -> Catalogue:

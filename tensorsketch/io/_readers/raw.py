@@ -24,12 +24,8 @@ class _Pipe(StreamField):
 
     def __init__(self, file: IO[bytes], shape: checks.Shape, dtype: DType) -> None:
         super().__init__()
-        self._file, self.expected, self.shape, self.dtype = (
-            file,
-            shape[0],
-            (None, *shape[1:]),
-            dtype,
-        )
+        self._file, self.dtype = file, dtype
+        self.expected, self.shape = shape[0], (None, *shape[1:])
 
     def _stream(self) -> Iterator[Array]:
         inner, total = tuple(n or 0 for n in self.shape[1:]), 0

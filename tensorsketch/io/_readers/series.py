@@ -138,8 +138,9 @@ def _axis(survey: _Survey, options: ReadOptions) -> int | None:
     odd = next((m for m, shape in zip(members, shapes, strict=True) if shape != first.shape), None)
     grows = lead.axes.index(survey.growing) if survey.growing else None
     if odd is None and options.join is None:
-        is_video = None in lead.shape
-        return 0 if is_video else grows if options.every else None
+        if None in lead.shape:  # videos
+            return 0
+        return grows if options.every else None
     if odd is None:
         return None if options.join == "stack" else grows or 0
     uneven = [a for a, sides in enumerate(zip(*shapes, strict=False)) if len(set(sides)) > 1]
@@ -204,10 +205,10 @@ def _new_dimension(survey: _Survey) -> str:
         and not _steady(_held_values(survey.column(key), survey.head[key]))
     ]
     varying.sort(key=lambda name: name != "time")
+    if varying:
+        return varying[0]
     taken = {dim for variable in first.variables.values() for dim in variable.axes}
-    return (
-        varying[0] if varying else distinct([*taken, *first.variables.keys() - taken, "file"])[-1]
-    )
+    return distinct([*taken, *first.variables.keys() - taken, "file"])[-1]
 
 
 def _steady(values: Sequence[Array]) -> bool:
@@ -262,9 +263,8 @@ class _Joining:
             raise ValueError(f"{odd.member.path} has another {key} than {column[0].member.path}")
         else:
             self._check_shapes(key, axis)
-            whole = Variable.holding(
-                np.stack(values) if axis is None else np.concatenate(values, axis), dims, attrs
-            )
+            joined = np.stack(values) if axis is None else np.concatenate(values, axis)
+            whole = Variable.holding(joined, dims, attrs)
         return dataclasses.replace(whole, unwritten=unwritten, scales=first.scales)
 
     def _check_shapes(self, key: str, axis: int | None) -> None:

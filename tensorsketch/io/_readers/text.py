@@ -12,6 +12,8 @@ from typing import Self, TypeAlias
 
 from tensorsketch._base.locations import Location
 
+from .volumes import GZIP
+
 Lines: TypeAlias = tuple[int, list[str]]  # with the number of the first
 
 _LONGEST_LINE = 1 << 16
@@ -21,7 +23,9 @@ _PLAIN = str.maketrans(
     | {"\u2212": "-", "\u2019": "'", "\u066b": ".", "\u066c": "'"}
 )
 _MISSING = {"", "nan", "na", "n/a", "<na>", "null", "none", "-nan", "missing"}
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+"
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+"  # thousands, as in 1,234,567
+_IN_LAKHS = r"[-+]?\d\d?(,\d\d)+,\d{3}"  # as in 12,34,567
+_TWO_NUMBERS = r"\d\s+(\d{1,2}|\d{4,})\b"  # a space between digits, which marks no thousands
 
 
 def _encoding(head: bytes) -> str:
@@ -29,7 +33,9 @@ def _encoding(head: bytes) -> str:
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    return "utf-16-be" if head[:1] == b"\0" else "utf-16-le" if head[1:2] == b"\0" else "utf-8"
+    if head[:1] == b"\0":  # with no mark, UTF-16 shows by the zero byte of an ASCII character
+        return "utf-16-be"
+    return "utf-16-le" if head[1:2] == b"\0" else "utf-8"
 
 
 def looks_like_text(head: bytes) -> bool:
@@ -42,7 +48,7 @@ def batches(path: Location) -> Iterator[Lines]:
     """Yield the lines of a file, which may be gzipped, with odd spaces and signs made plain."""
     with path.open("rb") as file:
         plain = io.BufferedReader(file)  # type: ignore[type-var]
-        raw = gzip.GzipFile(fileobj=plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain
+        raw = gzip.GzipFile(fileobj=plain) if plain.peek(2)[:2] == GZIP else plain
         text, number = io.TextIOWrapper(raw, _encoding(raw.peek(4)), "replace"), 1
         while batch := text.read(1 << 20):
             batch += text.readline(_LONGEST_LINE + 1)
@@ -57,11 +63,6 @@ def batches(path: Location) -> Iterator[Lines]:
 def uncommented(line: str) -> str:
     """Return a line without its comment. A spreadsheet's #N/A is a value, and so is 5%."""
     return re.sub(r"(#|(?<![\d.])%).*", "", line.replace("#N/A", "NA"))
-
-
-def is_missing(word: str) -> bool:
-    """Say whether a field stands for no value."""
-    return word.lower() in _MISSING
 
 
 def is_number(word: str) -> bool:
@@ -81,15 +82,14 @@ class Dialect:
         """Find the delimiter that cuts most lines into three or more fields, indices first."""
         for delimiter in ";|\t,":
             rows = [cls(delimiter).fields(line) for line in lines]
-            parted = [
-                row
-                for row in rows
-                if len(row) > 2 and not re.search(r"\d\s+(\d{1,2}|\d{4,})\b", "/".join(row))
-            ]
+            parted = sum(
+                len(row) > 2 and not re.search(_TWO_NUMBERS, "/".join(row)) for row in rows
+            )
+            # Tabs that line columns up come in runs, and would give blank fields.
             aligned = delimiter == "\t" and all(
                 "\t\t" in line or line[0] == "\t" for line in lines[-2:]
             )
-            if 2 * len(parted) >= len(rows) and parted and not aligned:
+            if parted and 2 * parted >= len(rows) and not aligned:
                 return cls(delimiter)
         return cls()
 
@@ -98,15 +98,11 @@ class Dialect:
         if self.delimiter is None:
             # A comma parts fields, unless it is within the last of three or more.
             words = re.sub(r"[;|\"]|,(?!\d)", " ", line).split()
-            words = (
-                words
-                if len(words) > 2 and "," not in words[0]
-                else " ".join(words).replace(",", " ").split()
-            )
+            if len(words) < 3 or "," in words[0]:
+                words = " ".join(words).replace(",", " ").split()
         elif '"' in line:
-            words = next(
-                csv.reader([line.strip(" ")], delimiter=self.delimiter, skipinitialspace=True)
-            )
+            rows = csv.reader([line.strip(" ")], delimiter=self.delimiter, skipinitialspace=True)
+            words = next(rows)
         else:
             words = line.split(self.delimiter)
         return [word.strip().strip("'") for word in words]
@@ -115,16 +111,15 @@ class Dialect:
         """Return a field's number, or NaN if it is missing. Raise a ValueError if it is neither."""
         if word.isdecimal():
             return int(word)
-        if is_missing(word):
+        if word.lower() in _MISSING:
             return math.nan
         whole, mark, rest = word.partition(self.decimal)
-        if re.fullmatch(_GROUPED.format(marks=".,' "), whole) or re.fullmatch(
-            r"[-+]?\d\d?(,\d\d)+,\d{3}", whole
-        ):
+        if re.fullmatch(_GROUPED.format(marks=".,' "), whole) or re.fullmatch(_IN_LAKHS, whole):
             whole = re.sub(r"[.,' ]", "", whole)
         if "_" in word or "." in whole:
             raise ValueError(word)
-        return float(re.sub(r"(?<=\d)[dD]", "e", whole + "." * len(mark) + rest))
+        plain = f"{whole}.{rest}" if mark else whole
+        return float(re.sub(r"(?<=\d)[dD]", "e", plain))  # Fortran writes 1d-3
 
 
 def decimal_mark(word: str) -> str | None:
@@ -134,6 +129,8 @@ def decimal_mark(word: str) -> str | None:
     [',', '.', ',', '.', None, None]
     """
     marks = re.findall(r"[.,]", word)
-    if len(marks) > 1:
-        return marks[-1] if len(set(marks)) > 1 else {",": ".", ".": ","}[marks[0]]
+    if len(set(marks)) > 1:
+        return marks[-1]
+    if len(marks) > 1:  # a mark that repeats is of thousands
+        return "." if marks[0] == "," else ","
     return marks[0] if marks and not re.fullmatch(_GROUPED.format(marks=".,"), word) else None

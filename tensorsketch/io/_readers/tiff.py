@@ -17,7 +17,7 @@ from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.field import Field, SlicedField
 from tensorsketch_backends import Array
 
-from .images import in_grey
+from .images import grey_type, in_grey
 from .npy import FlatField, Layout
 from .request import Request
 
@@ -42,13 +42,13 @@ class _Pages(SlicedField):
     ) -> None:
         super().__init__()
         self._pages, self._inner, self._gray = pages, shape[1:], gray
-        self.shape, self.dtype = shape[:-1] if gray else shape, pages[0].keyframe.dtype
+        stored = pages[0].keyframe.dtype
+        self.shape, self.dtype = (shape[:-1], grey_type(stored)) if gray else (shape, stored)
 
     def _slice(self, index: int) -> Array:
         each = len(self._pages) // self.shape[0]
-        values = np.reshape(
-            [_read(page) for page in self._pages[index * each : (index + 1) * each]], self._inner
-        )
+        pages = self._pages[index * each : (index + 1) * each]
+        values = np.reshape([_read(page) for page in pages], self._inner)
         return in_grey(values) if self._gray else values
 
     def read(self, axis: int, run: slice) -> Array:
@@ -146,9 +146,8 @@ def _variable(
         _check_whole(file, pages, request.path)
         own = all(page.parent is file for page in pages)
         if own and series.dataoffset is not None and not stacked and not gray:
-            layout = Layout(
-                shape, False, series.dtype.newbyteorder(file.byteorder), series.dataoffset
-            )
+            dtype = series.dtype.newbyteorder(file.byteorder)
+            layout = Layout(shape, False, dtype, series.dataoffset)
             return FlatField(request.file(), layout, str(request.path))
         if len(pages) > 1 and len(pages) % shape[0] == 0:
             return _Pages(pages, shape, gray)
@@ -162,7 +161,7 @@ def _variable(
     )
     return Variable(
         shape[kept],
-        np.dtype("float32") if gray else series.dtype,
+        grey_type(series.dtype) if gray else series.dtype,
         load,
         dims[kept] if set(axes) - set("QIYXS") else None,
         _attributes(series.keyframe),

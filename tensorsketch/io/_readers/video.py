@@ -43,7 +43,8 @@ class _Video(StreamField):
             raise ValueError(f"{self._path} has pixels of floats, which are not supported in video")
         deep = first.format.components[0].bits > 8
         self.dtype = np.dtype("uint16" if deep else "uint8")
-        self._pixels = (("rgb24", "rgb48le"), ("gray", "gray16le"))[bool(request.gray)][deep]
+        of_8_bits, of_16_bits = ("gray", "gray16le") if request.gray else ("rgb24", "rgb48le")
+        self._pixels = of_16_bits if deep else of_8_bits
         self._sides, self._turns = (first.width, first.height), round(first.rotation / 90) % 4
         upright = self._sides if self._turns % 2 else self._sides[::-1]
         self.shape = (None, *upright, *[3] * (not request.gray))

@@ -9,12 +9,13 @@ import numpy as np
 
 from tensorsketch._base.locations import Location, size_of
 from tensorsketch._base.optional import require
-from tensorsketch._data.catalogue import Catalogue
+from tensorsketch._data.catalogue import Catalogue, Variable
 
-from .npy import Layout, flat_variable
+from .npy import FlatField, Layout
 from .request import Request
 
 GZIP = b"\x1f\x8b"
+_NIFTI_2 = (b"n+2\0", b"ni2\0")
 
 
 def inflating(request: Request, path: Location | None = None) -> IO[bytes]:
@@ -27,7 +28,7 @@ def inflating(request: Request, path: Location | None = None) -> IO[bytes]:
 
 def is_nifti(head: bytes) -> bool:
     """Say whether a file starts with a header of NIfTI 1 or 2."""
-    return head[344:348] in (b"n+1\0", b"ni1\0") or head[4:8] in (b"n+2\0", b"ni2\0")
+    return head[344:348] in (b"n+1\0", b"ni1\0") or head[4:8] in _NIFTI_2
 
 
 def is_mrc(head: bytes) -> bool:
@@ -38,8 +39,8 @@ def is_mrc(head: bytes) -> bool:
 def _flat(file: IO[bytes], layout: Layout, path: Location, attrs: dict[str, object]) -> Catalogue:
     if not isinstance(file, gzip.GzipFile) and layout.offset + layout.nbytes > size_of(path):
         raise ValueError(f"{path} is cut off: it is too short for the shape {layout.shape}")
-    variable = flat_variable(file, layout, str(path))
-    return Catalogue.of_one(dataclasses.replace(variable, attrs=attrs, picture_axes=3))
+    variable = Variable.holding(FlatField(file, layout, str(path)), attrs=attrs)
+    return Catalogue.of_one(dataclasses.replace(variable, picture_axes=3))
 
 
 def open_nifti(request: Request) -> Catalogue:
@@ -48,7 +49,7 @@ def open_nifti(request: Request) -> Catalogue:
     if ".img" in path.name[-7:]:
         path = path.with_name(".hdr".join(path.name.rsplit(".img", 1)))
     file = inflating(request, path)
-    second = file.read(8)[4:] in (b"n+2\0", b"ni2\0")
+    second = file.read(8)[4:] in _NIFTI_2
     file.seek(0)
     header = (nibabel.Nifti2Header if second else nibabel.Nifti1Header).from_fileobj(file)
     if ".hdr" in path.name[-7:]:  # the values are in a file of their own
@@ -78,10 +79,8 @@ def open_mrc(request: Request) -> Catalogue:
     header = volume.header
     if int(header.mode) in (3, 101):
         raise ValueError(f"{request.path} is MRC of mode {header.mode}, which is not supported")
-    shape, dtype = (
-        tuple(map(int, utils.data_shape_from_header(header))),
-        utils.data_dtype_from_header(header),
-    )
+    shape = tuple(map(int, utils.data_shape_from_header(header)))
+    dtype = utils.data_dtype_from_header(header)
     layout = Layout(shape, False, dtype, header.nbytes + int(header.nsymbt))
     with np.errstate(all="ignore"):
         attrs: dict[str, object] = {"voxel_size": np.nan_to_num(volume.voxel_size.tolist())}

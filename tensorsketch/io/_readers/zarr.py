@@ -26,11 +26,14 @@ Node: TypeAlias = "zarr.AnyArray | zarr.Group"
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
+def _is_marked(folder: Location) -> bool:
+    return any((folder / mark).is_file() for mark in ZARR_MARKS)
+
+
 def is_store(path: Location) -> bool:
     """Say whether a folder is a Zarr array or group, or holds one and is named so."""
-    named = isinstance(path, Path) and path.suffix == ".zarr"
-    inside = isinstance(path, Path) and named and any(path.glob("*/zarr.json"))
-    return inside or any((path / mark).is_file() for mark in ZARR_MARKS)
+    holds_one = isinstance(path, Path) and path.suffix == ".zarr" and any(path.glob("*/zarr.json"))
+    return holds_one or _is_marked(path)
 
 
 def marked_folders(names: Sequence[str]) -> list[str]:
@@ -139,7 +142,7 @@ def catalogue_around(array: "zarr.AnyArray") -> tuple[Catalogue, str]:
 def _in_folder(path: Path, prefix: str = "") -> Iterator[tuple[str, Node]]:
     """Groups need no metadata of their own."""
     zarr = require("zarr")
-    if any((path / mark).is_file() for mark in ZARR_MARKS):
+    if _is_marked(path):
         node = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
         yield prefix.rstrip("/"), node
         if isinstance(node, zarr.Array):

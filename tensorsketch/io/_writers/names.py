@@ -31,8 +31,9 @@ def _legal_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
     """Return attributes as text and numbers, under names that are not reserved."""
 
     def allowed(key: str) -> str:
-        reserved = key in INTERNAL or (key.startswith("_") and key not in _OF_CF)
-        return legal(f"x{key}" if reserved and key[0] == "_" else f"{key}_" if reserved else key)
+        if key.startswith("_") and key not in _OF_CF:
+            return legal(f"x{key}")
+        return legal(f"{key}_" if key in INTERNAL else key)
 
     keys = distinct(map(allowed, map(str, attributes)))
     return dict(zip(keys, map(_flat, attributes.values()), strict=True))

@@ -10,6 +10,7 @@ from .copying import Read
 from .npy import only_tensor, write_flat
 
 _GDAL_NODATA = 42113
+_BIG = 2**32 - 2**25  # bytes of values that leave a classic file too little room for its tags
 
 
 def _axes(variable: Variable) -> str:
@@ -37,8 +38,8 @@ def write(path: Path, catalogue: Catalogue, read: Read) -> None:
         path,
         shape=variable.shape,
         dtype=dtype,
-        imagej=imagej and nbytes < 2**32 - 2**25,
-        bigtiff=nbytes >= 2**32 - 2**25,
+        imagej=imagej and nbytes < _BIG,
+        bigtiff=nbytes >= _BIG,
         photometric="rgb" if in_colour else "minisblack",
         planarconfig="contig" if axes[-1] == "S" else None,
         metadata={"axes": axes},

@@ -51,10 +51,9 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
         rank = min(checks.integer("rank", rank), *self.shape[:2])
         if rank > spec.range_size and not target.bounded:
             raise ValueError(f"rank is {rank}, but range_size is only {spec.range_size}")
+        transform = spec.transform if transform is None else transform
         with backend.scope():
-            recovery = self._recovery(
-                spec.transform if transform is None else transform, dtype, per_slice
-            )
+            recovery = self._recovery(transform, dtype, per_slice)
             if source is None:
                 return recovery.one_pass(rank, target, min(spec.range_size, *self.shape[:2]))
             with reopened(self, source, target, 2 * powers + projecting) as again:
@@ -110,9 +109,8 @@ class TwoSidedSums(LinearAccumulator[Design, list[ModeMaps]]):
 
     def _pack_state(self) -> tuple[Fields, Arrays]:
         fields, arrays = super()._pack_state()
-        return fields | {"tubes": self.tubes}, arrays | (
-            {} if self.gram is None else {"gram": self.gram}
-        )
+        gram = {} if self.gram is None else {"gram": self.gram}
+        return fields | {"tubes": self.tubes}, arrays | gram
 
     def _unpack_state(self, fields: Fields, arrays: Arrays, dtype: DType) -> None:
         super()._unpack_state(fields, arrays, dtype)

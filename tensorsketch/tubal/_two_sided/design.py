@@ -51,10 +51,8 @@ class Design(Spec):
         guide: Array | None = None,
     ) -> Self:
         """Check the constructor's arguments, and fill in the sizes that were left out."""
-        shape, maps = (
-            checks.shape(shape),
-            checks.choice("maps", maps, ("gaussian", "srht", "count")),
-        )
+        shape = checks.shape(shape)
+        maps = checks.choice("maps", maps, ("gaussian", "srht", "count"))
         sizes = _sizes(shape, rank, range_size, core_size)
         checked = check_transform(transform, shape[2:])
         return cls(shape, *sizes, maps, checked, checks.seed(seed), check_guide(guide, shape))
@@ -62,14 +60,12 @@ class Design(Spec):
     def random_maps(self, side: int) -> dict[str, RandomMap | None]:
         """Return the maps on the rows (0) or the columns (1). None is the identity."""
         sizes = {"range": self.range_size, "core": self.core_size, "check": CHECK_SIZE}
-        return {
-            name: RandomMap(
-                "rademacher" if name == "check" else self.maps, size, self.seed, f"{name}/{side}"
-            )
-            if size < (self.shape[side] or math.inf)
-            else None
-            for name, size in sizes.items()
-        }
+        maps: dict[str, RandomMap | None] = dict.fromkeys(sizes)
+        for name, size in sizes.items():
+            if size < (self.shape[side] or math.inf):
+                kind = "rademacher" if name == "check" else self.maps
+                maps[name] = RandomMap(kind, size, self.seed, f"{name}/{side}")
+        return maps
 
     def maps_of(self, side: int) -> dict[str, Map | None]:
         """Return those maps as the guide makes them. The check's ignore the data in any case."""

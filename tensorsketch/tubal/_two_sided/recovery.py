@@ -86,9 +86,8 @@ class Recovery:
                 for side, m in zip((u, v), maps, strict=True)
             )
             for values, parts in ((strong, kept), (s - strong, dropped)):
-                parts.append(
-                    left * backend.cast(values[:, None, :], dtype) @ backend.adjoint(right)
-                )
+                weighted = left * backend.cast(values[:, None, :], dtype)
+                parts.append(weighted @ backend.adjoint(right))
         return [backend.to_host(self._domain.inverse(part)) for part in (kept, dropped)]
 
     def _gram(self, factored: Factored, rank: int) -> Array:
@@ -129,9 +128,8 @@ class Recovery:
         def model(rank: int, target: Target) -> TSVD:
             cause = "the sketch is too small to be sure of less; raise its rank"
             error, allowance = relative(lost(rank).lost, whole), factored.allowance(target, whole)
-            return model_of(
-                factored, rank, allowance.verdict(error, "estimate", cause, SKETCH_MARGIN)
-            )
+            accuracy = allowance.verdict(error, "estimate", cause, SKETCH_MARGIN)
+            return model_of(factored, rank, accuracy)
 
         def enough(rank: int) -> bool:
             error = relative(lost(rank).lost, whole)
@@ -191,30 +189,25 @@ class Recovery:
     ) -> tuple[dict[int, Slices], float]:
         """Return A^H basis (side 0) and A basis (side 1) from one pass, and the data's energy."""
         backend, domain, total = self._backend, self._domain, 0.0
-        sums = {
-            side: [
-                backend.zeros(
-                    (b.shape[0], self._lengths[1 - side], b.shape[2]), backend.dtype_of(b)
-                )
-                for b in basis
-            ]
-            for side, basis in bases.items()
-        }
+
+        def empty_product(side: int, stack: Array) -> Array:
+            count, _, width = stack.shape
+            return backend.zeros((count, self._lengths[1 - side], width), backend.dtype_of(stack))
+
+        sums = {side: [empty_product(side, b) for b in basis] for side, basis in bases.items()}
         for run, block in again.blocks(axis):
             scaled = block if self._unit == 1 else block * (1 / self._unit)
             total += energy(backend, scaled)
             if not math.isfinite(total):
                 refuse_values(block, f"source, from slice {run.start},", domain.dtype)
             for starts, part in self._whole_tubes(scaled, axis, run):
-                for (group, stack), side in itertools.product(
-                    enumerate(domain.forward(part)), bases
-                ):
+                stacks = enumerate(domain.forward(part))
+                for (group, stack), side in itertools.product(stacks, bases):
                     within = slice(starts[side], starts[side] + part.shape[side])
                     matrix = stack if side else backend.adjoint(stack)
                     product = backend.matmul(matrix, bases[side][group][:, within, :])
-                    sums[side][group] = backend.add_at(
-                        sums[side][group], (0, starts[1 - side]), product
-                    )
+                    at = (0, starts[1 - side])
+                    sums[side][group] = backend.add_at(sums[side][group], at, product)
         return sums, total
 
     def _whole_tubes(
@@ -225,9 +218,8 @@ class Recovery:
             yield (run.start * (axis == 0), run.start * (axis == 1)), block
             return
         backend, tubes = self._backend, self._domain.tubes
-        for rows in spans(
-            block.shape[0], backend.block_bytes // (8 * block.shape[1] * self._domain.size)
-        ):
+        row_bytes = 8 * block.shape[1] * self._domain.size
+        for rows in spans(block.shape[0], backend.block_bytes // row_bytes):
             part = cut_axis(block, 0, rows)
             zeros = backend.zeros((*part.shape[:2], *tubes), backend.dtype_of(part))
             yield (rows.start, 0), backend.add_at(zeros, (*[0] * axis, run.start), part)

@@ -35,7 +35,8 @@ def of_block(
 
         # One product applies all the maps of the longer side, unless they are mostly zeros.
         long = int(data.shape[order.index(1)] >= data.shape[order.index(0)])
-        columns, axis = {} if maps[long].summed else maps[long].columns, order.index(long)
+        axis = order.index(long)
+        columns = {} if maps[long].summed else maps[long].columns
         together = mode_product(backend, data, stacked[long].T, axis) if columns else None
         for name, roles in SKETCHES.items():
             values, role = data, roles[long]
@@ -94,9 +95,8 @@ def of_entries(
 
     shapes: Shapes = {name: (len(touched[name]), *design.sides(name)) for name in SKETCHES}
     each = 64 * (design.range_size + design.core_size + CHECK_SIZE)
-    totals = in_lanes(
-        backend, spans(len(indices), backend.block_bytes // each), sketch, shapes, given.dtype
-    )
+    runs = spans(len(indices), backend.block_bytes // each)
+    totals = in_lanes(backend, runs, sketch, shapes, given.dtype)
     return [Update(name, touched[name], totals[name]) for name in totals]
 
 

@@ -174,12 +174,11 @@ class TuckerStream(OrderedAccumulator[Design, Stream]):
 
     def _unpack_state(self, fields: Fields, arrays: Arrays, dtype: DType) -> None:
         super()._unpack_state(fields, arrays, dtype)
-        self.probe, self.measures = (
-            self.probe.unpacked(arrays, self.length),
-            Measures(math.prod(self.shape)),
-        )
-        if "measures" in fields:  # version 1 has none
+        self.probe = self.probe.unpacked(arrays, self.length)
+        if "measures" in fields:
             self.measures = Measures.unpack(fields["measures"])
+        else:  # version 1
+            self.measures = Measures(math.prod(self.shape))
         if self.target.lacks_spread:
             raise ValueError("the spread of the data is missing")
 

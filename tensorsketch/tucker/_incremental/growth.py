@@ -98,10 +98,8 @@ def foreseen(backend: Backend, rows: Array, bases: Sequence[Array], close: bool)
         coefficients = backend.matmul(backend.adjoint(basis), rows.T)
         direct = (close or number) and basis.shape[1] < basis.shape[0]
         left = _left(backend, rows, basis, coefficients) if direct else None
-        sums += [
-            backend.energy(rows) if left is None else xp.sum(left),
-            backend.energy(coefficients),
-        ]
+        sums.append(backend.energy(rows) if left is None else xp.sum(left))
+        sums.append(backend.energy(coefficients))
         steps.append((coefficients, left))
         rows = coefficients
     pairs = backend.to_host(xp.stack(sums)).astype(float).reshape(-1, 2).tolist()
@@ -240,10 +238,8 @@ class Projection:
                 left = self._energies - backend.energies(coefficients.T)
             rows, chances = draw(np.maximum(backend.to_host(left), 0.0, dtype=float), size)
             weights = chances[:, None] ** -0.5
-            sample, coefficients = (
-                backend.take(sample, rows, 0),
-                backend.take(coefficients, rows, 1),
-            )
+            sample = backend.take(sample, rows, 0)
+            coefficients = backend.take(coefficients, rows, 1)
         if self.basis.shape[1]:
             explained = backend.matmul(coefficients.T, self.basis.T)
             explained -= sample

@@ -94,9 +94,8 @@ def shrink(
     for done, step in enumerate(steps):
         mode, count, length = step.mode, tensor.count(step.mode), tensor.shape[step.mode]
         room = None if allowed is None else allowed - lost - 2 * doubt
-        aim = Aim(
-            room, sum(shares[done + 1 :]) / shares[done], widths[mode], (4 * eps) ** 2 * total
-        )
+        later = sum(shares[done + 1 :]) / shares[done]
+        aim = Aim(room, later, widths[mode], noise=(4 * eps) ** 2 * total)
         most = _SAMPLE_BLOCKS * backend.block_bytes // (length * dtype.itemsize)
         most = min(count, max(most, 256))
         size = step.sample_size(tensor)
@@ -113,16 +112,16 @@ def shrink(
                 loss = blur = 0.0
             elif 80 * blur > max(allowed or 0.0, loss):  # the difference cancelled
                 loss, blur = tensor.residual(core, basis, mode), 0.0
-            excess = (loss - expected) / (
-                _SURPRISE * max(allowed or 0.0, expected + lost) + aim.noise
-            )
+            surprise = _SURPRISE * max(allowed or 0.0, expected + lost) + aim.noise
+            excess = (loss - expected) / surprise
             enough = loss <= max(aim.most, 4 * aim.noise) or basis.shape[1] == aim.limit
             if size == count or (enough and (excess <= 1 or size >= most)):
                 break
             if size >= most:
                 return None
             size, step = math.ceil(size * max(4, 2 * excess)), step._replace(guess=basis.shape[1])
-        factors[mode], lost, doubt, before = basis, lost + loss, math.hypot(doubt, blur), after
+        factors[mode] = basis
+        lost, doubt, before = lost + loss, math.hypot(doubt, blur), after
         tensor = Slabs(backend, core, dtype)
     return Cut(tensor.array, factors, max(0.0, lost) + doubt)
 

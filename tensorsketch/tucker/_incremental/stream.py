@@ -141,7 +141,6 @@ class Stream:
         shape: tuple[int, ...],
     ) -> Self:
         """Check and rebuild a stored stream. The growing axis is the last of `shape`."""
-
         wide = backend.widest(dtype)
         held = wide if backend.dtype_of(arrays["basis_0"]) == wide else dtype
 

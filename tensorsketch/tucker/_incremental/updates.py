@@ -37,7 +37,8 @@ def absorb(
     block = block if thin is None else thin.block
     rows = xp.reshape(block, (-1, block.shape[-1]))
     stream, current, ahead = _first_projection(backend, stream, rows, budget_for)
-    energy, length = current.total if thin is None else thin.total, stream.length + count
+    energy = current.total if thin is None else thin.total
+    length = stream.length + count
     ledger = replace(stream.ledger, total=stream.ledger.total + energy)
     ledger = ledger if thin is None else ledger.with_growing_loss(thin.lost)
     budget = budget_for(replace(stream, ledger=ledger, length=length))
@@ -46,7 +47,8 @@ def absorb(
     for mode in reversed(range(len(bases))):
         goal = budget.for_block(ledger, mode, energy)
         current.measure(matters)
-        level = current.lost / max(1, math.prod(current.fibres.shape) - _size(current))
+        unexplained = math.prod(current.fibres.shape) - math.prod(current.coefficients.shape)
+        level = current.lost / max(1, unexplained)  # the variance, if what is lost is noise
         if _must_search(current.lost, level, goal, quiet[mode], length, budget):
             step = budget.step(mode, bases[mode].shape[1])
             fruitful = current.grow(goal, matters, seed, step, budget.widths[mode])
@@ -116,10 +118,6 @@ def _patience(stream: Stream) -> int:
     """Return how many slices wait for a fold: more, if folding has saved little so far."""
     absorbed = stream.length - stream.pending
     return max(32, stream.folded * (3 if 2 * stream.folded > absorbed else 1))
-
-
-def _size(projection: Projection) -> int:
-    return math.prod(projection.coefficients.shape)
 
 
 def _first_projection(
@@ -203,9 +201,8 @@ def fold_whole(backend: Backend, stream: Stream) -> Stream:
 
 def _cut_basis(backend: Backend, stream: Stream, mode: int, goal: Goal) -> Stream:
     """Rotate a fixed mode's basis to the strongest directions, and drop the others."""
-    core, kept, lost = truncate(
-        backend, stream.core(backend), mode, goal, stream.noise(stream.length)
-    )
+    noise = stream.noise(stream.length)
+    core, kept, lost = truncate(backend, stream.core(backend), mode, goal, noise)
     before = stream.bases[mode]
     bases = (*stream.bases[:mode], backend.matmul(before, kept), *stream.bases[mode + 1 :])
     loss = Loss(0, stream.length, kept.shape[1], lost)
@@ -225,7 +222,8 @@ def _bounded(backend: Backend, ledger: Ledger, core: Array) -> Ledger:
 def join(backend: Backend, first: Stream, second: Stream, budget_for: BudgetFor) -> Stream:
     """Return the stream of the first's slices followed by the second's."""
     unit = max((s.unit for s in (first, second) if s.ledger.total), default=1.0)
-    first, second, length = first.in_unit(unit), second.in_unit(unit), first.length + second.length
+    first, second = first.in_unit(unit), second.in_unit(unit)
+    length = first.length + second.length
     ledger = first.ledger.joined(second.ledger, math.inf)
     both = replace(first, ledger=ledger, length=length)
     budget = budget_for(both)

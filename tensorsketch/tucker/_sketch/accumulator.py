@@ -48,9 +48,8 @@ class TuckerSums(LinearAccumulator[Design, list[ModeMaps]]):
             raise ValueError("truncation='qr' keeps `rank` directions: leave out basis_size")
         widths = ranks if truncation == "qr" else widths
         with backend.scope():
-            recovery = Recovery(
-                backend, spec, self.maps_on(backend, dtype), self.sums(), truncation
-            )
+            maps = self.maps_on(backend, dtype)
+            recovery = Recovery(backend, spec, maps, self.sums(), truncation)
             if source is None:
                 return recovery.one_pass(ranks, target, widths)
             with reopened(self, source, target) as again:

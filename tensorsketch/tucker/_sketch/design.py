@@ -93,9 +93,8 @@ class Design(Spec):
         for mode, length in enumerate(self.shape):
             maps: dict[str, RandomMap | None] = {"check": self.check[mode]}
             if mode in self.sketched:
-                maps["core"] = RandomMap(
-                    kind, self.core_size[mode], self.seed, f"core/{mode}", length
-                )
+                size = self.core_size[mode]
+                maps["core"] = RandomMap(kind, size, self.seed, f"core/{mode}", length)
             widths = [self.range_size[other] for other in self.sketched if other != mode]
             if self.maps == "khatri-rao" and widths:
                 maps["range"] = RandomMap(kind, max(widths), self.seed, f"factor/{mode}")
@@ -110,9 +109,8 @@ class Design(Spec):
         others = sorted((m for m in range(len(self.shape)) if m != mode), key=self.axis.__ne__)
         position = np.zeros(1, np.uint64)
         for other in others:
-            position = position * np.uint64(self.shape[other] or 1) + indices[other].astype(
-                np.uint64
-            )
+            index = indices[other].astype(np.uint64)
+            position = position * np.uint64(self.shape[other] or 1) + index
         length = math.prod(self.shape[other] or 0 for other in others) or None
         random = RandomMap(self.maps, self.range_size[mode], self.seed, f"range/{mode}", length)
         return random.rows(position.ravel())

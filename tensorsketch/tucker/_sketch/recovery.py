@@ -58,13 +58,12 @@ class Recovery:
         self._backend, self._design, self._solver = backend, design, SOLVERS[truncation]
         self._core, self._unit, _ = normalise(backend, sums["core"], "the sketch")
         self._check = backend.to_host(sums["check"] * (1 / self._unit))
+        directions_of = _pivoted if truncation == "qr" else principal
         self._bases = []
         for mode, own in enumerate(maps):
             if mode in design.sketched:
                 rows = sums[f"range_{mode}"].T * (1 / self._unit)
-                directions, energies = (_pivoted if truncation == "qr" else principal)(
-                    backend, rows
-                )
+                directions, energies = directions_of(backend, rows)
             else:
                 length, energies = self._core.shape[mode], None
                 directions = backend.xp.eye(length, dtype=self._core.dtype, device=backend.device)
@@ -94,9 +93,8 @@ class Recovery:
                 continue
             width = min(width, *basis.core.shape)
             clear = min(math.ceil(share * basis.core.shape[0]), width)
-            strengths = self._backend.from_host(
-                basis.energies**0.5, real_dtype(self._backend.dtype_of(basis.core))
-            )
+            dtype = real_dtype(self._backend.dtype_of(basis.core))
+            strengths = self._backend.from_host(basis.energies**0.5, dtype)
             inverses.append(damped_inverse(self._backend, basis.core[:, :width], strengths, clear))
         return mode_products(self._backend, self._core, inverses)
 
@@ -193,6 +191,8 @@ class Recovery:
         if bounded:
             room = allowance.loss(total) - lost - doubt
             cut = corners_near(backend, core, self._lengths(), ranks, max(0.0, room)).within(room)
+        elif self._solver is to_rank:  # its sweeps end once they gain little beside the whole loss
+            cut = to_rank(backend, core, ranks, floor=lost)
         else:
             cut = self._solver(backend, core, ranks)
         lost, cause = lost + cut.lost, "of the sketch's size or the cap on rank"

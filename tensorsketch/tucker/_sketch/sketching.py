@@ -29,9 +29,8 @@ def of_block(
     block = permute(given.array, order)
     most = backend.block_bytes // (2 * given.dtype.itemsize)
     if design.maps == "khatri-rao":
-        parts = lane_tiles(
-            backend, block.shape, most // max(1, 2 * max(design.core_size) // block.shape[-1])
-        )
+        swelling = max(1, 2 * max(design.core_size) // block.shape[-1])  # by the first product
+        parts = lane_tiles(backend, block.shape, most // swelling)
     else:
         parts = _cubes(block.shape, most // max(design.range_size))
 
@@ -109,7 +108,8 @@ def _of_tile(
         ]
         if axis == len(front):
             # A product is faster at a multiple of 8 than just below one.
-            padded = [pad(backend, factor, [k + -k % 8 * (k % 8 > 4)]) for factor in factors]
+            width = k + -k % 8 if k % 8 > 4 else k
+            padded = [pad(backend, factor, [width]) for factor in factors]
             yield mode, backend.matmul(row_products(backend, padded), rows)[:k, :].T
         else:
             yield mode, _contract_columnwise(backend, after("range")[:k, ...], factors).T

@@ -76,27 +76,26 @@ def decompose(
     if (empty := target.empty_spread()) is not None:
         zeros = math.prod(shape) - len(values)
         spread = empty.after(values)
-        target = target.with_spread(
-            spread.joined(Spread(zeros, limits=(0, 0, 0, 0))) if zeros else spread
-        )
+        if zeros:
+            spread = spread.joined(Spread(zeros, limits=(0, 0, 0, 0)))
+        target = target.with_spread(spread)
     values, unit, total = normalise(CPU, values)
     allowance = target.at(CPU, dtype, shape, total, unit)
     doubt = 1e-13 * total  # the loss is a difference of energies
     allowed = max(0.0, allowance.loss(total) - doubt)
-    used, places = zip(
-        *(np.unique(column, return_inverse=True) for column in indices.T), strict=True
-    )
+    distinct = (np.unique(column, return_inverse=True) for column in indices.T)
+    used, places = zip(*distinct, strict=True)
     bases = [
         _basis(places[m], np.delete(indices, m, 1), values, most[m], allowed / order / 2, seed)
         for m in range(order)
     ]
     each = 16 * math.prod(basis.shape[1] for basis in bases[order // 2 :])
-    core = sum(
-        sketch_entries(
-            CPU, values[run], [b[p[run]].conj() for b, p in zip(bases, places, strict=True)]
-        )
-        for run in spans(len(values), CPU.block_bytes // each)
-    )
+
+    def projected(run: slice) -> Array:
+        rows = [basis[place[run]].conj() for basis, place in zip(bases, places, strict=True)]
+        return sketch_entries(CPU, values[run], rows)
+
+    core = sum(map(projected, spans(len(values), CPU.block_bytes // each)))
     lost = max(0.0, total - energy(CPU, core))
     if not target.bounded or lost >= allowed:
         cut = to_rank(CPU, core, ranks or most, lost)
