@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import tensorsketch as ts
-from tensorsketch._base.errors import warn
+from tensorsketch._base.errors import format_bytes, warn
 from tensorsketch._base.locations import is_pipe
 from tensorsketch._execute.choice import executor_for
 from tensorsketch._linalg.target import Target
@@ -22,6 +22,7 @@ from . import _options as options
 from ._app import command, complaining_once
 from ._summary import describe, show, with_ratio
 
+_HEADER_BYTES = 1 << 16  # what an archive may well take besides its arrays
 _HARDLY = 3  # times smaller: `pack` is then far ahead
 
 
@@ -113,6 +114,8 @@ def compress(
         if summary["ratio"] < _HARDLY:
             size = "larger" if summary["ratio"] < 1 else "hardly smaller"
             remedy = "to keep data at this error, use tensorsketch pack"
+            if summary["output_bytes"] > 2 * model.nbytes + _HEADER_BYTES:
+                remedy = f"the model has {format_bytes(model.nbytes)}, and the rest is coordinates"
             warn(f"{output} is {size} than its input: {remedy}", UserWarning)
         summary |= {"seconds": seconds, "bytes_per_second": summary["data_nbytes"] / seconds}
         if verify:

@@ -39,7 +39,9 @@ Join = Annotated[
     typer.Option(metavar="stack|concat", help="Put files along a new axis, or end to end."),
 ]
 Axis = Annotated[str | None, typer.Option(help="The axis to stream along, by number or name.")]
-Select = Annotated[str | None, typer.Option(help="A part, such as 12,:,4:6 or time=12,lon=4:6.")]
+Select = Annotated[
+    str | None, typer.Option(help="A part, by positions from 0: 12,:,4:6 or time=12,lon=4:6.")
+]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The file to write.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace OUT if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]

@@ -30,13 +30,23 @@ def _flag(keyword: str) -> str:
     return f"--{keyword.replace('_', '-')}"
 
 
+def _remedy(function: object, keyword: str) -> str:
+    """Name the sketches that take a keyword which one of them does not."""
+    takers = [
+        name for name, kind in SKETCHES.items() if keyword in inspect.signature(kind).parameters
+    ]
+    return (
+        f": use --method {' or '.join(takers)}" if takers and function in SKETCHES.values() else ""
+    )
+
+
 def _called(function: Callable[..., Result], owner: str, **given: object) -> Result:
     """Call a function with the flags that were given, all of which it must take."""
     given = {name: value for name, value in given.items() if value is not None}
     parameters = inspect.signature(function).parameters
     for name in given:
         if name not in parameters:
-            raise ValueError(f"{_flag(name)} does not apply to {owner}")
+            raise ValueError(f"{_flag(name)} does not apply to {owner}{_remedy(function, name)}")
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in given:
             raise ValueError(f"{owner} needs {_flag(name)}")

@@ -13,6 +13,7 @@ from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch_backends import Array
 
 from .encoding import FILLS, PACKING, VALID_RANGE, Encoding
+from .geometry import attributes_of_part
 from .times import is_time
 
 if TYPE_CHECKING:
@@ -164,7 +165,8 @@ class Labels:
             for axis, dim in reversed(list(enumerate(coordinate.dims))):
                 values = np.asarray(np.take(values, on[dim], axis)) if dim in on else values
             coords[key] = dataclasses.replace(coordinate, dims=kept(coordinate.dims), values=values)
-        return dataclasses.replace(self, dims=kept(self.dims), coords=coords)
+        attrs = attributes_of_part(self.attrs, on)
+        return dataclasses.replace(self, dims=kept(self.dims), coords=coords, attrs=attrs)
 
     def without(self, axes: Iterable[int]) -> Self:
         """Return the labels that are left when some axes are summed over."""

@@ -9,6 +9,7 @@ from tensorsketch._base.arrays import on_host
 from tensorsketch_backends import Array
 
 from .catalogue import Catalogue, Variable
+from .geometry import attributes_of_part
 
 Picks = Sequence[int | range]
 
@@ -26,7 +27,10 @@ def picks_of(shape: Sequence[int], key: Sequence[int | slice]) -> list[int | ran
                 f"index {key[axis]} is out of range for axis {axis} of length {length}"
             ) from None
     if 0 in (left := shape_of(picks)):
-        raise ValueError(f"the selection is empty: its shape is {left}")
+        raise ValueError(
+            f"the selection is empty: its shape is {left}, out of {tuple(shape)}. "
+            "It goes by positions from 0, and not by coordinates"
+        )
     return picks
 
 
@@ -70,6 +74,7 @@ def picked_catalogue(catalogue: Catalogue, picks: Mapping[str, int | range]) -> 
             shape=shape_of(own),
             load=lambda: Picked(variable.load(), own),
             dims=tuple(variable.axes[axis] for axis in kept),
+            attrs=attributes_of_part(variable.attrs, dict(zip(variable.axes, own, strict=True))),
             chunks=variable.chunks and [variable.chunks[axis] for axis in kept],
         )
 

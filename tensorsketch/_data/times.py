@@ -94,9 +94,14 @@ def time_units(catalogue: "Catalogue", key: str) -> TimeUnits | None:
     return TimeUnits.of(attrs)
 
 
-def growing_dimension(catalogue: "Catalogue", key: str) -> str | None:
-    """Return a variable's dimension that is time, or is unlimited."""
+def time_dimension(catalogue: "Catalogue", key: str) -> str | None:
+    """Return a variable's dimension that has dates, or else is named for time."""
     dims, coords = catalogue.variables[key].dims or (), catalogue.cited_by(key)
     dated = [d for d in dims if d in coords and time_units(catalogue, coords[d])]
-    timely = [d for d in dims if d in catalogue.unlimited or d.lower() in ("time", "t")]
-    return next(iter(dated + timely), None)
+    return next(iter(dated + [d for d in dims if d.lower() in ("time", "t")]), None)
+
+
+def growing_dimension(catalogue: "Catalogue", key: str) -> str | None:
+    """Return a variable's dimension that is time, or else is unlimited."""
+    unlimited = (d for d in catalogue.variables[key].dims or () if d in catalogue.unlimited)
+    return time_dimension(catalogue, key) or next(unlimited, None)

@@ -83,19 +83,16 @@ def weights_of(model: Structure, weights: Weights, axes: Sequence[int]) -> list[
 def _placed(model: Structure, given: Array, axes: Sequence[int]) -> Array:
     """Check weights that lie along some axes, and give them all of the model's."""
     labels, lengths = labels_of(model), tuple(model.shape[axis] for axis in axes)
-    values = on_host(as_array(given.data if is_from(given, "xarray") else given, "weights")[1])
     names = [labels.dims[axis] for axis in axes]
+    if is_from(given, "xarray"):
+        given = _at_the_labels(given, labels, names).data
+    values = on_host(as_array(given, "weights")[1])
     fits = values.ndim == len(axes) and all(
         n == length or (n == 1 and len(axes) > 1)
         for n, length in zip(values.shape, lengths, strict=True)
     )
     if not fits:
         raise ValueError(f"weights have shape {values.shape}, but axes {names} have {lengths}")
-    if is_from(given, "xarray"):
-        ours = labels.for_xarray()
-        for dim in set(names) & set(ours) & set(given.coords):
-            if not np.array_equal(given[dim].values, ours[dim].values):
-                raise ValueError(f"the weights' coordinate {dim!r} differs from the model's")
     if values.dtype.kind == "c" or not np.isfinite(values).all():
         raise ValueError("weights must be real and finite")
     values = values.astype(float)
@@ -103,6 +100,20 @@ def _placed(model: Structure, given: Array, axes: Sequence[int]) -> Array:
         raise ValueError(f"weights must not be negative, but one is {values.min():g}")
     in_order = np.maximum(values, 0).transpose(np.argsort(axes))
     return np.expand_dims(in_order, [axis for axis in range(model.ndim) if axis not in axes])
+
+
+def _at_the_labels(weights: Array, labels: Labels, dims: Sequence[str]) -> Array:
+    """Return the part of a `DataArray` that is at a model's coordinates."""
+    ours = labels.for_xarray()
+    for dim in set(dims) & set(ours) & set(weights.coords):
+        if not np.array_equal(weights[dim].values, ours[dim].values):
+            try:
+                weights = weights.sel({dim: ours[dim].values})
+            except (KeyError, ValueError):
+                raise ValueError(
+                    f"the weights' coordinate {dim!r} differs from the model's"
+                ) from None
+    return weights
 
 
 def by_axis(

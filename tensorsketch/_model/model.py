@@ -3,14 +3,15 @@
 import html
 import math
 import numbers
+import operator
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU, count_bytes
+from tensorsketch._base.arrays import CPU, count_bytes, is_from
 from tensorsketch._base.errors import format_bytes, plain
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch._data.labels import Attributes, Labels
@@ -234,28 +235,42 @@ class Model(Structure):
     # With anything but a model or a Python number, these leave the work to the other operand.
 
     def __add__(self, other: object) -> "Model":
-        if not isinstance(other, Model):
-            return NotImplemented
-        return cast(Model, deriving.added(self, other, 1))
+        return self._sum_with(other, 1)
 
     def __radd__(self, other: object) -> Self:
         return self if type(other) is int and not other else NotImplemented  # as `sum` starts
 
     def __sub__(self, other: object) -> "Model":
-        if not isinstance(other, Model):
-            return NotImplemented
-        return cast(Model, deriving.added(self, other, -1))
+        return self._sum_with(other, -1)
+
+    def _sum_with(self, other: object, sign: int) -> Any:
+        if isinstance(other, Model):
+            return deriving.added(self, other, sign)
+        if _is_number(other):
+            raise TypeError(
+                "a number cannot be added to a model: add it to an answer, as in "
+                "model.mean(0) - 273.15, or to the rebuilt values"
+            )
+        return self._by_labels(operator.add if sign > 0 else operator.sub, other)
 
     def __mul__(self, other: complex) -> Self:
         if not _is_number(other):
-            return NotImplemented
+            return self._by_labels(operator.mul, other)
         factor = float(other) if isinstance(other, numbers.Real) else complex(other)
         return cast(Self, deriving.multiple(self, factor))
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: complex) -> Self:
+        return self * other if _is_number(other) else NotImplemented
 
     def __truediv__(self, other: complex) -> Self:
-        return self * (1 / other) if _is_number(other) else NotImplemented
+        return self * (1 / other) if _is_number(other) else self._by_labels(operator.truediv, other)
+
+    def _by_labels(self, operation: Callable[[Any, Any], Any], other: Any) -> Any:
+        """Match a `DataArray` of this model's axes by its labels. xarray would go by position."""
+        has_labels = self._origin.labels is not None and is_from(other, "xarray")
+        if has_labels and hasattr(other, "to_dataset") and set(other.dims) <= set(self.dims):
+            return operation(self.to_xarray(), other)
+        return NotImplemented
 
     def __neg__(self) -> Self:
         return self * -1

@@ -57,6 +57,14 @@ def ruler(labels: Labels, dim: str, pick: range) -> Ruler:
     return Ruler(np.array(pick), text(f"{dim} index"))
 
 
+def place(labels: Labels, dim: str, position: int) -> str:
+    """Name one position along an axis, by its coordinate if it has one."""
+    (value,), title = ruler(labels, dim, range(position, position + 1))
+    if isinstance(value, np.datetime64):
+        return f"{title} {np.datetime_as_string(value, 'auto')}"
+    return f"{title} {value:.6g}"
+
+
 def _dates(labels: Labels, dim: str) -> Array | None:
     """Return NumPy's dates, or years with fractions for another calendar."""
     try:

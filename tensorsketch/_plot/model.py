@@ -46,6 +46,7 @@ def plot_model(model: Model, data: Field | None, select: Select) -> "Figure":
         top, middle, bottom = bands(figure, [1, 0.8, 1.3])
         spectra, factors, sizes, losses = _profile(model)
         _draw_curves(top.subplots(1, 2), model, spectra, sizes, losses)
+        factors = [(dim, factor) for dim, factor in factors if len(factor) > 1] or factors
         panels = middle.subplots(1, len(factors), squeeze=False)[0]
         for ax, (dim, factor) in zip(panels, factors, strict=True):
             along = ruler(labels, dim, range(len(factor)))

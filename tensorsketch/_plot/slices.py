@@ -12,7 +12,7 @@ from tensorsketch._data.labels import Labels
 from tensorsketch._data.picked import Picks, picks_of, shape_of
 from tensorsketch_backends import Array
 
-from .canvas import ruler, text
+from .canvas import place, ruler, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,8 @@ _PIXELS = 800  # a longer side of the slice is thinned
 
 def picture_in(shape: Sequence[int], select: Select) -> list[int | range]:
     """Return the cells to draw: those selected, or else a slice from the middle."""
+    if len(shape) < 2:
+        raise ValueError(f"a picture needs two axes, but the shape is {tuple(shape)}")
     picks = picks_of(shape, _middle(shape) if select is None else select)
     if len(shape_of(picks)) != 2:
         raise ValueError(f"select must leave two axes, but it leaves the shape {shape_of(picks)}")
@@ -74,7 +76,7 @@ def draw_slices(
 ) -> None:
     """Draw images on the scale of the first, and a difference on its own."""
     pairs = zip(labels.dims, picks, strict=True)
-    where = "".join(f", {dim} {pick}" for dim, pick in pairs if isinstance(pick, int))
+    where = "".join(f", {place(labels, dim, pick)}" for dim, pick in pairs if isinstance(pick, int))
     first = np.ma.masked_invalid(next(iter(images.values())))
     panels = figure.subplots(1, len(images), squeeze=False)[0]
     for ax, (title, image) in zip(panels, images.items(), strict=True):
@@ -88,7 +90,8 @@ def draw_image(
 ) -> None:
     """Draw on the coordinates. With no limits, the colours diverge from 0."""
     pairs = zip(labels.dims, picks, strict=True)
-    down, across = (ruler(labels, dim, pick) for dim, pick in pairs if isinstance(pick, range))
+    shown = [(dim, pick) for dim, pick in pairs if isinstance(pick, range)]
+    down, across = (ruler(labels, *side) for side in shown)
     reach = np.nan_to_num(abs(image), posinf=0).max() or 1.0
     low, high = limits or (-reach, reach)
     colours = "viridis" if limits else "RdBu_r"
@@ -101,8 +104,20 @@ def draw_image(
         drawn = ax.pcolormesh(across.places, down.places, image, rasterized=True, **style)
     ax.figure.colorbar(drawn, label=text(labels.attrs.get("units", "")))
     ax.set(xlabel=across.title, ylabel=down.title, facecolor="0.8")
-    if down.title.endswith(" index"):  # as an image has its rows
+    if _goes_down(labels, shown[0][0], by_index=down.title.endswith(" index")):
         ax.invert_yaxis()
+
+
+def _goes_down(labels: Labels, dim: str, by_index: bool) -> bool:
+    """Depths go down, and so do an image's rows, unless their latitudes rise."""
+    if not by_index:
+        return str(labels.coords[dim].attrs.get("positive")).lower() == "down"
+    for c in labels.of_cells().values():
+        northward = c.attrs.get("units") in ("degrees_north", "degrees_N")
+        if (northward or c.attrs.get("standard_name") == "latitude") and dim in c.dims:
+            steps = np.diff(c.values.astype(float), axis=c.dims.index(dim))
+            return bool(np.nansum(np.sign(steps)) <= 0)
+    return True
 
 
 def _edges(places: Array) -> tuple[float, float] | None:

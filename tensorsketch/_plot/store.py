@@ -55,9 +55,8 @@ def plot_store(
 
 
 def _draw_sizes(ax: "Axes", report: PackReport) -> None:
-    rows = sorted(report.variables.items(), key=lambda row: -(row[1].bytes_before or 0))[
-        :_MOST_BARS
-    ]
+    by_size = sorted(report.variables.items(), key=lambda row: -(row[1].bytes_before or 0))
+    rows = by_size[:_MOST_BARS]
     places = np.arange(len(rows))
     ax.bar(places - 0.2, [own.bytes_before or 0 for _, own in rows], 0.4, label="source")
     ax.bar(places + 0.2, [own.bytes_after or 0 for _, own in rows], 0.4, label="store")

@@ -4,13 +4,22 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
-from tensorsketch._base.stored import KINDS, VERSION, Arrays, Fields, Stored, from_host, packed
+from tensorsketch._base.stored import (
+    HOST,
+    KINDS,
+    VERSION,
+    Arrays,
+    Fields,
+    Stored,
+    from_host,
+    packed,
+)
 from tensorsketch.io._readers.npy import read_header, read_into
 from tensorsketch_backends import Array, Device, get_backend
 
@@ -19,6 +28,7 @@ from ._atomic import as_path, replacing
 FORMAT = "tensorsketch"
 _HEADER = "header"
 _MAX_HEADER_BYTES = 64 << 20
+_LARGE_COORDINATE = 4096  # bytes
 _MAX_EXPANSION = 1100  # deflate cannot do better
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, UnicodeDecodeError)
 
@@ -47,7 +57,18 @@ def save(path: str | os.PathLike[str], item: Stored) -> None:
     if len(text) > _MAX_HEADER_BYTES:
         raise ValueError(f"the header would take {len(text)} bytes, above the limit of 64 MiB")
     with replacing(target) as temporary, open(temporary, "xb") as file:
-        np.savez(file, **{_HEADER: np.frombuffer(text, np.uint8)}, **arrays)  # type: ignore[arg-type]
+        _write_members(file, {_HEADER: np.frombuffer(text, np.uint8), **arrays})
+
+
+def _write_members(file: IO[bytes], arrays: Arrays) -> None:
+    """Do `np.savez`, but deflate large coordinates, which may outweigh a model many times."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            info = zipfile.ZipInfo(f"{name}.npy")
+            if name.startswith(f"{HOST}coord_") and array.nbytes > _LARGE_COORDINATE:
+                info.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(info, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
 
 
 def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
@@ -57,6 +78,8 @@ def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
     """
     source, backend = as_path(path), get_backend(device or "cpu")
     with open(source, "rb") as file:
+        if file.peek(2)[:2] not in b"PK":
+            raise ValueError(f"{source} is not an archive: to make one from data, use compress")
         try:
             with zipfile.ZipFile(file) as archive:
                 header = _read_header(archive, str(source))

@@ -50,6 +50,7 @@ def test_tiles(run):
     ("line", "message"),
     [
         ("sketch a.npy --method count", "needs --size"),
+        ("sketch a.npy --window 5", "use --method incremental or frequent-directions"),
         ("sketch a.npy --range-size wide", "--range-size takes integers"),
         ("sketch a.npy --rank 2 --repeats 3", "--repeats does not apply"),
         ("sketch a.npy --rank 2 --method incremental --at 0,1,0", "whole slices"),

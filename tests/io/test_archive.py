@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -78,11 +79,11 @@ def test_damage_gives_an_error_or_the_right_model(place, flip):
 def test_a_failed_save_keeps_the_old_file(monkeypatch, failure):
     Path("model.npz").write_bytes(b"old")
 
-    def fail(file, **arrays):
+    def fail(file, array, **options):
         file.write(b"half")
         raise failure
 
-    monkeypatch.setattr(np, "savez", fail)
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
     with pytest.raises(type(failure)):
         ts.save("model.npz", MODEL)
     assert (os.listdir(), Path("model.npz").read_bytes()) == (["model.npz"], b"old")
@@ -91,3 +92,18 @@ def test_a_failed_save_keeps_the_old_file(monkeypatch, failure):
 def test_arguments_in_the_wrong_order():
     with pytest.raises(TypeError, match="the path comes first"):
         ts.save(MODEL, "model.npz")
+
+
+def test_large_coordinates_are_deflated():
+    grid = np.add.outer(np.arange(300.0), np.zeros(200))
+    ts.save(
+        "a.npz", ts.compress(xr.DataArray(grid, {"lat": (["y", "x"], grid)}, ["y", "x"]), rank=1)
+    )
+    assert Path("a.npz").stat().st_size < grid.nbytes / 10
+    np.testing.assert_array_equal(ts.load("a.npz").to_xarray().lat, grid)
+
+
+def test_data_is_not_called_a_damaged_archive():
+    np.save("a.npy", np.ones((3, 3)))
+    with pytest.raises(ValueError, match="not an archive: to make one from data"):
+        ts.load("a.npy")

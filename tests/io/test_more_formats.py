@@ -23,6 +23,7 @@ import tifffile
 import xarray as xr
 from astropy.io import fits
 
+import tensorsketch as ts
 from tests.io.files import read, waves
 from tests.io.test_formats import ALL_WRITERS, DATA
 
@@ -35,6 +36,31 @@ def test_nifti_with_a_slope(name):
     image.set_data_dtype("i2")
     nibabel.save(image, name)
     np.testing.assert_allclose(read(name), nibabel.load(name).get_fdata(), rtol=1e-6)
+
+
+def test_nifti_keeps_its_place_and_grows_in_time(run):
+    affine = np.array([[0, 2, 0, -9], [2, 0, 0, 5], [0, 0, 3, 1], [0, 0, 0, 1.0]])
+    for name in ("a.nii", "b.nii"):
+        image = nibabel.Nifti1Image(np.stack([FLOATS] * 3, -1), affine)
+        image.header.set_zooms((2, 2, 3, 1.5))
+        nibabel.save(image, name)
+    model, moved = ts.compress("a.nii", rank=2), image.slicer[1::2, :, 2:].affine.ravel()
+    assert model.attrs["time_step"] == 1.5
+    assert model.isel(x=slice(1, None, 2), z=slice(2, None), t=0).attrs["affine"] == list(moved)
+    assert "affine" not in model.isel(x=[0, 1, 3]).attrs
+    run("pack a.nii -o out.zarr")
+    run("pack b.nii -o out.zarr --append")
+    run("expand out.zarr -o part.nc --select 1::2,:,2:")
+    with xr.open_dataarray("part.nc") as part:
+        assert part.sizes["t"] == 6
+        np.testing.assert_array_equal(part.affine, moved)
+
+
+def test_fits_keeps_the_header_that_its_extensions_share():
+    first = fits.PrimaryHDU(header=fits.Header({"TARGNAME": "M31"}))
+    fits.HDUList([first, fits.ImageHDU(FLOATS, name="SCI")]).writeto("a.fits")
+    ts.pack("a.fits", "out.zarr")
+    assert xr.open_zarr("out.zarr").attrs["TARGNAME"] == "M31"
 
 
 @pytest.mark.parametrize("compression", [None, "gzip"])

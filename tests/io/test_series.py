@@ -108,3 +108,22 @@ def test_an_input_that_changes_is_reported(small_blocks):
         np.save(name, waves((40, 30, 30)))
     with pytest.raises(ValueError, match=r"b\.npy changed while it was read"):
         ts.compress("*.npy", rank=2, progress=lambda *_: np.save("b", -waves((40, 30, 30))))
+
+
+@pytest.mark.parametrize("with_latitudes", [True, False])
+def test_maps_are_stacked_though_their_latitude_is_unlimited(with_latitudes):
+    for step in range(2):
+        coords = {"time": np.datetime64(step, "D"), **({"lat": LAT} if with_latitudes else {})}
+        one = xr.Dataset({"v": (AXES[1:], DATA[step])}, coords)
+        one.to_netcdf(f"{step}.nc", unlimited_dims=["lat"])
+    ts.pack("*.nc", "out.zarr")
+    packed = xr.open_zarr("out.zarr").v
+    assert packed.dims == ("time", "lat", "lon")
+    np.testing.assert_array_equal(packed, DATA[:2])
+
+
+def test_a_stack_of_other_grids_is_warned_of():
+    save_netcdf("a.nc", v=(AXES, DATA), lat=LAT)
+    save_netcdf("b.nc", v=(AXES, DATA), lat=(["lat"], LAT[1][::-1]))
+    with pytest.warns(UserWarning, match="b.nc has another lat than"):
+        assert read("*.nc").shape == (2, *DATA.shape)

@@ -1,11 +1,13 @@
 """Models in xarray, in notebooks and in plots."""
 
+import operator
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import tensorsketch as ts
-from tests.model.kinds import KINDS, data_of, labelled, model_of
+from tests.model.kinds import COORDS, KINDS, data_of, labelled, model_of
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -70,3 +72,36 @@ def test_eofs_are_drawn(labels, dropped):
     figure = ts.plot(model_of("tucker", "fixed", labels=labels).isel(dropped).eof(2))
     figure.savefig("eofs.png", dpi=30)
     assert {"series 1", "series 2"} < {ax.get_title() for ax in figure.axes}
+
+
+def test_a_data_array_is_matched_by_its_labels():
+    model = model_of("tucker")
+    dense, turned = model.to_xarray(), labelled(data_of()).sortby("lat").T
+    for operation in (operator.add, operator.sub, operator.mul, operator.truediv):
+        xr.testing.assert_allclose(operation(model, turned), operation(dense, turned))
+    xr.testing.assert_allclose(model - model.mean("time"), dense - dense.mean("time"))
+    np.testing.assert_allclose(model - xr.DataArray(data_of()), dense - data_of())
+    with pytest.raises(TypeError, match="add it to an answer"):
+        model - 273.15
+
+
+def test_labelled_weights_follow_a_selection():
+    model = model_of("tucker")
+    weights, part = np.cos(np.deg2rad(model.to_xarray().lat + 5)), model.isel(lat=[5, 1, 2])
+    expected = part.to_xarray().weighted(weights).mean("lat")
+    xr.testing.assert_allclose(part.mean("lat", weights=weights), expected)
+
+
+def test_pictures_have_north_and_the_surface_at_the_top():
+    def picture(coords):
+        array = xr.DataArray(data_of()[..., 0], coords, ["time", "y", "x"])
+        panels = ts.plot(ts.compress(array, rank=2), select=[3]).axes
+        return next(ax for ax in panels if ax.get_title().startswith("model"))
+
+    rows = np.arange(8.0)
+    latitudes = (["y", "x"], rows[:, None] + np.zeros(6), {"units": "degrees_north"})
+    assert picture({}).yaxis_inverted()
+    assert not picture({"lat": latitudes}).yaxis_inverted()
+    assert not picture({"y": rows}).yaxis_inverted()
+    assert picture({"y": ("y", rows, {"positive": "down"})}).yaxis_inverted()
+    assert picture({"time": COORDS["time"]}).get_title() == "model, time 1970-01-04"

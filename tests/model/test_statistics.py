@@ -169,7 +169,7 @@ def test_eofs_of_real_temperatures_agree_with_the_eofs_package():
         (lambda m: m.mean(1, weights=np.ones(7)), ValueError, r"shape \(7,\)"),
         (lambda m: m.mean(1, weights=-COSINES), ValueError, "negative"),
         (lambda m: m.mean(1, weights=COSINES * np.nan), ValueError, "finite"),
-        (lambda m: m.mean(1, weights=COSINES[::-1]), ValueError, "coordinate 'lat' differs"),
+        (lambda m: m.mean(1, weights=COSINES[1:]), ValueError, "coordinate 'lat' differs"),
         (lambda m: m.var(1, weights=COSINES, ddof=1), ValueError, "ddof"),
         (lambda m: m.eof(5), ValueError, "at most 4 patterns"),
         (lambda m: m.eof(2, "lat"), ValueError, "same cells to be missing all along 'lat'"),

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -85,3 +87,27 @@ def test_other_tools_may_write_too():
     zarr.open_array("plain.zarr/data").resize((99, 24, 40))
     with pytest.raises(ValueError, match="resized by another tool"):
         ts.pack(HEAT, "plain.zarr", append=True)
+
+
+def test_a_falling_coordinate_must_go_on_falling():
+    def part(levels):
+        return xr.DataArray(HEAT[:2], {"level": levels}, ["level", "y", "x"])
+
+    ts.pack(part([900, 800]), "out.zarr")
+    with pytest.raises(ValueError, match="level does not go on"):
+        ts.pack(part([850, 700]), "out.zarr", append=True)
+    ts.pack(part([700, 600]), "out.zarr", append=True)
+    assert stored(key="level")[:].tolist() == [900, 800, 700, 600]
+
+
+def test_dates_beside_a_counter_that_says_nothing_are_checked():
+    def step(day):
+        coords = {"counter": [0], "date": ("counter", [np.datetime64(day, "D")])}
+        return xr.DataArray(HEAT[:1], coords, ["counter", "y", "x"])
+
+    ts.pack(step(1), "out.zarr")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "date")
+        ts.pack(step(3), "out.zarr", append=True)
+    with pytest.warns(UserWarning, match="date does not go on"):
+        ts.pack(step(2), "out.zarr", append=True)

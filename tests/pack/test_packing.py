@@ -303,3 +303,22 @@ def test_nothing_else_is_replaced(run):
     with pytest.warns(UserWarning, match="starting again"):
         ts.pack(DATA, "out.zarr", force=True)
     np.testing.assert_array_equal(stored()[...], DATA)
+
+
+def test_the_tables_of_a_mesh_stay_exact():
+    table = np.random.default_rng(0).integers(0, 9000, (90, 4))
+    mesh = {"cf_role": "mesh_topology", "face_edge_connectivity": "edges"}
+    tables = {
+        "edges": (["face", "side"], table),
+        "nodes": (["face", "side"], table, {"cf_role": "face_node_connectivity"}),
+    }
+    source = xr.Dataset({"mesh": ((), 0, mesh), "heat": (AXES, HEAT), **tables})
+    report = ts.pack(source, "out.zarr", max_error=0.01, relative_to="range")
+    assert [report.variables[key].exact for key in (*tables, "heat")] == ["label", "label", None]
+
+
+def test_a_misleading_name_and_an_idle_bound_are_told():
+    with pytest.raises(ValueError, match=r"name it out\.zarr"):
+        ts.pack(HEAT, "out.nc", max_error=1)
+    with pytest.warns(UserWarning, match="applies to nothing"):
+        ts.pack(xr.Dataset({"z": (AXES, HEAT)}), "out.zarr", max_error={"z": 1}, rmse=0.1)

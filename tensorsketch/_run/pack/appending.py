@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from tensorsketch._base.errors import reading
+from tensorsketch._base.errors import reading, warn
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import holds_numbers
 from tensorsketch._data.field import Field
@@ -45,6 +45,7 @@ class Extension(Destination):
         asked = request.bounds.for_each(self.source)
         self._bounds = {key: self._bound(key, asked[key]) for key in self.coded}
         self._small = {key: self._longer(key) for key in growing if key not in self.coded}
+        self._check_dates()
         for key in [key for key in source.variables if key not in growing]:
             if not store.ends_with(source, key, dim):
                 self._refuse(f"{key} differs, and has no axis {dim}")
@@ -107,14 +108,32 @@ class Extension(Destination):
         whole = np.concatenate([before, values], self._axis(key))
         if old.dtype.kind == "S" and whole.dtype.itemsize > old.dtype.itemsize:
             self._refuse(f"{key} has longer text than the store has room for")
-        if old.axes == (key.rpartition("/")[2],) and old.dtype.kind in "iuf" and len(before):
-            rises = whole[1:] > whole[:-1]
-            dated = time_units(self._store.catalogue, key) is not None
-            if (dated or len(before) > 1) and rises[: len(before) - 1].all() and not rises.all():
-                self._refuse(
-                    f"its {key} does not go on from the store's, which ends at {before[-1]}"
-                )
+        if old.axes == (key.rpartition("/")[2],) and self._turns(key, whole):
+            self._refuse(f"its {key} does not go on from the store's, which ends at {before[-1]}")
         return whole
+
+    def _turns(self, key: str, whole: Array) -> bool:
+        """Say whether a list that only rose, or only fell, ceases to with its new steps."""
+        count = self._store.shapes[key][0]
+        dated = time_units(self._store.catalogue, key) is not None
+        if whole.dtype.kind not in "iuf" or count < (1 if dated else 2):
+            return False
+        falling = count > 1 and whole[1] < whole[0]
+        onward = whole[1:] < whole[:-1] if falling else whole[1:] > whole[:-1]
+        return bool(onward[: count - 1].all() and not onward.all())
+
+    def _check_dates(self) -> None:
+        """Where no coordinate orders the steps, other dates along their axis may."""
+        lists = {key: whole for key, whole in self._small.items() if whole.ndim == 1}
+        for key, whole in lists.items():
+            if key.rpartition("/")[2] == self._dim and len(np.unique(whole)) == len(whole):
+                return
+        dates = [key for key in lists if time_units(self._store.catalogue, key)]
+        if dates and all(self._turns(key, lists[key]) for key in dates):
+            warn(
+                f"{dates[0]} does not go on from the store's: steps repeat, or are out of order",
+                UserWarning,
+            )
 
     def plan(self, key: str, field: Field) -> Plan:
         (asked, size), axis = self._bounds[key], self._axis(key)

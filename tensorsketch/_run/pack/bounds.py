@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
+from tensorsketch._base.errors import warn
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import holds_numbers
-from tensorsketch._data.labels import cited_names
+from tensorsketch._data.labels import cited_names, plain_attributes
 from tensorsketch._data.times import is_time
 from tensorsketch.codec._settings import Settings
 from tensorsketch.io._writers.names import legal
@@ -20,6 +21,8 @@ UNBOUNDED, _ZERO = "no bound", "bound of 0"
 OF_DATA = (None, UNBOUNDED, _ZERO)  # the reasons that a variable of data may have to be exact
 _LABEL, _SHORT = "label", "short list"  # these take a bound if they are named
 _FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
+# These mark a mesh's tables, and the indices of ragged or gathered arrays.
+_OF_INDICES = {"cf_role", "start_index", "sample_dimension", "instance_dimension", "compress"}
 _OF_PLACES = {"latitude", "longitude", "degrees_north", "degrees_east"}
 
 
@@ -86,6 +89,15 @@ class Bounds:
                 asked[key] = Asked(dataclasses.replace(settings, relative_to=measure), None)
         return asked
 
+    def warn_of_unused(self, catalogue: Catalogue) -> None:
+        """Say so if a bound for all is given, and each variable that takes one has its own."""
+        named, reasons = _by_key(catalogue, self.named), _reasons(catalogue)
+        others = [key for key in catalogue.variables if key not in named and not reasons[key]]
+        if OTHERS in named and len(named) > 1 and not others:
+            warn(
+                "the bound with no name applies to nothing: each variable has its own", UserWarning
+            )
+
 
 def key_named(catalogue: Catalogue, name: str) -> str:
     """Return the path of the variable that a user names."""
@@ -117,6 +129,13 @@ def _reasons(catalogue: Catalogue) -> dict[str, str | None]:
         for key, variable in variables.items()
         for name in cited_names(variable.attrs, ["formula_terms", "cell_measures"])
     }
+    of_meshes = {
+        catalogue.find(name, key)
+        for key, variable in variables.items()
+        for word, names in plain_attributes(variable.attrs).items()
+        if word.endswith(("_coordinates", "_connectivity"))
+        for name in str(names).split()
+    }
     has_tensors = any(len(v.shape) > 1 and key not in labels for key, v in variables.items())
 
     def reason(key: str, variable: Variable) -> str | None:
@@ -130,6 +149,8 @@ def _reasons(catalogue: Catalogue) -> dict[str, str | None]:
         about = {str(attrs.get(name)) for name in ("standard_name", "units")}
         if (
             key in labels
+            or key in of_meshes
+            or attrs.keys() & _OF_INDICES
             or is_time(attrs)
             or about & _OF_PLACES
             or key.endswith(("_bnds", "_bounds"))

@@ -16,6 +16,8 @@ from .bounds import Bounds
 from .layout import Sides
 from .sources import opened
 
+_OF_FILES = {".nc", ".nc4", ".h5", ".hdf5", ".npy", ".npz", ".tif", ".tiff", ".zip"}
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
@@ -70,3 +72,7 @@ class Request:
         is_store = any((store / mark).is_file() for mark in ZARR_MARKS)
         if store.exists() and not is_store and (not store.is_dir() or any(store.iterdir())):
             raise FileExistsError(f"{store} exists, and is no Zarr store: choose another name")
+        if store.suffix.lower() in _OF_FILES and not store.exists():
+            raise ValueError(
+                f"a store is a Zarr folder, and no {store.suffix} file: name it {store.stem}.zarr"
+            )

@@ -88,8 +88,13 @@ def open_fits(request: Request) -> Catalogue:
                 variables[key] = Variable(unit.shape, dtype, load, attrs=attrs, picture_axes=2)
             elif not unit.is_image and request.every:
                 unread.append(f"{key} (a table)")
-        last = units[-1].fileinfo()
-    last_record = last["datLoc"] + last["datSpan"] - _RECORD_BYTES  # its padding may be left off
-    if not isinstance(file, gzip.GzipFile) and last_record >= size_of(request.path):
-        raise ValueError(f"{request.path} is cut off: its last part needs more bytes than it has")
-    return Catalogue(variables, unread=unread)
+        # A first unit with no image has what is true of all the others.
+        shared = {} if getattr(units[0], "shape", ()) else _attributes(units[0].header)
+        last = units[-1].fileinfo()  # Astropy 7.0 has none for a tiled image
+    if last and not isinstance(file, gzip.GzipFile):
+        last_record = last["datLoc"] + last["datSpan"] - _RECORD_BYTES  # it may lack its padding
+        if last_record >= size_of(request.path):
+            raise ValueError(
+                f"{request.path} is cut off: its last part needs more bytes than it has"
+            )
+    return Catalogue(variables, {"": shared}, unread=unread)

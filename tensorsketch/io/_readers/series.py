@@ -12,7 +12,7 @@ from tensorsketch._base.locations import Location, absolute
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import FILLS, PACKING, VALID_RANGE, Encoding, holds_numbers
 from tensorsketch._data.labels import distinct
-from tensorsketch._data.times import TimeUnits, growing_dimension, time_units
+from tensorsketch._data.times import TimeUnits, growing_dimension, time_dimension, time_units
 from tensorsketch_backends import Array
 
 from .joined import JoinedField, Member
@@ -140,7 +140,7 @@ def _axis(survey: _Survey, options: ReadOptions) -> int | None:
     if odd is None and options.join is None:
         if None in lead.shape:  # videos
             return 0
-        return grows if options.every else None
+        return grows if options.every and not _are_snapshots(survey) else None
     if odd is None:
         return None if options.join == "stack" else grows or 0
     uneven = [a for a, sides in enumerate(zip(*shapes, strict=False)) if len(set(sides)) > 1]
@@ -154,6 +154,27 @@ def _axis(survey: _Survey, options: ReadOptions) -> int | None:
         f"{odd.path} is {odd.dtype} {odd.shape}, but {first.path} is {first.dtype} {first.shape}: "
         "files are stacked if they are alike, or go end to end with join='concat'"
     )
+
+
+def _are_snapshots(survey: _Survey) -> bool:
+    """Say whether each file has all of the unlimited axis, as when its writer chose latitude."""
+    if survey.growing is None or time_dimension(survey.first, survey.lead):
+        return False
+    key = survey.first.cited_by(survey.lead).get(survey.growing)
+    if key in survey.held and survey.first.variables[key].size > 1:
+        return not _varies(survey, key)
+    return bool(_own_scalars(survey))
+
+
+def _varies(survey: _Survey, key: str) -> bool:
+    return not _steady(_held_values(survey.column(key), survey.head[key]))
+
+
+def _own_scalars(survey: _Survey) -> list[str]:
+    """Return the names of the single dates or numbers that each file has its own of."""
+    cited = survey.first.cited_by(survey.lead)
+    single = {name: key for name, key in cited.items() if not survey.first.variables[key].shape}
+    return [name for name, key in single.items() if _varies(survey, key)]
 
 
 def _held_values(column: Sequence[_Seen], first: _Seen) -> list[Array]:
@@ -196,17 +217,10 @@ def _in_time(survey: _Survey, dim: str, listed: bool) -> None:
 
 
 def _new_dimension(survey: _Survey) -> str:
-    """Name the axis of a stack: after a single date or number that each file has its own of."""
-    first = survey.first
-    varying = [
-        name
-        for name, key in first.cited_by(survey.lead).items()
-        if not first.variables[key].shape
-        and not _steady(_held_values(survey.column(key), survey.head[key]))
-    ]
-    varying.sort(key=lambda name: name != "time")
+    """Name the axis of a stack: after a single date or number that differs, if there is one."""
+    first, varying = survey.first, _own_scalars(survey)
     if varying:
-        return varying[0]
+        return "time" if "time" in varying else varying[0]
     taken = {dim for variable in first.variables.values() for dim in variable.axes}
     return distinct([*taken, *first.variables.keys() - taken, "file"])[-1]
 
@@ -258,14 +272,23 @@ class _Joining:
         values = _held_values(column, self.survey.head[key])
         if axis is None and _steady(values):
             whole = Variable.holding(values[0], first.dims, attrs)
-        elif axis is None and self.dim and first.dims == (key.rpartition("/")[2],):
-            odd = next(s for s, v in zip(column, values, strict=True) if not _same(v, values[0]))
-            raise ValueError(f"{odd.member.path} has another {key} than {column[0].member.path}")
         else:
+            if axis is None and first.dims == (key.rpartition("/")[2],):
+                self._note_other_grid(key, values)
             self._check_shapes(key, axis)
             joined = np.stack(values) if axis is None else np.concatenate(values, axis)
             whole = Variable.holding(joined, dims, attrs)
         return dataclasses.replace(whole, unwritten=unwritten, scales=first.scales)
+
+    def _note_other_grid(self, key: str, values: Sequence[Array]) -> None:
+        """Files whose coordinates differ cannot go end to end. In a stack, each keeps its own."""
+        members = [seen.member for seen in self.survey.column(key)]
+        odd = next(m for m, v in zip(members, values, strict=True) if not _same(v, values[0]))
+        problem = f"{odd.path} has another {key} than {members[0].path}"
+        if self.dim:
+            raise ValueError(problem)
+        if key.rpartition("/")[2] != self.survey.growing:
+            warn(f"{problem}: the files are stacked cell by cell all the same", UserWarning)
 
     def _check_shapes(self, key: str, axis: int | None) -> None:
         first, *others = (seen.member for seen in self.survey.column(key))

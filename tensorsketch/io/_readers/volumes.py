@@ -10,11 +10,13 @@ import numpy as np
 from tensorsketch._base.locations import Location, size_of
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.geometry import VOXEL_AXES
 
 from .npy import FlatField, Layout
 from .request import Request
 
 GZIP = b"\x1f\x8b"
+_NIFTI_AXES = (*VOXEL_AXES, "t", "u", "v", "w")
 _NIFTI_2 = (b"n+2\0", b"ni2\0")
 
 
@@ -36,15 +38,21 @@ def is_mrc(head: bytes) -> bool:
     return head[208:212] in (b"MAP ", b"MAP\0")
 
 
-def _flat(file: IO[bytes], layout: Layout, path: Location, attrs: dict[str, object]) -> Catalogue:
+def _flat(
+    file: IO[bytes],
+    layout: Layout,
+    path: Location,
+    attrs: dict[str, object],
+    dims: tuple[str, ...] | None = None,
+) -> Catalogue:
     if not isinstance(file, gzip.GzipFile) and layout.offset + layout.nbytes > size_of(path):
         raise ValueError(f"{path} is cut off: it is too short for the shape {layout.shape}")
-    variable = Variable.holding(FlatField(file, layout, str(path)), attrs=attrs)
+    variable = Variable.holding(FlatField(file, layout, str(path)), dims, attrs)
     return Catalogue.of_one(dataclasses.replace(variable, picture_axes=3))
 
 
 def open_nifti(request: Request) -> Catalogue:
-    """Open a volume in NiBabel's order of axes, with its affine as an attribute."""
+    """Open a volume in NiBabel's order of axes, with its affine and time step as attributes."""
     nibabel, path = require("nibabel", "NIfTI"), request.path
     if ".img" in path.name[-7:]:
         path = path.with_name(".hdr".join(path.name.rsplit(".img", 1)))
@@ -62,10 +70,12 @@ def open_nifti(request: Request) -> Catalogue:
     if dtype.names:
         raise ValueError(f"{path} is NIfTI in colour, which is not supported: save each channel")
     attrs: dict[str, object] = {"affine": header.get_best_affine().ravel()}
+    if len(shape) > 3:
+        attrs |= {"time_step": header.get_zooms()[3], "time_unit": header.get_xyzt_units()[1]}
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
         attrs |= {"scale_factor": slope, "add_offset": intercept}
-    catalogue = _flat(file, layout, files[-1], attrs)
+    catalogue = _flat(file, layout, files[-1], attrs, _NIFTI_AXES[: len(shape)])
     catalogue.files = files
     return catalogue
 
