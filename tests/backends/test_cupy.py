@@ -69,6 +69,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_the_double_catches_a_planted_fault(gpu, monkeypatch, fault):
     exercise()
     *place, message = FAULTS[fault]
@@ -95,6 +96,7 @@ def test_silent_solver_failures_lose_nothing(gpu, method, solvers, times):
 
 
 @each_sketch
+@pytest.mark.slow
 def test_running_out_of_memory_at_any_moment_loses_nothing(gpu, name):
     start = SKETCHES[name](SHAPE).append(DATA[:64])
     expected, began = copy.copy(start), gpu.clock
@@ -137,6 +139,7 @@ def test_reads_to_the_host_and_looped_routines(gpu, name):
 
 
 @each_sketch
+@pytest.mark.slow
 def test_calls_do_not_grow_with_the_number_of_slices(gpu, name):
     def calls(slices, tubes):
         data = low_rank((slices, 200, tubes), 3, noise=0.01)
@@ -152,6 +155,7 @@ def test_calls_do_not_grow_with_the_number_of_slices(gpu, name):
         assert calls(96, 50) <= calls(32, 50)
 
 
+@pytest.mark.slow
 def test_a_long_stream_reuses_its_fft_plans(gpu, small_blocks):
     feed(SKETCHES["directions"]((None, 4, 200)), [normal((n, 4, 200)) for n in range(50, 80)])
     assert 1 <= len(gpu.plans) <= 8

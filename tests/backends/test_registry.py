@@ -44,6 +44,7 @@ def test_torch_keeps_no_graph_and_takes_bfloat16(method):
     assert error(model, data) < 0.01
 
 
+@pytest.mark.slow
 def test_jax_without_double_precision():
     pytest.importorskip("jax", reason="JAX is not installed")
     ts.save("double.npz", ts.TuckerSketch((None, 9, 8), 2).append(np.ones((4, 9, 8))))

@@ -75,6 +75,7 @@ def test_uneven_modes_form_nothing_of_the_long_side_squared(make, shape):
     assert peak_bytes(lambda: model_of(make(shape).append(data), data)) < 120e6
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_block(make, monkeypatch):
     monkeypatch.setattr(ts.backends.Backend, "block_bytes", 1 << 20)
     data = np.broadcast_to(np.uint8(3), (1000, 2000, 10))

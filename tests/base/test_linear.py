@@ -86,6 +86,7 @@ def test_merge_refuses_overlap_and_other_seeds(make):
 
 
 @pytest.mark.parametrize("shape", [(15_000, 15_000, 10_000), (70_000, 70_000, 2)])
+@pytest.mark.slow
 def test_entries_are_never_made_dense(make, shape):
     where = np.random.default_rng(0).integers(shape, size=(1000, 3))
     if isinstance(make(SHAPE), ts.TwoSidedSketch) and shape[2] > 2:

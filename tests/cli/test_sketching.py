@@ -75,6 +75,7 @@ def test_a_part_of_the_input_is_never_replaced(run):
 
 
 @pytest.mark.parametrize("method", ["incremental", "two-sided"])
+@pytest.mark.slow
 def test_plot_shows_the_slice_and_keeps_text_as_text(run, method):
     odd = r"$\nothing{$"
     array = xr.DataArray(DATA, dims=["t", odd, "_x"], name=odd, attrs={"units": odd})

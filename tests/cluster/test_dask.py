@@ -65,6 +65,7 @@ def test_every_method_with_gaps_and_labels(client, method):
     assert error(model, data) <= 0.1
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client, tmp_path):
     marker = tmp_path / "killed"
 
@@ -168,6 +169,7 @@ def test_a_scheduler_with_no_workers_is_told_of(monkeypatch):
         workers.await_workers(idle)
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_told_so():
     np.save("data.npy", DATA)
     Path("job.py").write_text(

@@ -141,6 +141,7 @@ def test_tiles_of_long_modes_on_every_back_end(backend, monkeypatch):
     search.assert_kept(data, host(ts.codec.decode(stream, device=backend)), stream, max_error=1)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_tile(monkeypatch):
     monkeypatch.setattr(_stream, "MOST_CELLS", 1 << 16)
     monkeypatch.setattr(_stream, "_FEWEST_CELLS", 1 << 16)

@@ -42,6 +42,7 @@ def test_hashes_are_pinned():
 
 
 @pytest.mark.parametrize("size", [(3, 4), (None, 4), (2, 9)])
+@pytest.mark.slow
 def test_estimates_are_unbiased_with_the_corrected_variance(size):
     data, index = normal((6, 7)), (2, 3)
     found = np.array(

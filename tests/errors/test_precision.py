@@ -15,6 +15,7 @@ SMOOTH = low_rank((40, 18, 16), 3, dtype="float32")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "int16"])
+@pytest.mark.slow
 def test_rounding_does_not_build_up_in_a_long_stream(dtype):
     steady = 500 + np.sin(np.arange(120_000)[:, None] * [1e-4, 7e-4]) @ normal((2, 6))
     data = (40 * steady).astype(dtype).reshape(-1, 2, 3)

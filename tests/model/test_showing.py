@@ -58,6 +58,7 @@ def test_users_text_stays_text_in_html():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_each_kind_is_drawn_on_its_coordinates(kind):
     model = model_of(kind, "fixed")
     for drawn in (model, model - model):

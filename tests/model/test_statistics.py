@@ -44,6 +44,7 @@ def test_statistics_equal_xarrays(kind, mask, dtype):
 
 @each_kind
 @each_mask
+@pytest.mark.slow
 def test_weights_in_small_blocks(kind, mask, monkeypatch):
     monkeypatch.setattr(ts.backends.Backend, "block_bytes", 8 << 10)
     model = model_of(kind, mask, "c16" if mask == "fixed" else "f8")

@@ -168,6 +168,7 @@ def test_chunks_by_name(run):
     assert set(xr.open_zarr("out.zarr").variables) == {"heat", "time", "edges", "lat"}
 
 
+@pytest.mark.slow
 def test_memory_follows_the_layer():
     def peak(length):
         blocks = (waves((8, 40, 40)) + step for step in range(length // 8))

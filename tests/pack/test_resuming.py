@@ -40,6 +40,7 @@ def states_during(work, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*has this source already")
 @pytest.mark.parametrize("mode", ["new", "force", "append"])
+@pytest.mark.slow
 def test_a_kill_at_any_moment_resumes_and_harms_nothing(monkeypatch, mode):
     os.mkdir("here")
     store, flags = "here/out.zarr", {} if mode == "new" else {mode: True}

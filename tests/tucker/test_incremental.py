@@ -176,6 +176,7 @@ def test_a_thousand_merges_keep_the_tolerance(monkeypatch, record_bytes):
 
 @pytest.mark.parametrize(("tol", "dtype"), [(0.05, "f4"), (0.01, "f4"), (1e-4, "c16")])
 @pytest.mark.not_on_jax
+@pytest.mark.slow
 def test_blocks_of_like_slices_are_thinned_first(backend, monkeypatch, tol, dtype):
     monkeypatch.setattr(thinning, "_LEAST_BYTES", 0)
     background = low_rank((1, 70, 200), 1, dtype=dtype) + normal((70, 200), 1, dtype)
