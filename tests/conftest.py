@@ -1,6 +1,7 @@
 import json
 import os
 import shlex
+from importlib.metadata import distributions
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +15,9 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # compiles faster
+if any(found.version.startswith("0.10.") for found in distributions(name="jaxlib")):
+    # It compiles faster so. A version that lacks the flag would abort.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 # "cuda:1" is the CuPy back end on the test double. With `--device cuda` it is a real GPU.
 DEVICES = ["cpu", "array_api_strict:device1", "cuda:1", "torch", "jax"]
