@@ -32,12 +32,10 @@ def _flag(keyword: str) -> str:
 
 def _remedy(function: object, keyword: str) -> str:
     """Name the sketches that take a keyword which one of them does not."""
-    takers = [
-        name for name, kind in SKETCHES.items() if keyword in inspect.signature(kind).parameters
-    ]
-    return (
-        f": use --method {' or '.join(takers)}" if takers and function in SKETCHES.values() else ""
-    )
+    if function not in SKETCHES.values():
+        return ""
+    takers = [m for m, kind in SKETCHES.items() if keyword in inspect.signature(kind).parameters]
+    return f": use --method {' or '.join(takers)}" if takers else ""
 
 
 def _called(function: Callable[..., Result], owner: str, **given: object) -> Result:

@@ -104,12 +104,9 @@ def norm(backend: Backend, array: Array) -> float:
     """Return the Frobenius norm of an array of any size, type and scale."""
     dtype, total = working_dtype(backend.dtype_of(array), backend), 0.0
     array = permute(array, memory_order(array))
+    most = backend.block_bytes // max(4, dtype.itemsize)
     with backend.scope():
-        for tile in (
-            tiles(array.shape, backend.block_bytes // max(4, dtype.itemsize))
-            if 0 not in array.shape
-            else ()
-        ):
+        for tile in tiles(array.shape, most) if all(array.shape) else ():
             _, unit, squares = normalise(backend, backend.load(array[tile], dtype))
             total = math.hypot(total, unit * math.sqrt(squares))
     return total

@@ -19,9 +19,9 @@ def principal(backend: Backend, rows: Array, noise: float | None = None) -> tupl
     """
     with backend.unwaited():  # the energies are read anyway, and show any failure
         directions, energies = _principal(backend, rows, noise)
-    return (
-        (directions, energies) if np.isfinite(energies).all() else _principal(backend, rows, noise)
-    )
+    if np.isfinite(energies).all():
+        return directions, energies
+    return _principal(backend, rows, noise)
 
 
 def _principal(backend: Backend, rows: Array, noise: float | None) -> tuple[Array, Array]:

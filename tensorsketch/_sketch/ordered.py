@@ -92,22 +92,20 @@ class OrderedAccumulator(Accumulator[SpecT], Generic[SpecT, State]):
         batch = grain if grain > 1 else self._batch_slices(most)
         held = self.length - self._absorbed
         used = count - (held + count) % grain if held + count >= batch else 0
-        rest = (
-            [xp.asarray(self.load_slices(given, slice(used, count)), copy=True)]
-            if used < count
-            else []
-        )
+        rest = []  # what is left over waits, as a copy, since the caller may reuse its block
+        if used < count:
+            rest.append(xp.asarray(self.load_slices(given, slice(used, count)), copy=True))
         if not used:
             if not is_finite(backend, rest[0]):
                 raise NotFinite
             return self._state, self._waiting + rest
+        # The first slices join those that wait: to fill a grain, or all if they are few.
         head = 0 if not held else used if count < batch else -held % grain
 
         def blocks() -> Iterator[Array]:
             if held:
-                yield xp.concat(
-                    self._waiting + [self.load_slices(given, slice(0, head))] * (head > 0)
-                )
+                joining = [self.load_slices(given, slice(0, head))] if head else []
+                yield xp.concat(self._waiting + joining)
             runs = spans((used - head) // grain, most // grain)
             places = [slice(head + run.start * grain, head + run.stop * grain) for run in runs]
             yield from (self.load_slices(given, place) for place in places)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 
 from tensorsketch._base.arrays import BadValue, cut_axis, spans
-from tensorsketch._data.field import Field
+from tensorsketch._data.field import WHOLE, Field
 from tensorsketch._linalg.target import Target
 from tensorsketch.io._opening import Source, open_field
 from tensorsketch_backends import Array
@@ -56,11 +56,8 @@ class Rereading:
 
     def _checked(self, axis: int, most: int) -> Iterator[Array]:
         shape, start = self._state.shape, 0
-        for block in (
-            self.data.blocks(axis, slice(self._skip, self._state.length))
-            if self._skip
-            else self.data.blocks(axis)
-        ):
+        share = slice(self._skip, self._state.length) if self._skip else WHOLE
+        for block in self.data.blocks(axis, share):
             given = self._state.admit(block, "source")
             found = tuple(given.array.shape)
             count = found[axis] if len(found) == len(shape) else 0

@@ -46,10 +46,10 @@ def reopenable(source: Source) -> Source:
 def open_catalogue(source: Source, options: ReadOptions) -> Catalogue | None:
     """Return the variables of files, or of an object of a format's library. Others have none."""
     places = places_of(source)
+    if isinstance(places, list):
+        return open_paths(places, options)
     if places is not None:
-        return (
-            open_paths(places, options) if isinstance(places, list) else open_path(places, options)
-        )
+        return open_path(places, options)
     holds_several = not hasattr(source, "shape") or datasets.is_dataset(source)
     catalogue = _of_several(source) if holds_several else _of_one(source)
     allowed = ["variable"] if holds_several and catalogue else []

@@ -60,9 +60,8 @@ def from_gram(backend: Backend, gram: Array) -> Array:
         complex if backend.dtype_of(gram).kind == "c" else float
     )
     largest = vectors[abs(vectors).argmax(axis=0), np.arange(len(vectors))]
-    return np.ascontiguousarray(
-        (vectors * (abs(largest) / largest)).conj().T
-    )  # the same on any device
+    phases = abs(largest) / largest  # so that it is the same on any device
+    return np.ascontiguousarray((vectors * phases).conj().T)
 
 
 def tube_gram(backend: Backend, tensor: Array) -> Array:
