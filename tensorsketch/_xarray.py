@@ -26,10 +26,11 @@ class _Lazy(BackendArray):  # type: ignore[misc]
         self._model, self.shape, self.dtype = model, model.shape, model.dtype
 
     def __getitem__(self, key: "indexing.ExplicitIndexer") -> Array:
-        if not isinstance(key, indexing.VectorizedIndexer):
-            return self._box(key.tuple)
-        support = indexing.IndexingSupport.VECTORIZED
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._points)
+        if isinstance(key, indexing.VectorizedIndexer):
+            support, read = indexing.IndexingSupport.VECTORIZED, self._points
+        else:
+            support, read = indexing.IndexingSupport.OUTER, self._box
+        return indexing.explicit_indexing_adapter(key, self.shape, support, read)
 
     def _box(self, key: tuple[int | slice | Array, ...]) -> Array:
         rows = [np.arange(n)[item] for n, item in zip(self.shape, key, strict=True)]
