@@ -318,6 +318,42 @@ def test_the_tables_of_a_mesh_stay_exact():
     assert [report.variables[key].exact for key in (*tables, "heat")] == ["label", "label", None]
 
 
+def rain():
+    return np.random.default_rng(0).exponential(1e-3, HEAT.shape).astype("f4")
+
+
+@pytest.mark.parametrize("bound", ["--max-error 0.05", "--rmse 0.05"])
+def test_a_bound_that_flattens_one_variable_is_told(run, bound):
+    save_netcdf("in.nc", heat=(AXES, HEAT), rain=(AXES, rain()))
+    told = run(f"pack in.nc -o out.zarr {bound}").err
+    lost = np.sqrt(np.mean((stored(key="rain")[...] - rain()) ** 2))
+    assert told.count("warning:") == 1
+    assert "rain is within its bound" in told
+    assert f"{lost:.3g} of {rain().std():.3g}" in told
+    assert "--relative-to std" in told
+
+
+def test_a_tol_that_flattens_kelvins_in_a_stream_is_told():
+    with pytest.warns(ts.VariationWarning, match="data is within its bound"):
+        ts.pack(iter(np.split(HEAT, 3)), "out.zarr", tol=0.1, shards=(30, -1, -1))
+
+
+@pytest.mark.filterwarnings("error::tensorsketch.VariationWarning")
+@pytest.mark.parametrize("kind", ["constant", "peaks", "steps", "chosen", "lossless"])
+def test_no_variation_is_said_to_be_lost_that_is_not(kind):
+    values, bound = rain(), {"max_error": 0.05}
+    if kind == "constant":
+        values[...] = 1.2345
+    elif kind == "peaks":
+        values[1, 1, 1] = values[31, 1, 1] = 100  # which no even sample meets
+    elif kind == "steps":
+        values[30:] += 100  # each layer alone is flattened
+    else:
+        bound = {"rmse": 1, "relative_to": "std"} if kind == "chosen" else {"max_error": 0}
+    ts.pack(values, "out.zarr", chunks=(30, -1, -1), shards=(30, -1, -1), **bound)
+    assert abs(stored()[...] - values).max() <= 0.05
+
+
 def test_a_misleading_name_and_an_idle_bound_are_told():
     with pytest.raises(ValueError, match=r"name it out\.zarr"):
         ts.pack(HEAT, "out.nc", max_error=1)

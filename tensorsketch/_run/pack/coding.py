@@ -18,22 +18,13 @@ from tensorsketch._data.field import Block, Piece
 from tensorsketch._execute.checkpoint import checksum_of
 from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch.codec._chunks import Part, joined, parts_of
-from tensorsketch.codec._settings import spread_of
 from tensorsketch.io._shards import read_shard, shard_bytes
 from tensorsketch_backends import Array, Backend, Device, backend_of, get_backend
 
 from .errors import Errors, errors_between
 from .plan import Index, Plan
 from .staging import Receipt, Staging
-
-
-def layer_spread(encoding: Encoding, layer: Array) -> Spread:
-    """Measure the values that a layer stands for."""
-    backend = backend_of(layer) or CPU
-    if np.ma.isMA(layer):
-        layer = layer.compressed()
-    with backend.scope():
-        return spread_of(backend, layer, encoding)
+from .variation import layer_spread, rough_spread
 
 
 class _Tally:
@@ -112,7 +103,8 @@ class Coding(_Tally):
         files = self._write(
             [Part(at, stream) for (at, _), stream in zip(parts, streams, strict=True)]
         )
-        staging.sign(plan.key, Receipt(*claim, functools.reduce(Errors.joined, errors), files))
+        total = functools.reduce(Errors.joined, errors)
+        staging.sign(plan.key, Receipt(*claim, total, rough_spread(plan, layer, total), files))
 
     def _size_for(self, layer: Array) -> float:
         """The range so far is within the whole's, and the layers' variances add up to less."""

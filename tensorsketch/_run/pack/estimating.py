@@ -12,13 +12,14 @@ from tensorsketch._data.field import WHOLE, Field
 from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch_backends import Array
 
-from .coding import cut_by, layer_spread
+from .coding import cut_by
 from .creating import NewStore
 from .errors import Errors
 from .layers import Layers
 from .plan import Plan
 from .report import PackedVariable, PackReport
 from .sources import dense_field
+from .variation import layer_spread
 
 _LAYERS, _CHUNKS = 3, 2  # in a sample, and of each layer
 _OF_THE_BOUND, _OF_THE_RANGE = (10, 3, 1, 0.3, 0.1), (1e-2, 1e-3, 1e-4, 1e-5)

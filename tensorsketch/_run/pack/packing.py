@@ -13,6 +13,7 @@ from tensorsketch._data.stamps import check_unchanged, stamps
 from tensorsketch._execute.checkpoint import digest
 from tensorsketch._execute.executor import Executor
 from tensorsketch._execute.progress import Progress
+from tensorsketch._linalg.measures import Spread
 from tensorsketch.io._ledger import Ledger
 
 from .appending import Extension
@@ -29,6 +30,7 @@ from .report import PackReport, report_of
 from .request import Request
 from .sources import dense_field
 from .staging import Receipt, Staging
+from .variation import warn_if_lost
 from .verifying import verify
 
 
@@ -119,6 +121,7 @@ class _Run:
     def write(self) -> None:
         """Code each variable, and then publish them all."""
         executor, written, shards = self._executor, dict[str, Written](), list[str]()
+        spreads = dict[str, list[Spread]]()
         destination = executor.each(self._destination)
         executor.once(lambda: self.staging.begin(destination.base + self._name))
         with self.passes.progress(destination.coded, "packing") as watch:
@@ -128,6 +131,7 @@ class _Run:
                 receipts = self._coded(plan, layers, watch(key))
                 written[key] = _written(plan, layers, receipts)
                 shards += [name for receipt in receipts for name in receipt.files]
+                spreads[key] = [receipt.spread for receipt in receipts]
 
         def publish() -> None:
             check_unchanged(self.source.files, self._stamps)
@@ -136,6 +140,9 @@ class _Run:
             self.staging.publish(shards, files, self._request.append)
 
         executor.once(publish)
+        if not self._request.append:  # what is appended is too short to judge a bound by
+            for key, found in spreads.items():
+                executor.once(functools.partial(warn_if_lost, key, written[key].errors, found))
 
     def _planned(self, destination: Destination, key: str) -> tuple[Plan, Layers]:
         variable = destination.source.variables[key]

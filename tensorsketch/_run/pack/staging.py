@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from tensorsketch._base.errors import warn
 from tensorsketch._execute.checkpoint import digest
+from tensorsketch._linalg.measures import Spread
 from tensorsketch.io._atomic import locked
 from tensorsketch.io._ledger import UNFINISHED
 
@@ -35,6 +36,7 @@ class Receipt(NamedTuple):
     checksum: int | None
     size: float
     errors: Errors
+    spread: Spread
     files: list[str]
 
 
@@ -130,15 +132,16 @@ class Staging:
 
     def sign(self, key: str, receipt: Receipt) -> None:
         """Record that a layer of a variable is done."""
-        self._put(self._note(key, f"{receipt.start}.layer"), json.dumps(receipt).encode())
+        content = json.dumps(receipt, default=Spread.pack)
+        self._put(self._note(key, f"{receipt.start}.layer"), content.encode())
 
     def receipt(self, key: str, start: int) -> Receipt | None:
         """Return that of the layer that starts here, if it is done."""
         path = self._note(key, f"{start}.layer")
         if not path.exists():
             return None
-        receipt = Receipt(*json.loads(path.read_bytes()))
-        return receipt._replace(errors=Errors(*receipt.errors))
+        start, stop, checksum, size, errors, spread, files = json.loads(path.read_bytes())
+        return Receipt(start, stop, checksum, size, Errors(*errors), Spread.unpack(spread), files)
 
     def withdraw(self, key: str, start: int) -> None:
         """Forget a layer, before its shards are written anew."""
