@@ -61,7 +61,7 @@ class Remote:
     def is_dir(self) -> bool:
         """Say whether it is a folder."""
         system, path = self._place()
-        if "?" not in path and any((self / mark).is_file() for mark in ZARR_MARKS):
+        if "?" not in path and has_zarr_mark(self):
             return True
         return not self.is_file() and system.isdir(path)
 
@@ -126,3 +126,8 @@ def matches(pattern: Location) -> list[Location]:
     if isinstance(pattern, Remote):
         return list(pattern.matches())
     return [Path(name) for name in glob.glob(str(pattern), recursive=True)]
+
+
+def has_zarr_mark(folder: Location) -> bool:
+    """Say whether a folder has the metadata of a Zarr array or group."""
+    return any((folder / mark).is_file() for mark in ZARR_MARKS)

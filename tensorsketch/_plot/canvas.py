@@ -41,6 +41,7 @@ class Ruler(NamedTuple):
 
     places: Array
     title: str
+    by_index: bool = False
 
 
 def ruler(labels: Labels, dim: str, pick: range) -> Ruler:
@@ -54,12 +55,12 @@ def ruler(labels: Labels, dim: str, pick: range) -> Ruler:
             if dates is not None:
                 return Ruler(dates[np.array(pick)], text(dim))
             return Ruler(places, text(f"{dim} ({units})" if units else dim))
-    return Ruler(np.array(pick), text(f"{dim} index"))
+    return Ruler(np.array(pick), text(f"{dim} index"), by_index=True)
 
 
 def place(labels: Labels, dim: str, position: int) -> str:
     """Name one position along an axis, by its coordinate if it has one."""
-    (value,), title = ruler(labels, dim, range(position, position + 1))
+    (value,), title, _ = ruler(labels, dim, range(position, position + 1))
     if isinstance(value, np.datetime64):
         return f"{title} {np.datetime_as_string(value, 'auto')}"
     return f"{title} {value:.6g}"

@@ -104,7 +104,7 @@ def draw_image(
         drawn = ax.pcolormesh(across.places, down.places, image, rasterized=True, **style)
     ax.figure.colorbar(drawn, label=text(labels.attrs.get("units", "")))
     ax.set(xlabel=across.title, ylabel=down.title, facecolor="0.8")
-    if _goes_down(labels, shown[0][0], by_index=down.title.endswith(" index")):
+    if _goes_down(labels, shown[0][0], down.by_index):
         ax.invert_yaxis()
 
 

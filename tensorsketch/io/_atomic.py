@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tensorsketch._base.locations import ZARR_MARKS
+from tensorsketch._base.locations import has_zarr_mark
 
 
 def as_path(value: object) -> Path:
@@ -23,7 +23,7 @@ def check_target(path: Path) -> None:
     """Refuse a path that cannot become a file."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-    is_store = path.suffix == ".zarr" and any((path / mark).is_file() for mark in ZARR_MARKS)
+    is_store = path.suffix == ".zarr" and has_zarr_mark(path)
     if path.exists() and not path.is_file() and not is_store:
         raise ValueError(f"cannot write {path}: it is a folder or a device; give a file's name")
 

@@ -111,3 +111,11 @@ def test_dates_beside_a_counter_that_says_nothing_are_checked():
         ts.pack(step(3), "out.zarr", append=True)
     with pytest.warns(UserWarning, match="date does not go on"):
         ts.pack(step(2), "out.zarr", append=True)
+
+
+@pytest.mark.filterwarnings("error::tensorsketch.VariationWarning")
+def test_calm_steps_may_be_appended_with_no_warning():
+    calm = np.random.default_rng(0).normal(288, 1e-3, HEAT[:4].shape).astype(HEAT.dtype)
+    ts.pack(HEAT, "out.zarr", max_error=0.05)
+    ts.pack(calm, "out.zarr", append=True)
+    assert calm.std() / 2 < np.sqrt(np.mean((stored()[-4:] - calm) ** 2)) <= 0.05

@@ -89,10 +89,10 @@ class Bounds:
                 asked[key] = Asked(dataclasses.replace(settings, relative_to=measure), None)
         return asked
 
-    def warn_of_unused(self, catalogue: Catalogue) -> None:
+    def warn_of_unused(self, catalogue: Catalogue, asked: Mapping[str, Asked]) -> None:
         """Say so if a bound for all is given, and each variable that takes one has its own."""
-        named, reasons = _by_key(catalogue, self.named), _reasons(catalogue)
-        others = [key for key in catalogue.variables if key not in named and not reasons[key]]
+        named = _by_key(catalogue, self.named)
+        others = [key for key in asked if key not in named and asked[key].exact in OF_DATA]
         if OTHERS in named and len(named) > 1 and not others:
             warn(
                 "the bound with no name applies to nothing: each variable has its own", UserWarning

@@ -34,7 +34,7 @@ class NewStore(Destination):
         check_sides("chunks", request.chunks, source)
         check_sides("shards", request.shards, source)
         self.asked = request.bounds.for_each(source)
-        request.bounds.warn_of_unused(source)
+        request.bounds.warn_of_unused(source, self.asked)
         self.coded = [
             key for key, variable in source.variables.items() if self._codes(key, variable)
         ]

@@ -138,11 +138,10 @@ class _Run:
             run = self._name if self._stamps else secrets.token_hex(32)  # other data may look alike
             files = destination.files(written, self.sizes(written), run)
             self.staging.publish(shards, files, self._request.append)
+            for key, found in spreads.items():
+                warn_if_lost(key, written[key].errors, found)
 
         executor.once(publish)
-        if not self._request.append:  # what is appended is too short to judge a bound by
-            for key, found in spreads.items():
-                executor.once(functools.partial(warn_if_lost, key, written[key].errors, found))
 
     def _planned(self, destination: Destination, key: str) -> tuple[Plan, Layers]:
         variable = destination.source.variables[key]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tensorsketch._base import checks
-from tensorsketch._base.locations import ZARR_MARKS, Location
+from tensorsketch._base.locations import Location, has_zarr_mark
 from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._execute.progress import Progress
 from tensorsketch.io._opening import Source, places_of
@@ -69,7 +69,7 @@ class Request:
             path = place.resolve() if isinstance(place, Path) else None
             if path and (path.is_relative_to(store) or store.is_relative_to(path)):
                 raise ValueError(f"{store} is the source, or overlaps it: that is never changed")
-        is_store = any((store / mark).is_file() for mark in ZARR_MARKS)
+        is_store = has_zarr_mark(store)
         if store.exists() and not is_store and (not store.is_dir() or any(store.iterdir())):
             raise FileExistsError(f"{store} exists, and is no Zarr store: choose another name")
         if store.suffix.lower() in _OF_FILES and not store.exists():

@@ -34,6 +34,8 @@ def rough_spread(plan: Plan, layer: Array, errors: Errors) -> Spread:
     """Measure a coded layer just well enough to say whether its errors are large beside it."""
     if not plan.asked.size or plan.asked.relative_to:  # lossless, or a share that the user chose
         return Spread()
+    if any(plan.origin):  # what is appended is too short to judge a bound by
+        return Spread()
     step = math.ceil((math.prod(layer.shape) / _SAMPLE) ** (1 / layer.ndim))
     sample = layer[(slice(None, None, step),) * layer.ndim]
     spread = layer_spread(plan.conversion.source, sample)

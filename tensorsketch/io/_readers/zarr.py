@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from tensorsketch._base.errors import warn
-from tensorsketch._base.locations import ZARR_MARKS, Location
+from tensorsketch._base.locations import ZARR_MARKS, Location, has_zarr_mark
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import PACKING, holds_numbers
@@ -26,14 +26,10 @@ Node: TypeAlias = "zarr.AnyArray | zarr.Group"
 _DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
-def _is_marked(folder: Location) -> bool:
-    return any((folder / mark).is_file() for mark in ZARR_MARKS)
-
-
 def is_store(path: Location) -> bool:
     """Say whether a folder is a Zarr array or group, or holds one and is named so."""
     holds_one = isinstance(path, Path) and path.suffix == ".zarr" and any(path.glob("*/zarr.json"))
-    return holds_one or _is_marked(path)
+    return holds_one or has_zarr_mark(path)
 
 
 def marked_folders(names: Sequence[str]) -> list[str]:
@@ -142,7 +138,7 @@ def catalogue_around(array: "zarr.AnyArray") -> tuple[Catalogue, str]:
 def _in_folder(path: Path, prefix: str = "") -> Iterator[tuple[str, Node]]:
     """Groups need no metadata of their own."""
     zarr = require("zarr")
-    if _is_marked(path):
+    if has_zarr_mark(path):
         node = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
         yield prefix.rstrip("/"), node
         if isinstance(node, zarr.Array):
