@@ -10,7 +10,6 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import is_finite, tiles
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch._linalg.target import Target
@@ -18,6 +17,8 @@ from tensorsketch_backends import Array, Backend
 
 from ._bound import Bound
 from ._effort import EFFORTS
+from ._far import Census, over_boxes, spread_of_codes, warn_of_fills
+from ._missing import in_type
 
 ValidRange: TypeAlias = tuple[float | None, float | None] | None
 
@@ -92,9 +93,17 @@ class Settings:
         return {name: value for name, value in vars(self).items() if value not in (None, ())}
 
     def bound_for(self, backend: Backend, array: Array) -> Bound:
-        """Return the bound in the units of an array, whose cells are measured if need be."""
-        spread = spread_of(backend, array, self.missing) if self.relative else None
-        return Bound(self.absolute(spread), self.max_error is not None, self.missing)
+        """Return the bound in the units of an array, whose cells are measured if need be.
+
+        Far fill values count in no measure, and join the missing values with a warning.
+        """
+        missing, spread = in_type(self.missing, backend.dtype_of(array)), None
+        if self.relative:
+            census = Census.of(backend, array, missing)
+            warn_of_fills("the array", census.fills)
+            missing = dataclasses.replace(missing, fills=missing.fills + census.fills)
+            spread = census.spread
+        return Bound(self.absolute(spread), self.max_error is not None, missing)
 
     def absolute(self, spread: Spread | None) -> float:
         """Return the bound in the units of data with this spread, which a relative one needs."""
@@ -129,15 +138,6 @@ def _limits(ends: Sequence[float | None] | None) -> ValidRange:
 
 
 def spread_of(backend: Backend, array: Array, encoding: Encoding) -> Spread:
-    """Measure the decoded cells that are finite, in double precision and within a scope."""
-    xp, empty = backend.xp, Spread(limits=NO_LIMITS)
-
-    def of_box(box: tuple[slice, ...]) -> Spread:
-        part = encoding.decode(array[(*box, ...)], quietly=True)
-        dtype = backend.widest(backend.dtype_of(part))
-        dtype = dtype if backend.supports(dtype) else np.dtype("float32")
-        cells = backend.load(xp.reshape(part, (-1,)), dtype)
-        return empty.after(cells if is_finite(backend, cells) else cells[xp.isfinite(cells)])
-
-    boxes = tiles(array.shape, backend.block_bytes // 128) if all(array.shape) else []
-    return functools.reduce(Spread.joined, backend.map(of_box, boxes), empty)
+    """Measure the decoded cells that are no gaps, in double precision and within a scope."""
+    spreads = over_boxes(spread_of_codes, backend, array, encoding)
+    return functools.reduce(Spread.joined, spreads, Spread(limits=NO_LIMITS))
