@@ -113,6 +113,8 @@ class Catalogue:
         The variable that the user pointed at, if the others are only its labels.
     share : float
         Of its files' raw values: what is left once some variables are forgotten.
+    linked : sequence of paths
+        Files that hold values which its own `files` only point to.
     name, files, notes, raw
         As a field has them.
     """
@@ -127,6 +129,7 @@ class Catalogue:
     main: str | None = None
     name: str | None = None
     files: Sequence[Location] = ()
+    linked: Sequence[Location] = ()
     notes: dict[str, str | int] = dataclasses.field(default_factory=dict)
     resources: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
 
@@ -140,6 +143,11 @@ class Catalogue:
 
     def __exit__(self, *error: object) -> None:
         self.resources.close()
+
+    @property
+    def all_files(self) -> list[Location]:
+        """Its files, and those that they link to."""
+        return list(dict.fromkeys([*self.files, *self.linked]))
 
     def find(self, name: str, beside: str) -> str | None:
         """Return the path of a variable that another cites: in its group, or the nearest above."""

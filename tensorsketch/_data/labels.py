@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
+from tensorsketch._base.arrays import DType
 from tensorsketch._base.optional import require
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch_backends import Array
@@ -25,6 +26,8 @@ Attributes: TypeAlias = dict[str, Any]  # of JSON's types
 CITING = ("coordinates", "bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
 # The attributes in which `pack` records a bound.
 BOUNDS = {"max_error": "tensorsketch_max_error", "rmse": "tensorsketch_rmse"}
+# How readers mark an image whose values are a palette's, and a volume of numbered regions.
+PALETTE, LABEL_IMAGE = {"photometric": "palette"}, {"intent": "label"}
 _ABOUT_STORAGE = {*BOUNDS.values(), *FILLS, *PACKING, "_Unsigned", "_Encoding", "coordinates"}
 
 
@@ -78,6 +81,14 @@ def cited_names(attributes: Mapping[str, object], keys: Sequence[str] = CITING) 
     return names
 
 
+def as_flags(members: Mapping[str, int] | None, dtype: DType) -> dict[str, object]:
+    """Return an enumeration's members, if there are any, as the CF conventions' attributes."""
+    if not members:
+        return {}
+    meanings = " ".join("_".join(name.split()) for name in members)
+    return {"flag_values": np.array(list(members.values()), dtype.str), "flag_meanings": meanings}
+
+
 def distinct(names: Iterable[object]) -> tuple[str, ...]:
     """Return names as text, with repeats made to differ.
 
@@ -92,23 +103,35 @@ def distinct(names: Iterable[object]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def as_stored(given: "xarray.Variable") -> "xarray.Variable":
-    """Return a variable of dates, durations or objects as numbers or text."""
+def in_memory(given: "xarray.Variable") -> "xarray.Variable":
+    """Return a copy of a variable that holds NumPy's array. Dates with a zone become UTC."""
     variable = given.to_base_variable().compute()
     if getattr(variable.dtype, "tz", None):
-        variable = variable.copy(data=given.to_index().tz_convert(None).to_numpy())
-    if variable.dtype.kind in "Mm" or any(
-        "cftime" in type(v).__module__ for v in np.ravel(variable.values)[:1]
-    ):
-        kept = ("units", "calendar")
-        variable.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
-        with warnings.catch_warnings(action="ignore"):  # about finer units, which is fine
-            return require("xarray").conventions.encode_cf_variable(variable)
-    return variable.copy(data=numbers_or_text(variable.values))
+        return variable.copy(data=given.to_index().tz_convert(None).to_numpy())
+    return variable
+
+
+def holds_times(variable: "xarray.Variable") -> bool:
+    """Say whether a variable in memory holds dates or durations."""
+    first = np.ravel(variable.values)[:1]
+    return variable.dtype.kind in "Mm" or any("cftime" in type(v).__module__ for v in first)
+
+
+def times_as_numbers(variable: "xarray.Variable", **encoding: object) -> "xarray.Variable":
+    """Return dates or durations as the CF conventions have them: by default in their own units."""
+    own = {key: value for key, value in variable.encoding.items() if key in ("units", "calendar")}
+    variable = variable.copy(deep=False)
+    variable.encoding = own | encoding
+    with warnings.catch_warnings(action="ignore"):  # about finer units, which is fine
+        return require("xarray").conventions.encode_cf_variable(variable)
 
 
 def _coordinate(given: "xarray.DataArray") -> Coordinate:
-    variable = as_stored(given.variable)
+    variable = in_memory(given.variable)
+    if holds_times(variable):
+        variable = times_as_numbers(variable)
+    else:
+        variable = variable.copy(data=numbers_or_text(variable.values))
     encoding = Encoding.of(variable.attrs, variable.dtype) if variable.dtype.kind in "iuf" else None
     values = variable.values if encoding is None else encoding.decode(variable.values)
     attrs = decoded_attributes(variable.attrs)

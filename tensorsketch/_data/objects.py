@@ -1,5 +1,6 @@
 """Fields of objects in the process: arrays, things that slice like them, and iterables."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator
 
@@ -19,6 +20,7 @@ from tensorsketch._base.arrays import (
     unwrapped,
     working_dtype,
 )
+from tensorsketch._base.hdf5_lock import hdf5_lock
 from tensorsketch_backends import Array, backend_of
 
 from .encoding import PACKING, VALID_RANGE, Encoding, holds_numbers, netcdf_fill
@@ -105,7 +107,8 @@ class ArrayField(SlicedField):
             self.axis = int(np.argmax(self.lazy.numblocks))
 
     def read(self, axis: int, run: slice) -> Array:
-        block = cut_axis(self._array, axis, run)
+        with hdf5_lock() if is_from(self._array, "h5py") else contextlib.nullcontext():
+            block = cut_axis(self._array, axis, run)
         block = block.data if is_from(block, "xarray") else block
         if backend_of(block) is None:
             block = np.asanyarray(block.compute() if is_from(block, "dask") else block)

@@ -1,5 +1,6 @@
 """What a packed store says of itself, in one attribute of its root. docs/pack.md lists it."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from tensorsketch._data.catalogue import Catalogue
 KEY = "_nc_tensorsketch"  # xarray hides the attributes whose names start so
 VERSION = 1
 UNFINISHED = ".unfinished"  # ends the name of the folder in which a store is made
+_NOT_FINITE = ("NaN", "Infinity", "-Infinity")  # as text, since strict JSON lacks them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +119,9 @@ class Ledger:
         for name in found.keys() & self.types.get(key, {}):
             with np.errstate(all="ignore"):
                 value = np.asarray(found[name])
+                if value.dtype.kind == "U" and np.isin(value, _NOT_FINITE).any():
+                    with contextlib.suppress(ValueError):
+                        value = value.astype(float)
                 typed = value.astype(self.types[key][name]) if value.dtype.kind in "iuf" else None
             if typed is not None and np.array_equal(typed, value, equal_nan=True):  # not edited
                 found[name] = typed[()]
@@ -133,14 +138,18 @@ def attribute_types(catalogue: Catalogue) -> dict[str, dict[str, str]]:
     """Return a ledger's `types`."""
     owners = catalogue.groups | {key: v.attrs for key, v in catalogue.variables.items()}
     types = {
-        key: {
-            name: value.dtype.name
-            for name, value in attrs.items()
-            if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iuf"
-        }
+        key: {name: dtype for name, value in attrs.items() if (dtype := _lost_type(value))}
         for key, attrs in owners.items()
     }
     return {key: own for key, own in types.items() if own}
+
+
+def _lost_type(value: object) -> str | None:
+    """Return the type of an attribute's numbers, if JSON does not keep it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.name if value.dtype.kind in "iuf" else None
+    items = value if isinstance(value, list | tuple) else [value]
+    return "float64" if any(isinstance(n, float) and not np.isfinite(n) for n in items) else None
 
 
 def check_finished(store: Path) -> None:

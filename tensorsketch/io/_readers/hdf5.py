@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tensorsketch._base.hdf5_lock import hdf5_lock
 from tensorsketch._base.locations import Location
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import netcdf_fill
-from tensorsketch._data.labels import cited_names
+from tensorsketch._data.labels import as_flags, cited_names
 
 from .request import Request, check_written
 
@@ -31,7 +32,7 @@ def opened(request: Request) -> "h5py.File":
 
 def is_netcdf(request: Request) -> bool:
     """Say whether an HDF5 file was written as NetCDF 4."""
-    with require("h5py", "HDF5").File(request.path_or_file(), "r") as file:
+    with hdf5_lock(), require("h5py", "HDF5").File(request.path_or_file(), "r") as file:
         if "_NCProperties" in file.attrs:
             return True
         return bool(file.visititems(lambda _, item: "_Netcdf4Dimid" in item.attrs or None))
@@ -97,7 +98,8 @@ def variable_of(dataset: "h5py.Dataset", place: Location | None = None) -> Varia
         dataset.dtype,
         functools.partial(loaded, dataset, place),
         tuple(dims),
-        attributes(dataset),
+        as_flags(require("h5py").check_enum_dtype(dataset.dtype), dataset.dtype)
+        | attributes(dataset),
         dataset.chunks,
         netcdf_fill(dataset.dtype) if of_netcdf else None,
         functools.partial(_disk_bytes, dataset),
@@ -174,14 +176,24 @@ def loaded(dataset: "h5py.Dataset", place: Location | None) -> "h5py.Dataset":
 
 def catalogue_of(root: "h5py.Group", place: Location | None = None) -> Catalogue:
     """Return the data sets of an open file or group."""
-    h5py, unread = require("h5py"), list[str]()
+    h5py, unread, linked = require("h5py"), list[str](), dict[Path, None]()
     catalogue = Catalogue({}, {"": attributes(root)}, unread=unread)
     for key, item in members(root, unread):
         if isinstance(item, h5py.Group):
             catalogue.groups[key] = attributes(item)
         elif _has_values(item):
             catalogue.variables[key] = variable_of(item, place)
+            linked |= dict.fromkeys(_holders(item) if isinstance(place, Path) else ())
+    catalogue.linked = list(linked)
     return catalogue
+
+
+def _holders(dataset: "h5py.Dataset") -> list[Path]:
+    """Return the files that a data set's values are in, which links may make others."""
+    paths = [Path(dataset.file.filename), *(Path(name) for name, _, _ in dataset.external or ())]
+    with contextlib.suppress(ValueError):  # a lost file is refused when the data set is read
+        paths += _sources(dataset) if dataset.is_virtual else []
+    return [path.absolute() for path in paths]
 
 
 def catalogue_around(dataset: "h5py.Dataset") -> tuple[Catalogue, str]:
@@ -202,8 +214,9 @@ def catalogue_around(dataset: "h5py.Dataset") -> tuple[Catalogue, str]:
 
 def open_hdf5(request: Request) -> Catalogue:
     """Open a file."""
-    file = opened(request)
-    catalogue = catalogue_of(file, request.path)
+    with hdf5_lock():
+        file = opened(request)
+        catalogue = catalogue_of(file, request.path)
     key = str(request.variable or "").strip("/")
     if key and key not in catalogue.variables and _has_values(file.get(key)):
         catalogue.variables[key] = variable_of(file[key], request.path)  # a link to another path

@@ -11,6 +11,7 @@ from tensorsketch._base.arrays import CPU, DType
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.labels import PALETTE
 from tensorsketch_backends import Array
 
 from .request import Request
@@ -65,10 +66,13 @@ def open_image(request: Request) -> Catalogue:
         return np.stack(frames) if count > 1 else frames[0]
 
     dtype = np.dtype(require("PIL.ImageMode").getmode(mode).typestr)
-    return _picture((*shape, *[3] * (mode == "RGB")), dtype, load, count)
+    attrs = PALETTE if image.mode == "P" and count == 1 else {}
+    return _picture((*shape, *[3] * (mode == "RGB")), dtype, load, count, **attrs)
 
 
 def _picture(
-    shape: tuple[int, ...], dtype: DType, load: Callable[[], Array], frames: int
+    shape: tuple[int, ...], dtype: DType, load: Callable[[], Array], frames: int, **attrs: object
 ) -> Catalogue:
-    return Catalogue.of_one(Variable(shape, dtype, load, picture_axes=len(shape) - (frames > 1)))
+    return Catalogue.of_one(
+        Variable(shape, dtype, load, attrs=attrs, picture_axes=len(shape) - (frames > 1))
+    )

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,10 +12,12 @@ import numpy as np
 from tensorsketch._base.address_space import check_room
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import check_fits
+from tensorsketch._base.hdf5_lock import hdf5_lock
 from tensorsketch._base.locations import size_of
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import netcdf_fill
+from tensorsketch._data.labels import as_flags
 from tensorsketch_backends import Array
 
 from . import hdf5
@@ -25,8 +26,6 @@ from .request import Request, check_written
 
 if TYPE_CHECKING:
     import netCDF4
-
-LOCK = threading.RLock()  # the NetCDF library crashes if two threads are in it, even on two files
 
 
 class _Stored:
@@ -39,7 +38,7 @@ class _Stored:
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
         variable = self._variable
-        with LOCK:
+        with hdf5_lock():
             mask, scale, strings = variable.mask, variable.scale, variable.chartostring
             variable.set_auto_maskandscale(False)
             variable.set_auto_chartostring(False)
@@ -65,7 +64,7 @@ def key_of(variable: "netCDF4.Variable[np.generic]", root: "netCDF4.Dataset") ->
 def catalogue_of(root: "netCDF4.Dataset", request: Request | None = None) -> Catalogue:
     """Return the variables of an open file or group."""
     catalogue = Catalogue({}, notes={"format": "NetCDF"})
-    with LOCK:
+    with hdf5_lock():
         for group in _groups(root):
             catalogue.groups[group.path.removeprefix(root.path).strip("/")] = group.__dict__
             catalogue.unlimited |= {key for key, d in group.dimensions.items() if d.isunlimited()}
@@ -85,7 +84,7 @@ def _variable(
         stored.dtype,
         functools.partial(_loaded, stored, key, request),
         variable.dimensions,
-        variable.__dict__,
+        as_flags(getattr(variable.datatype, "enum_dict", None), stored.dtype) | variable.__dict__,
         chunks,
         netcdf_fill(stored.dtype),
         functools.partial(_disk_bytes, stored, key, request if chunks else None),
@@ -111,6 +110,7 @@ def _disk_bytes(stored: _Stored, key: str, request: Request | None) -> int | Non
     if request is None:
         return int(np.prod(stored.shape, dtype=float)) * stored.dtype.itemsize
     with (
+        hdf5_lock(),
         contextlib.suppress(ImportError, OSError, KeyError),
         require("h5py").File(request.path_or_file(), "r") as file,
     ):
@@ -130,12 +130,12 @@ def open_netcdf(request: Request) -> Catalogue:
         check_fits(CPU, 2 * size_of(path), f"{path} is fetched whole, which", "download it first")
         content = request.file().read()
     check_room(32 << 20, "the NetCDF library")
-    with LOCK, warnings.catch_warnings(action="ignore"):
+    with hdf5_lock(), warnings.catch_warnings(action="ignore"):
         file = netcdf.Dataset(name, memory=content)
         request.resources.callback(_close, file)
         return catalogue_of(file, request)
 
 
 def _close(file: "netCDF4.Dataset") -> None:
-    with LOCK:
+    with hdf5_lock():
         file.close()

@@ -15,6 +15,7 @@ from tensorsketch._base.locations import Location
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.field import Field, SlicedField
+from tensorsketch._data.labels import PALETTE
 from tensorsketch_backends import Array
 
 from .images import grey_type, in_grey
@@ -121,6 +122,7 @@ def _attributes(page: "tifffile.TiffPage") -> dict[str, object]:
     tags, attrs = page.tags, dict[str, object]()
     attrs |= {name: list(tags[name].value) for name in _GEO_TAGS if name in tags}
     attrs |= {"_FillValue": tags["GDAL_NODATA"].value} if "GDAL_NODATA" in tags else {}
+    attrs |= PALETTE if "ColorMap" in tags else {}
     items = ElementTree.fromstring(tags["GDAL_METADATA"].value) if "GDAL_METADATA" in tags else ()
     for role, key in (("scale", "scale_factor"), ("offset", "add_offset")):
         if numbers := [float(item.text or "") for item in items if item.get("role") == role]:

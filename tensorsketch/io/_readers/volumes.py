@@ -11,6 +11,7 @@ from tensorsketch._base.locations import Location, size_of
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.geometry import VOXEL_AXES
+from tensorsketch._data.labels import LABEL_IMAGE
 
 from .npy import FlatField, Layout
 from .request import Request
@@ -72,6 +73,7 @@ def open_nifti(request: Request) -> Catalogue:
     attrs: dict[str, object] = {"affine": header.get_best_affine().ravel()}
     if len(shape) > 3:
         attrs |= {"time_step": header.get_zooms()[3], "time_unit": header.get_xyzt_units()[1]}
+    attrs |= LABEL_IMAGE if header.get_intent()[0] in ("label", "neuroname") else {}
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
         attrs |= {"scale_factor": slope, "add_offset": intercept}

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tensorsketch._base.arrays import DType
+from tensorsketch._base.hdf5_lock import hdf5_lock
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.labels import numbers_or_text
-from tensorsketch.io._readers.netcdf import LOCK
 
 from .copying import Read
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def write(path: Path, catalogue: Catalogue, read: Read) -> None:
     """Write every group and variable."""
-    with LOCK, require("netCDF4", "NetCDF").Dataset(path, "w", auto_complex=True) as file:
+    with hdf5_lock(), require("netCDF4", "NetCDF").Dataset(path, "w", auto_complex=True) as file:
         for key, attrs in catalogue.groups.items():
             (file.createGroup(key) if key else file).setncatts(attrs)
         for key in sorted(catalogue.variables, key=lambda key: key.count("/")):

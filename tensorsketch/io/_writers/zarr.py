@@ -1,10 +1,11 @@
 """Zarr 3 stores."""
 
 import base64
+import json
 import struct
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +20,15 @@ if TYPE_CHECKING:
     import zarr
 
 
+def strict_json(value: object) -> Any:
+    """Return JSON's types with Zarr's words for the numbers that strict JSON lacks.
+
+    >>> strict_json({"range": [0.5, float("inf")]})
+    {'range': [0.5, 'Infinity']}
+    """
+    return json.loads(json.dumps(value), parse_constant=str)
+
+
 def attributes(variable: Variable) -> Attributes:
     """Return a variable's attributes for JSON, with `_FillValue` in the form that xarray reads."""
     attrs, kind = plain_attributes(variable.attrs), variable.dtype.kind
@@ -30,12 +40,20 @@ def attributes(variable: Variable) -> Attributes:
             attrs["_FillValue"] = base64.standard_b64encode(bits).decode()
         elif fills:
             attrs["_FillValue"] = fills[0]
-    return attrs
+    if "missing_value" in attrs:  # xarray would take the word NaN for a value
+        given = attrs["missing_value"]
+        listed = given if isinstance(given, list) else [given]
+        numbers = [number for number in listed if number == number]
+        if not numbers:
+            del attrs["missing_value"]  # NaN is missing with no telling
+        elif numbers != listed:
+            attrs["missing_value"] = numbers
+    return strict_json(attrs)
 
 
 def new_root(store: object, catalogue: Catalogue) -> "zarr.Group":
     """Make a store's groups."""
-    attrs = {key: plain_attributes(own) for key, own in catalogue.groups.items()}
+    attrs = {key: strict_json(plain_attributes(own)) for key, own in catalogue.groups.items()}
     root = require("zarr").create_group(store, attributes=attrs.pop("", {}))
     for key in sorted(attrs):
         root.create_group(key, attributes=attrs[key])
