@@ -46,6 +46,10 @@ class JaxBackend(Backend):
 
         return dtype.char not in "gG" and jax.dtypes.canonicalize_dtype(dtype) == dtype
 
+    def to_host(self, array: Array) -> Array:
+        host = super().to_host(array)  # bfloat16 and float8 come in types that NumPy itself lacks
+        return host.astype("float32", copy=False) if self.dtype_of(array) == "float32" else host
+
     def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
         from jax import lax
 

@@ -171,11 +171,15 @@ class Backend:
         return float(np.finfo(dtype).smallest_normal)
 
     def dtype_of(self, array: Array) -> np.dtype[Any]:
-        """Return the NumPy name of an array's type. Other short floats count as float16."""
+        """Return the NumPy name of an array's type.
+
+        Short floats that NumPy lacks, such as bfloat16, count as float32, which holds them exactly.
+        `cast`, `load` and `to_host` widen them to it.
+        """
         for name in _DTYPE_NAMES:
             if hasattr(self.xp, name) and array.dtype == getattr(self.xp, name):
                 return np.dtype(name)
-        return np.dtype("float16" if self.xp.isdtype(array.dtype, "real floating") else object)
+        return np.dtype("float32" if self.xp.isdtype(array.dtype, "real floating") else object)
 
     def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
         """Convert an array of this back end, with no copy if it has that type already."""
@@ -202,6 +206,10 @@ class Backend:
         if isinstance(block, np.ndarray):
             return self.from_host(block, dtype)
         return self.cast(block, dtype)
+
+    def contiguous(self, array: Array) -> Array:
+        """Do `load` for an array of this back end, and keep its very type."""
+        return self.load(array, self.dtype_of(array))
 
     def ahead(self, blocks: Iterable[Array]) -> Iterator[Array]:
         """Yield blocks in their own type, moving the next to the device meanwhile if that helps."""

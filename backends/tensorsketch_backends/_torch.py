@@ -83,13 +83,12 @@ class TorchBackend(Backend):
             return float(np.finfo(dtype).smallest_subnormal)
         return super().smallest(dtype)
 
-    def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
-        same = dtype == "float16" and self.dtype_of(array) == dtype  # bfloat16 goes by that name
-        return array if same else super().cast(array, dtype)
+    def contiguous(self, array: Array) -> Array:
+        return array  # a layer's bfloat16 must stay so
 
     def to_host(self, array: Array) -> Array:
-        if self.dtype_of(array) == "float16":
-            array = array.float()  # NumPy has no bfloat16
+        if self.dtype_of(array) == "float32":
+            array = array.float()  # NumPy has no bfloat16 or float8
         return array.numpy(force=True)
 
     def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:

@@ -21,7 +21,7 @@ def mode_product(backend: Backend, tensor: Array, matrix: Array | None, mode: in
         product = backend.matmul(matrix, xp.reshape(tensor, (before, shape[mode], after)))
     else:  # many thin products would cost more than a copy
         turned = xp.matrix_transpose(xp.reshape(tensor, (before, shape[mode], after)))
-        rows = xp.reshape(backend.load(turned, backend.dtype_of(tensor)), (-1, shape[mode]))
+        rows = xp.reshape(backend.contiguous(turned), (-1, shape[mode]))
         product = xp.matrix_transpose(
             xp.reshape(backend.matmul(rows, matrix.T), (before, after, -1))
         )

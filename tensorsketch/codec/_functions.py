@@ -1,5 +1,7 @@
 """`encode` and `decode`."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import CPU, as_array
 from tensorsketch._linalg.target import RelativeTo
-from tensorsketch_backends import Array, Device, get_backend
+from tensorsketch_backends import Array, Backend, Device, get_backend
 
 from . import _stream
 from ._effort import EFFORTS, EffortName
@@ -36,6 +38,7 @@ def encode(
     ----------
     array : array
         Of any shape, numeric type and array library. It is transformed on its own device.
+        A tensor of bfloat16 or float8 is coded as float32, and comes back so.
     max_error : float, optional
         The most that any cell may be off by.
     rmse : float, optional
@@ -44,11 +47,14 @@ def encode(
         The relative Frobenius error to stay within.
     relative_to : {"std", "range"}, optional
         Makes `max_error` or `rmse` a share of the finite cells' standard deviation or range.
+        Here and for `tol`, a fill value far from the rest, such as -9999, is taken as one of the
+        `missing_values`, with a warning.
     effort : {"default", "fast", "best"}
         How long to search for a small stream. Any is decoded in the same way.
     missing_values, valid_range : optional
         Cells with these values, or outside these limits, are treated as NaN is: they come back
-        exactly, count in no error or measure, and no other cell becomes one of them.
+        exactly, count in no error or measure, and no other cell becomes one of them. The numbers
+        are rounded to the array's type. A complex cell is missing if either part is.
 
     Examples
     --------
@@ -66,13 +72,24 @@ def encode_with(settings: Settings, array: Array, watch: _stream.Watcher | None 
     """Do `encode`."""
     backend, array = as_array(array, "array")
     dtype = backend.dtype_of(array).newbyteorder("=")
-    if dtype not in _stream.TYPES or (dtype == "float16" and "bfloat" in str(array.dtype)):
+    if dtype not in _stream.TYPES:
         raise TypeError(f"the codec has no type {array.dtype}: convert the array first")
+    if backend is not CPU and dtype == "float32" and array.dtype != backend.xp.float32:
+        settings = settings.rounded(functools.partial(_nearest, backend, array.dtype))
+        array = backend.cast(array, dtype)  # from bfloat16 or float8, exactly
     if not backend.supports(dtype) or dtype.kind == "u":  # few libraries can compute in these
         backend, array = CPU, backend.to_host(array)
     with backend.scope():
         bound = settings.bound_for(backend, array)
         return _stream.encode(backend, array, bound, EFFORTS[settings.effort], watch)
+
+
+def _nearest(backend: Backend, short: object, number: float) -> float:
+    """Round a number to a library's short floating type. One that overflows stays as it is."""
+    with np.errstate(over="ignore"):
+        single = backend.from_host(np.array(number, "float32"))
+    rounded = float(backend.to_host(backend.xp.astype(single, short)))
+    return rounded if math.isfinite(rounded) else number
 
 
 def decode(stream: Bytes, *, device: Device = None) -> Array:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -24,6 +24,7 @@ ValidRange: TypeAlias = tuple[float | None, float | None] | None
 
 NAME = "tensorsketch"  # in the metadata of stores, and of the entry points
 _MARGIN = 1 - 2e-6  # for rounding in the measure that a bound is a share of
+_MEAN_ROUNDING = 64 * sys.float_info.epsilon  # of the mean: how much it may add to a deviation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +89,12 @@ class Settings:
         low, high = -math.inf if low is None else low, math.inf if high is None else high
         return Encoding(fills=self.missing_values, low=low, high=high)
 
+    def rounded(self, nearest: Callable[[float], float]) -> Self:
+        """Return the settings with each missing value and limit replaced by its nearest."""
+        low, high = (end and nearest(end) for end in self.valid_range or (None, None))
+        fills = tuple(map(nearest, self.missing_values))
+        return dataclasses.replace(self, missing_values=fills, valid_range=_limits((low, high)))
+
     def as_json(self) -> dict[str, object]:
         """Return the arguments that were given."""
         return {name: value for name, value in vars(self).items() if value not in (None, ())}
@@ -109,8 +116,12 @@ class Settings:
         """Return the bound in the units of data with this spread, which a relative one needs."""
         if not self.relative or spread is None:
             return self.size
-        unit = spread.range if self.relative_to == "range" else spread.std
-        unit = math.hypot(spread.std, abs(spread.mean)) if self.tol else unit
+        if self.tol:
+            unit = math.hypot(spread.std, spread.mean.real, spread.mean.imag)
+        elif self.relative_to == "range":
+            unit = spread.range
+        else:
+            unit = max(0.0, spread.std - abs(_MEAN_ROUNDING * spread.mean))
         return min(_MARGIN * self.size * min(unit, sys.float_info.max), sys.float_info.max)
 
 
