@@ -85,10 +85,12 @@ class Spread:
         """Return the spread of both sets of cells, by Chan, Golub and LeVeque's update."""
         count = self.count + other.count
         ours, theirs = self.count / (count or 1), other.count / (count or 1)
+        half_gap = other.mean / 2 - self.mean / 2  # the whole gap could overflow
         std = math.hypot(
             math.sqrt(ours) * self.std,
             math.sqrt(theirs) * other.std,
-            math.sqrt(ours * theirs) * abs(other.mean - self.mean),
+            2 * math.sqrt(ours * theirs) * half_gap.real,
+            2 * math.sqrt(ours * theirs) * half_gap.imag,
         )
         a, b = self.limits, other.limits
         limits = a and b and (min(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), max(a[3], b[3]))

@@ -22,8 +22,8 @@ def usual_range(sample: Array, low: float, high: float, bound: Bound) -> tuple[f
     """Return the limits past which values are outliers, given a sample and the true range."""
     inner = sample[(sample > low) & (sample < high)].astype(float)
     if len(inner) < len(sample) / 100 or not len(inner):
-        inner = np.array([np.median(sample.astype(float))])
-    least, most = inner.min(), inner.max()
+        inner = np.array([2 * np.median(sample.astype(float) / 2)])  # a sum could overflow
+    least, most = float(inner.min()), float(inner.max())
     margin = _FAR * (most - least) + 1e4 * bound.size
     lower = least - margin if low < least - 2 * margin else -math.inf
     upper = most + margin if high > most + 2 * margin else math.inf

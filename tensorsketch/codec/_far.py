@@ -163,7 +163,13 @@ def spread_of_codes(backend: Backend, codes: Array, unpacking: Encoding) -> Spre
     values = backend.load(values, dtype if backend.supports(dtype) else np.dtype("float32"))
     if not unpacking.plain and (gaps := gaps_in(backend, values, Encoding())) is not None:
         values = values[~gaps]  # unpacking may overflow
-    return _NOTHING.after(values)
+    real, *others = (_NOTHING.after(part) for part in parts_of(backend, values))
+    if not others:
+        return real
+    (imaginary,) = others  # they are measured apart, since a magnitude could overflow
+    limits = (*(real.limits or NO_LIMITS)[:2], *(imaginary.limits or NO_LIMITS)[:2])
+    mean = complex(real.mean.real, imaginary.mean.real)
+    return Spread(real.count, mean, math.hypot(real.std, imaginary.std), limits)
 
 
 def _of_box(backend: Backend, codes: Array, unpacking: Encoding) -> Census:

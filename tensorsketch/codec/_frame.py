@@ -72,9 +72,9 @@ class Frame:
         """The same, with the rounding of the result to a floating type."""
         sum_type = np.result_type(self.stored, self.working)
         types = {sum_type, self.dtype} if self.dtype.kind == "f" else {sum_type}
-        peak = max(-self.low, self.high)
+        exponent = math.frexp(max(-self.low, self.high))[1]
         last = sum(
-            max(2.0 ** math.frexp(peak)[1] * epsilon(t) / 4, float(np.finfo(t).smallest_subnormal))
+            max(math.ldexp(epsilon(t) / 4, exponent), float(np.finfo(t).smallest_subnormal))
             for t in types
         )
         return self.doubt + last / self.unit

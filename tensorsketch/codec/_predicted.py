@@ -19,6 +19,9 @@ from ._integers import entropy, read_tensors, write_tensors
 
 _DOUBLE = np.dtype("float64")
 _BOXES = 16
+# Only size and speed rest on these two: each lattice is checked, and lossless is the way out.
+_MOST_LATTICES = 16  # that are tried for one tile
+_FINER = 0.9  # the bound that the next lattice is made for, over that of one that failed
 _STRIDES = np.sqrt([2, 3, 5, 7, 11, 13])  # between boxes, in lengths of each axis: no two align
 
 
@@ -44,10 +47,11 @@ def _lattice(values: Array, low: float, high: float, bound: Bound) -> Lattice | 
     if max(-low, high) > 2**52 and values.dtype.kind != "f":
         return None
     if values.dtype.kind != "f" or (max(-low, high) < 2**52 and _whole(values)):
-        step = 2 * math.floor(min(bound.size, high - low)) + 1
+        size = min(bound.size, 2**60)  # beyond any range here, and its square is finite
+        step = 2 * math.floor(min(size, high - low)) + 1
         if not bound.each:  # a step of s leaves a mean square of (s^2 + 2) / 12 if even, or less
-            step = math.floor(math.sqrt(12 * min(bound.size, high - low) ** 2 + 1))
-            step -= step % 2 == 0 and step**2 + 2 > 12 * bound.size**2
+            step = math.floor(math.sqrt(12 * min(size, high - low) ** 2 + 1))
+            step -= step % 2 == 0 and step**2 + 2 > 12 * size**2
         return Lattice(low, step, high)
     spacing = float(np.spacing(values.dtype.type(max(-low, high) / 2)))
     stride = 2 * (bound.size - 2 * spacing) * (0.9999 if bound.each else 1.71)
@@ -75,7 +79,7 @@ def _glance(values: Array, cells: int) -> Array:
     sides, count = list(values.shape), max(_BOXES, cells >> 10)
     if math.prod(sides) <= cells:
         return on_host(values)[None]
-    while math.prod(sides) > cells // count:
+    while math.prod(sides) > cells // count:  # the longest side falls each time
         sides[sides.index(max(sides))] = max(sides) * 3 // 4
     shares = (0.5 + np.outer(np.arange(count), _STRIDES[: len(sides)])) % 1
     starts = (shares * (np.subtract(values.shape, sides) + 1)).astype(int)
@@ -90,7 +94,8 @@ def _best_axes(boxes: Array) -> tuple[list[int], float]:
     inner = (..., *(slice(int(n > 2), None) for n in shape))  # the rim has no neighbours
     axes: list[int] = []
     bits = _bits(boxes[inner])
-    while trials := {a: _differenced(boxes, a + 1) for a in range(len(shape)) if a not in axes}:
+    for _ in shape:
+        trials = {a: _differenced(boxes, a + 1) for a in range(len(shape)) if a not in axes}
         least, axis = min((_bits(trial[inner]), a) for a, trial in trials.items())
         if least >= bits:
             break
@@ -123,9 +128,15 @@ def _guess_size(values: Array, low: float, high: float, bound: Bound, cells: int
 def encode(
     values: Array, low: float, high: float, bound: Bound, cells: int, blocks: Sequence[int]
 ) -> Writer:
-    """Code finite values that lie from `low` to `high`, of which `cells` count for the RMSE."""
-    lattice = _lattice(values, low, high, bound)
-    while lattice is not None:
+    """Code finite values that lie from `low` to `high`, of which `cells` count for the RMSE.
+
+    A lattice may miss the bound, since its points are rounded to the values' type. Finer ones are
+    then tried, and at last the values are coded with no loss.
+    """
+    size = bound.size
+    for _ in range(_MOST_LATTICES):
+        if (lattice := _lattice(values, low, high, bound._replace(size=size))) is None:
+            break
         integers = lattice.indices(values)
         back = lattice.values(integers, values.dtype)
         exact = bound.size or back.tobytes() == values.tobytes()  # the sign of zero too
@@ -136,8 +147,8 @@ def encode(
             return _with_differences(out, integers.astype(room), blocks)
         if lattice.step == 1 or not bound.size:
             break
-        bound_tried = bound._replace(size=0.9 * lattice.step / (2 if bound.each else 12**0.5))
-        lattice = _lattice(values, low, high, bound_tried)
+        finer = _FINER * lattice.step / (2 if bound.each else 12**0.5)
+        size = finer if finer < size else _FINER * size  # whole steps are rounded, and may repeat
     return lossless(values, blocks)
 
 

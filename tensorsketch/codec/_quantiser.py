@@ -18,11 +18,19 @@ _USUAL = 0.4  # of a step: what is added before rounding down, where nothing els
 _PRICE = 0.1  # half the squared error, in steps, that is worth one nat
 _NEAR = 0.985  # of the allowed energy: a step that loses this much is good enough
 
+# The limits of the searches. Only size and speed rest on them: a step that misses is never used.
+_MOST_GUESSES = 8  # of a step, on a sample
+_MOST_WIDENINGS = 100  # of the corners, each by a step that is `_WIDENING` times the last
+_WIDENING = 0.7
+_MOST_STEPS = 200  # that are tried on whole cores
+_GUESSED_STEPS = 3  # the first of those come from the sample
+_FALL = 0.002  # each later one falls by this share, times its number
+
 
 def stride_for(count: int, size: int) -> int:
     """Return a stride that takes about `size` of so many cells, and follows none of their axes."""
     stride = max(1, count // size)
-    while math.gcd(stride, count) > 1:
+    while math.gcd(stride, count) > 1:  # it ends at the next prime that is no factor, or sooner
         stride += 1
     return stride
 
@@ -43,7 +51,7 @@ def step_for(sizes: Array, offsets: Array | float, mean_square: float, step: flo
     """Return the step at which a sample of magnitudes has this mean square error."""
     power = 1.6  # of the step, that the loss goes as
     loss = _sample_loss(sizes, offsets, step)
-    for _ in range(8):
+    for _ in range(_MOST_GUESSES):
         if abs(loss / mean_square - 1) < 0.002 or step > 3 * sizes.max():
             break
         factor = min(4, max(0.25, (mean_square / max(loss, 1e-30)) ** (1 / power)))
@@ -129,14 +137,19 @@ def _reach(backend: Backend, sizes: Array, least: float) -> list[int]:
 
 def within(
     backend: Backend, cores: Sequence[Array], loss: float, step: float
-) -> tuple[float, list[Array]]:
-    """Return a step and the corners in whole steps, which lose nearly this energy but no more."""
-    while True:
+) -> tuple[float, list[Array]] | None:
+    """Return a step and the corners in whole steps, which lose nearly this energy but no more.
+
+    Return None if no such step is found.
+    """
+    for _ in range(_MOST_WIDENINGS):
         parts = [Rounding.of(backend, core, step) for core in cores]
         room = loss - sum(part.outside for part in parts)
         if room > 0:
             break
-        step *= 0.7
+        step *= _WIDENING
+    else:
+        return None
     live = [part for part in parts if math.prod(part.sizes.shape)]
     cells, size = sum(math.prod(part.sizes.shape) for part in live), max(256, _SAMPLE // len(cores))
     if not cells:
@@ -146,11 +159,11 @@ def within(
     outside = loss - room
     aim = max((1 + _NEAR) / 2 * loss - outside, room / 2)  # the energy to lose within the corners
     wanted, best = aim / cells, None
-    for attempt in range(200):
-        if attempt < 3:
+    for attempt in range(_MOST_STEPS):
+        if attempt < _GUESSED_STEPS:
             step = step_for(sizes, offsets, wanted, step)
         else:
-            step *= 1 - 0.002 * attempt
+            step *= 1 - _FALL * attempt
         step = float(np.float32(step))
         levels, losses = zip(*(part.levels(step) for part in parts), strict=True)
         if sum(losses) <= loss and (best is None or step > best[0]):
@@ -160,4 +173,4 @@ def within(
         # The sample is off by about the same factor at steps near this one.
         lost = max(sum(losses) - outside, 1e-30)
         wanted = _sample_loss(sizes, offsets, step) * aim / lost or wanted
-    raise AssertionError("a step that falls without end must meet any loss")
+    return None

@@ -18,6 +18,8 @@ from ._frame import Frame
 from ._quantiser import Rounding, sample_of
 from ._transformed import MOST_PIECES, Transformed, boxes, counted, even_edges, rebuilt, sides
 
+_MOST_AIMS = 12  # tried for an RMSE that is measured on decoded values. Only size rests on it
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -146,13 +148,16 @@ class _Search:
         allowed = aim = self._reach**2 * task.cells
         whole = task.frame.dtype.kind != "f"
         if not (whole or self._relaxed or task.effort.thorough):
-            yield self._found(*_quantiser.within(self._backend, self._cores, allowed, step))
+            if rounded := _quantiser.within(self._backend, self._cores, allowed, step):
+                yield self._found(*rounded)
             return
         if whole:  # rounding to whole numbers adds about a twelfth to the mean square
             aim = max(aim / 2, aim - task.cells / 12 / task.frame.unit**2)
         best = None
-        for attempt in range(12):
-            step, corners = _quantiser.within(self._backend, self._cores, aim, step)
+        for attempt in range(_MOST_AIMS):
+            if (rounded := _quantiser.within(self._backend, self._cores, aim, step)) is None:
+                return
+            step, corners = rounded
             share = self._loss(self._back(corners, step)) / allowed
             best = (step, corners) if share <= 1 and (best is None or step > best[0]) else best
             if best is not None and (0.975 < share <= 1 or attempt > 1 + 2 * task.effort.thorough):

@@ -10,7 +10,6 @@ import numpy as np
 
 from tensorsketch._base.arrays import CPU, DType, all_finite, real_dtype
 from tensorsketch._base.errors import check_fits
-from tensorsketch._data.encoding import Encoding
 from tensorsketch_backends import Array, Backend
 
 from . import _tile
@@ -18,6 +17,7 @@ from ._bases import LONGEST
 from ._bound import Bound
 from ._bytes import PCODEC_HEADER, Reader, Writer, damaged
 from ._effort import Effort
+from ._missing import gaps_in, parts_of
 from ._transformed import Box, assembled, boxes, counted, even_edges, sides
 
 MAGIC, VERSION = b"\x89TQ", 1
@@ -27,6 +27,7 @@ MOST_CELLS = 5 << 20  # in a tile
 _FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
 _MOST_AXES, _MOST_MODES = 64, 6
 _RAW, _TILED = 0, 1
+_PLANE_SHARE = 0.707106  # of the bound, for each part of a complex number: below 1 / sqrt(2)
 
 Watcher: TypeAlias = Callable[[Array], object]
 
@@ -57,10 +58,10 @@ def tile_edges(shape: Sequence[int], longest: int, cells: int) -> tuple[int, ...
     if math.prod(even_edges(shape, [longest] * len(shape))) < 2 * _FEWEST_CELLS:
         longest = min(2 * longest, LONGEST)
     most = [min(n, longest) for n in shape]
-    while math.prod(edges := even_edges(shape, most)) > cells:
+    while math.prod(edges := even_edges(shape, most)) > max(cells, 1):
         axis = edges.index(max(edges))
         count = counted(shape, edges)[axis] + 1  # cut the longest side once more
-        most[axis] = -(-shape[axis] // count)
+        most[axis] = min(-(-shape[axis] // count), edges[axis] - 1)  # so the loop must end
     for axis in reversed(range(len(shape))):
         if edges[axis] < shape[axis] and 2 * math.prod(edges) < _FEWEST_CELLS:
             most[axis] = min(shape[axis], edges[axis] * (_FEWEST_CELLS // math.prod(edges)))
@@ -93,17 +94,19 @@ def _in_tiles(
 ) -> tuple[list[bytes], Array | None]:
     """Return the table of tiles and then the tiles, and the decoded array if it is wanted."""
     xp, shape = backend.xp, header.plane_shape
-    planes = [xp.reshape(array, shape)]
-    if header.dtype.kind == "c":
-        planes = [xp.real(planes[0]), xp.imag(planes[0])]
-        fills = (*bound.missing.fills, 0.0) if bound.missing.fills else ()  # its imaginary part
-        bound = Bound(bound.size * 0.707106, bound.each, Encoding(fills=fills))  # < 1 / sqrt(2)
+    cells = xp.reshape(array, shape)
+    planes = parts_of(backend, cells)
+    if len(planes) == 2:
+        bound = bound._replace(size=bound.size * _PLANE_SHARE)
     edges, table = tile_edges(shape, effort.edge, MOST_CELLS), Writer([_TILED])
     places = boxes(shape, edges)
 
     def coded(place: tuple[Array, Box]) -> tuple[bytes, Array | None]:
-        tile = backend.load(place[0][place[1]], header.plane_type)
-        content, values = _tile.encode(backend, tile, bound, effort)
+        plane, box = place
+        tile, gaps = backend.load(plane[box], header.plane_type), None
+        if len(planes) == 2 and bound.size:  # a gap in one part must not dilute the other's RMSE
+            gaps = gaps_in(backend, cells[box], bound.missing)
+        content, values = _tile.encode(backend, tile, bound, effort, gaps)
         return content, values() if rebuild else None
 
     tiles, values = zip(*backend.map(coded, itertools.product(planes, places)), strict=True)

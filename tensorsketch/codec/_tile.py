@@ -17,6 +17,7 @@ from ._bound import Bound
 from ._bytes import Reader, Writer
 from ._effort import Effort
 from ._frame import DOUBLE, Frame
+from ._missing import gaps_in
 from ._quantiser import sample_of
 from ._search import Task, candidates
 from ._transformed import Transformed
@@ -41,15 +42,19 @@ class Coded(NamedTuple):
     values: Callable[[], Array]
 
 
-def encode(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> Coded:
-    """Code a contiguous tile."""
+def encode(
+    backend: Backend, tile: Array, bound: Bound, effort: Effort, gaps: Array | None = None
+) -> Coded:
+    """Code a contiguous tile. Cells that `gaps` marks are set aside, whatever their values."""
     dtype, size = backend.dtype_of(tile), math.prod(tile.shape)
     low, high = _range(backend, tile)
     finite = math.isfinite(low) and math.isfinite(high)
-    if finite and not _has_outliers(backend, tile, low, high, bound):
+    if finite and gaps is None and not _has_outliers(backend, tile, low, high, bound):
         found = _encode_finite(backend, tile, None, (low, high), bound, effort)
     else:
-        found = _encode_with_aside(backend, backend.to_host(tile), bound, effort)
+        host = backend.to_host(tile)
+        cells = _cells_apart(host, bound, None if gaps is None else backend.to_host(gaps))
+        found = _encode_with_aside(backend, host, cells, bound, effort)
     if found is None or len(found.content) > size * dtype.itemsize:
         return Coded(bytes([Mode.RAW]) + backend.to_host(tile).tobytes(), lambda: tile)
     return found
@@ -73,22 +78,23 @@ def _fills_within(bound: Bound, low: float, high: float) -> list[float]:
     return [fill for fill in bound.missing.fills if low <= float(fill) <= high]
 
 
-def _cells_apart(tile: Array, bound: Bound) -> Array:
+def _cells_apart(tile: Array, bound: Bound, gaps: Array | None) -> Array:
     """Return those that are not finite, are missing, or are so far off that they would smear."""
-    cells, hidden = ~np.isfinite(tile), bound.missing.hidden(tile)
-    cells = cells if hidden is None else cells | hidden
+    cells = gaps_in(CPU, tile, bound.missing) if gaps is None else gaps
+    cells = np.zeros(tile.shape, bool) if cells is None else cells
     usual = tile[~cells]
     if bound.size and len(usual):
         least, most = usual_range(sample_of(CPU, usual, 4096), *_range(CPU, usual), bound)
         far = ~cells & ((tile < np.float64(least)) | (tile > np.float64(most)))
         if 50 * np.count_nonzero(far) < tile.size or len(np.unique(tile[far])) <= 2:
-            cells |= far
+            cells = cells | far
     return cells
 
 
-def _encode_with_aside(backend: Backend, tile: Array, bound: Bound, effort: Effort) -> Coded | None:
+def _encode_with_aside(
+    backend: Backend, tile: Array, cells: Array, bound: Bound, effort: Effort
+) -> Coded | None:
     """Set some cells aside. That is done on the host."""
-    cells = _cells_apart(tile, bound)
     free = cells if cells.any() else None
     filled = tile if free is None else Aside(cells, tile[cells]).filled(tile)
     ends = _range(CPU, filled)

@@ -1,10 +1,12 @@
 """What `encode` promises, on odd arrays and on each back end."""
 
+import signal
+
 import numpy as np
 import pytest
 
 import tensorsketch as ts
-from tensorsketch.codec import _bases, _stream
+from tensorsketch.codec import _bases, _predicted, _quantiser, _stream
 from tests.codec import search
 from tests.conftest import DEVICES
 from tests.support import host, low_rank, normal, peak_bytes, real
@@ -25,10 +27,82 @@ def through(array, effort="default", **bound):
     return len(stream), back
 
 
-@pytest.mark.parametrize("start", range(0, 400, 100))
+@pytest.mark.parametrize("start", range(0, 600, 100))
 def test_no_odd_array_breaks_its_bound(start):
     for seed in range(start, start + 100):
         search.check_case(seed)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="the system has no timers")
+def test_the_search_reports_a_hang():
+    with pytest.raises(TimeoutError), search.time_limit(0.01):
+        for _ in range(10**9):
+            pass
+
+
+@pytest.mark.parametrize(("dtype", "top"), [("f2", 6e3), ("f4", 5e7), ("f8", 4e15)])
+@pytest.mark.parametrize("bound", [{"max_error": 1}, {"max_error": 3}, {"rmse": 0.9}])
+def test_whole_floats_that_their_type_rounds(dtype, top, bound):
+    data = np.random.default_rng(2).integers(top, size=900).astype(dtype)
+    with search.time_limit():
+        through(data, **bound)
+
+
+def test_a_search_that_runs_out_is_lossless(monkeypatch):
+    monkeypatch.setattr(_quantiser, "_MOST_STEPS", 0)
+    assert (through(FIELD, rmse=0.01)[1] != FIELD).any()  # by a lattice
+    monkeypatch.setattr(_predicted, "_MOST_LATTICES", 0)
+    for effort in ("default", "best"):
+        np.testing.assert_array_equal(through(FIELD, effort, rmse=0.01)[1], FIELD)
+
+
+def test_no_step_is_found_where_nothing_may_be_lost():
+    with search.time_limit():
+        assert _quantiser.within(ts.backends.get_backend("cpu"), [FIELD * 0], 0.0, 1.0) is None
+
+
+def test_a_very_long_axis_is_cut_into_tiles():
+    with search.time_limit():
+        edges = _stream.tile_edges((100_000, 256, 256), 256, _stream.MOST_CELLS)
+    assert _stream.MOST_CELLS / 4 < np.prod(edges) <= _stream.MOST_CELLS
+
+
+@pytest.mark.parametrize("gap", [np.nan, -np.inf, -99.9])
+@pytest.mark.parametrize("parts", [["real"], ["imag"], ["real", "imag"]])
+@pytest.mark.parametrize("bound", [{"rmse": 0.1}, {"tol": 0.1}])
+def test_a_gap_in_either_part_counts_in_no_complex_error(gap, parts, bound):
+    data, gaps = normal((90, 130), dtype="c8"), np.broadcast_to(y < 70, (90, 130))
+    for part in parts:
+        getattr(data, part)[gaps] = gap
+    if len(parts) == 1:
+        getattr(data, "imag" if parts == ["real"] else "real")[gaps] = 0.5
+    back = through(data, missing_values=[gap], **bound)[1]
+    assert back[gaps].tobytes() == data[gaps].tobytes()
+    limit = bound.get("rmse") or 0.1 * np.sqrt(np.mean(abs(data[~gaps]) ** 2))
+    assert 0.8 * limit < np.sqrt(np.mean(abs(back[~gaps] - data[~gaps]) ** 2)) <= limit
+
+
+LARGEST = np.finfo("f8").max
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        LARGEST * (1 - 1e-10 * (2 + FIELD.astype("f8"))),
+        LARGEST * np.where(y < 2, -1, 0.6 + FIELD.astype("f8") / 4),
+        LARGEST * (0.8 + FIELD.astype("f8") / 10) * (1 + 1j),
+        (3e38 + 1e-9j * FIELD).astype("c8"),
+    ],
+)
+@pytest.mark.parametrize("bound", [{"tol": 0.01}, {"rmse": 0.01, "relative_to": "std"}])
+def test_values_near_the_limit_of_their_type(data, bound):
+    through(data, **bound)
+
+
+@each_bound
+def test_a_huge_bound_on_whole_numbers(kind):
+    for top in (100, 101, 102, 103):
+        through(np.arange(top), **{kind: 1e300})
 
 
 @each_bound

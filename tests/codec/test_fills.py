@@ -142,3 +142,34 @@ def test_a_far_fill_is_exact_and_counts_in_no_bound(name, bound):
     with warnings.catch_warnings(action="error"):
         declared = ts.codec.encode(data, missing_values=fills, **bound)
     assert len(stream) == pytest.approx(len(declared), rel=0.02)
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "c8"])
+@pytest.mark.parametrize("fill", [-0.1, 0.3, 0.9, 1.1])
+def test_a_missing_value_is_rounded_to_the_type(dtype, fill):
+    data = with_fills(ALBEDO.astype(dtype), fill)
+    back = ts.codec.decode(ts.codec.encode(data, max_error=0.02, missing_values=[fill]))
+    np.testing.assert_array_equal(back == fill, data == fill)
+    assert 0 < abs(back - data).max() <= 0.02
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "c8"])
+def test_a_valid_range_is_rounded_to_the_type(dtype):
+    data = with_fills(ALBEDO.astype(dtype), 0.6, 0.75)
+    options = {"max_error": 0.05, "relative_to": "range", "valid_range": (-1e300, 0.6)}
+    back, outside = ts.codec.decode(ts.codec.encode(data, **options)), data.real > 0.6
+    np.testing.assert_array_equal(back.real > 0.6, outside)
+    np.testing.assert_array_equal(back[outside], data[outside])
+    assert (back != data)[data == 0.6].any()  # the limit itself is valid
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "f2"])
+def test_numbers_that_the_type_cannot_hold_match_no_cell(backend, dtype):
+    if not backend.supports(np.dtype(dtype)):
+        pytest.skip(f"{backend.name} has no {dtype}")
+    data, bound = backend.from_host((100 * UNIT).astype(dtype)), {"tol": 0.1}
+    beyond = {"missing_values": [1e20, -1e300, 2**16 + 7], "valid_range": (-(2**17), 1e300)}
+    assert ts.codec.encode(data, **beyond, **bound) == ts.codec.encode(data, **bound)
+    back = ts.codec.decode(ts.codec.encode(data, valid_range=(2**17, None), **bound))
+    np.testing.assert_array_equal(back, (100 * UNIT).astype(dtype))
