@@ -39,7 +39,8 @@ class Lattice:
 
     def values(self, indices: Array, dtype: DType) -> Array:
         """Undo `indices`."""
-        return np.clip(indices * self.step + self.origin, self.origin, self.top).astype(dtype)
+        with np.errstate(over="ignore"):  # the last point may lie beyond the largest float
+            return np.clip(indices * self.step + self.origin, self.origin, self.top).astype(dtype)
 
 
 def _lattice(values: Array, low: float, high: float, bound: Bound) -> Lattice | None:

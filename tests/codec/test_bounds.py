@@ -99,6 +99,11 @@ def test_values_near_the_limit_of_their_type(data, bound):
     through(data, **bound)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_lattice_that_ends_beyond_the_largest_float():
+    through(LARGEST * np.linspace(0.01, 1, 50), max_error=0.3 * LARGEST)
+
+
 @each_bound
 def test_a_huge_bound_on_whole_numbers(kind):
     for top in (100, 101, 102, 103):
