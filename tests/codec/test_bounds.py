@@ -100,8 +100,10 @@ def test_values_near_the_limit_of_their_type(data, bound):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_lattice_that_ends_beyond_the_largest_float():
-    through(LARGEST * np.linspace(0.01, 1, 50), max_error=0.3 * LARGEST)
+def test_a_lattice_that_ends_beyond_the_largest_float(backend):
+    data, bound = LARGEST * np.linspace(0.01, 1, 50), {"max_error": 0.3 * LARGEST}
+    stream = ts.codec.encode(backend.from_host(data), **bound)
+    search.assert_kept(data, ts.codec.decode(stream), stream, **bound)
 
 
 @each_bound
