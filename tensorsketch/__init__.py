@@ -8,6 +8,8 @@ from ._base.errors import ToleranceWarning, VariationWarning
 from ._base.stored import _rebuild  # noqa: F401 (pickles name it)
 from ._model.patterns import EOFs
 from ._plot.function import plot
+from ._run.compare.function import compare
+from ._run.compare.report import ComparedVariable, Comparison
 from ._run.compress import compress
 from ._run.pack.function import pack
 from ._run.pack.report import PackedVariable, PackReport
@@ -21,6 +23,8 @@ __version__ = "0.2.0"
 
 __all__ = [
     "TSVD",
+    "ComparedVariable",
+    "Comparison",
     "CountSketch",
     "EOFs",
     "FrequentDirections",
@@ -35,6 +39,7 @@ __all__ = [
     "TwoSidedSketch",
     "VariationWarning",
     "backends",
+    "compare",
     "compress",
     "count",
     "load",

@@ -6,7 +6,7 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from tensorsketch_backends import Backend
 
@@ -93,3 +93,10 @@ def reading(name: str | None) -> Iterator[None]:
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(f"{error!r}"):
             raise ValueError(f"{name} needs something that cannot be read here: {cause}") from error
         raise ValueError(f"{name} is cut off, damaged or mislabelled: {cause}") from error
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return rows of users' text as lines, in columns."""
+    cells = [list(map(plain, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

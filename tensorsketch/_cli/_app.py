@@ -24,6 +24,7 @@ _FLAGS = {
     "add(block, at=...)": "--at",
     "pass source=": "use recover --source",
     "join='concat'": "--join concat",
+    "join='stack'": "--join stack",
     "force=True": "--force",
 }
 

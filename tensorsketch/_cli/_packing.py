@@ -1,22 +1,27 @@
-"""The command `pack`."""
+"""The commands `pack` and `compare`."""
 
+import dataclasses
 import time
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from tensorsketch._base.errors import warn
 from tensorsketch._execute.choice import executor_for
+from tensorsketch._plot.comparison import plot_comparison
+from tensorsketch._run.compare.function import compared
 from tensorsketch._run.pack.bounds import OTHERS, Bounds
 from tensorsketch._run.pack.function import local_path
 from tensorsketch._run.pack.layout import Sides
 from tensorsketch._run.pack.packing import packed
 from tensorsketch._run.pack.report import PackReport
 from tensorsketch._run.pack.request import Request
+from tensorsketch.io._atomic import replacing
 
 from . import _options as options
 from ._app import command, complaining_once
-from ._summary import show_report
+from ._summary import as_json_text, show_report
 
 
 def _for_each(text: str, value: str = "SIZE") -> typer.models.OptionInfo:
@@ -54,7 +59,7 @@ def pack(
         bool, typer.Option("--dry-run", help="Only estimate the sizes, at several bounds.")
     ] = False,
     verify: Annotated[
-        bool, typer.Option("--verify", help="Read OUT back, and compare it with IN.")
+        bool, typer.Option("--verify", help="Then check OUT against IN, as compare does.")
     ] = False,
     gray: options.Gray = False,
     shape: options.Shape = None,
@@ -104,6 +109,45 @@ def pack(
         )
         report = packed(request, executor, dry_run)
         executor.once(lambda: _show(report, output, time.perf_counter() - start, as_json))
+
+
+@command
+def compare(
+    sources: options.Data,
+    store: Annotated[str, typer.Argument(metavar="STORE", help="A store, or a model's archive.")],
+    variable: Annotated[
+        list[str] | None,
+        typer.Option(help="Compare only this, with its coordinates. May be repeated."),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="OUT", help="Also draw the errors, as .png, .pdf or .svg."),
+    ] = None,
+    gray: options.Gray = False,
+    shape: options.Shape = None,
+    dtype: Annotated[str | None, typer.Option(help="The type of raw binary.")] = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Check a store or a model against its source, cell by cell.
+
+    It exits 1 if anything is missing, misplaced or out of bound.
+
+    \b
+    Examples:
+      tensorsketch compare 'era5_*.nc' era5.zarr
+      tensorsketch compare run.nc run.npz --variable t2m --plot errors.png
+    """
+    if plot is not None:
+        options.check_output(plot, force, store, *sources)
+    reading = dataclasses.replace(options.reading(None, gray, shape, dtype), wanted=variable or ())
+    found = compared(options.source(sources), store, reading, 0, True)
+    print(as_json_text(found.as_dict()) if as_json else found)
+    if plot is not None:
+        with replacing(plot) as temporary:
+            plot_comparison(found).savefig(temporary, format=plot.suffix[1:].lower() or "png")
+    if not found.ok:
+        raise typer.Exit(1)
 
 
 def _show(report: PackReport, output: str, seconds: float, as_json: bool) -> None:

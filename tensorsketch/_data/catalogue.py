@@ -113,6 +113,8 @@ class Catalogue:
         The variable that the user pointed at, if the others are only its labels.
     share : float
         Of its files' raw values: what is left once some variables are forgotten.
+    aliases : mapping
+        The paths of variables that some of the files know by another.
     linked : sequence of paths
         Files that hold values which its own `files` only point to.
     name, files, notes, raw
@@ -129,6 +131,7 @@ class Catalogue:
     main: str | None = None
     name: str | None = None
     files: Sequence[Location] = ()
+    aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
     linked: Sequence[Location] = ()
     notes: dict[str, str | int] = dataclasses.field(default_factory=dict)
     resources: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
@@ -250,7 +253,7 @@ class Catalogue:
             if spelling in self.variables:
                 return spelling
         ends = [key for key in self.variables if key.endswith(f"/{variable}")]
-        return ends[0] if len(ends) == 1 else None
+        return ends[0] if len(ends) == 1 else self.aliases.get(variable)
 
     def listed(self, keys: Sequence[str]) -> str:
         """Return some variables with their shapes, for an error."""

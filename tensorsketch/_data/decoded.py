@@ -3,10 +3,7 @@
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
 from tensorsketch._base.errors import format_bytes, warn
-from tensorsketch_backends import Array
 
 from .catalogue import Catalogue, Variable
 from .field import Field
@@ -15,6 +12,7 @@ from .labels import (
     Labels,
     decoded_attributes,
     distinct,
+    joined_characters,
     numbers_or_text,
     plain_attributes,
 )
@@ -93,13 +91,8 @@ def _coordinate(variable: Variable, dims: tuple[str, ...]) -> Coordinate:
     if "grid_mapping_name" not in variable.attrs:  # that one is all attributes, and seldom written
         values = variable.encoding.decode(values)
     if values.dtype == "S1" and values.ndim and math.prod(values.shape):
-        values, dims = _joined_characters(values), dims[:-1]
+        values, dims = joined_characters(values), dims[:-1]
     elif values.dtype == "i1" and variable.attrs.get("dtype") == "bool":  # as xarray stores them
         values = values.astype(bool)
     attrs = decoded_attributes(variable.attrs)
     return Coordinate(dims, numbers_or_text(values), attrs, is_time(attrs))
-
-
-def _joined_characters(characters: Array) -> Array:
-    """NetCDF's classic text is a last axis of single characters."""
-    return np.ascontiguousarray(characters).view(f"S{characters.shape[-1]}")[..., 0]

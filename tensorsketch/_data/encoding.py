@@ -193,9 +193,10 @@ class Encoding:
         marks += [codes > self.high] if self.high < math.inf else []
         return functools.reduce(operator.or_, marks) if marks else None
 
-    def _warn_of_limits(self, codes: Array, hidden: Array) -> None:
+    def warn_of_limits(self, codes: Array, hidden: Array) -> None:
+        """Say so if some of the codes that are `hidden` are no fill values."""
         if self.limited and not np.isin(codes[hidden], np.array(self.fills, codes.dtype)).all():
-            warn(f"cells outside {self._range()} are taken as missing", UserWarning)
+            warn(f"cells outside {self.valid_range()}, are taken as missing", UserWarning)
 
     def leaves(self, array: Array) -> bool:
         """Say whether decoding would give the same array."""
@@ -213,7 +214,7 @@ class Encoding:
         backend, values = backend_of(block) or CPU, self.codes_of(block)
         hidden = self.hidden(values)
         if backend is CPU and not quietly:
-            self._warn_of_limits(values, hidden)
+            self.warn_of_limits(values, hidden)
         if self.unpacked is not None:
             values = backend.cast(values, working_dtype(self.unpacked, backend)) * self.scale
             values += self.offset
@@ -223,31 +224,10 @@ class Encoding:
         nan = backend.from_host(np.array(math.nan), backend.dtype_of(values))
         return backend.xp.where(hidden, nan, values)
 
-    def encode(self, values: Array, stored: DType) -> Array:
-        """Undo `decode`, on the host and to the nearest code. Refuse what has no code."""
-        gaps, plain = np.isnan(values), self.unpacked is None
-        wanted = values if plain else (values.astype(float) - self.offset) / self.scale
-        if stored.kind in "iu" and wanted.dtype.kind == "f":
-            nearest = np.rint(wanted)
-            beside = np.where(wanted < nearest, nearest - 1, nearest + 1)
-            wanted = np.where(np.isin(nearest, self.fills), beside, nearest)
-        if gaps.any() and (self.fills or stored.kind not in "fc"):
-            if not self.fills:
-                raise ValueError(f"it has missing cells, but {stored.name} has no fill value there")
-            wanted = np.where(gaps, self.fills[0], wanted)
-        with np.errstate(all="ignore"):
-            codes = wanted.astype(stored)
-        wrong = np.isinf(codes) != np.isinf(wanted) if stored.kind in "fc" else codes != wanted
-        if (hidden := self.hidden(codes)) is not None:
-            wrong |= hidden & ~gaps
-        if wrong.any():
-            packing = "" if plain else f" packed by {self.scale:g} and {self.offset:g}"
-            raise ValueError(f"{stored.name}{packing} has no code for {values[wrong][0]:g}")
-        return codes
-
-    def _range(self) -> str:
+    def valid_range(self) -> str:
+        """Describe the valid range, in the units of decoded values."""
         low, high = sorted(end * self.scale + self.offset for end in (self.low, self.high))
-        return f"the valid range, {low:.7g} to {high:.7g},"
+        return f"the valid range, {low:.7g} to {high:.7g}"
 
     def describe(self, gaps: bool) -> str:
         """Say what decoding did, to data that has or has not missing cells."""
@@ -257,7 +237,7 @@ class Encoding:
         if gaps and self.fills:
             steps.append(f"fill value {' or '.join(f'{n:.10g}' for n in self.fills)} masked")
         if gaps and self.limited:
-            steps.append(f"cells outside {self._range()} masked")
+            steps.append(f"cells outside {self.valid_range()}, masked")
         return "; ".join(steps)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -81,6 +82,15 @@ def cited_names(attributes: Mapping[str, object], keys: Sequence[str] = CITING) 
     return names
 
 
+def citing_renamed(attributes: Mapping[str, object], names: Mapping[str, str]) -> dict[str, object]:
+    """Return attributes that cite variables by their new names."""
+    found = dict(attributes)
+    for key in CITING:
+        if isinstance(text := found.get(key), str):
+            found[key] = re.sub(r"[^\s:]+", lambda word: names.get(word[0], word[0]), text)
+    return found
+
+
 def as_flags(members: Mapping[str, int] | None, dtype: DType) -> dict[str, object]:
     """Return an enumeration's members, if there are any, as the CF conventions' attributes."""
     if not members:
@@ -137,6 +147,11 @@ def _coordinate(given: "xarray.DataArray") -> Coordinate:
     attrs = decoded_attributes(variable.attrs)
     dated = is_time(attrs) and (given.dtype.kind in "MmO" or "dtype" in attrs)
     return Coordinate(tuple(map(str, variable.dims)), values, attrs, dated)
+
+
+def joined_characters(characters: Array) -> Array:
+    """Return NetCDF's classic text, which is a last axis of single characters, as strings."""
+    return np.ascontiguousarray(characters).view(f"S{characters.shape[-1]}")[..., 0]
 
 
 def numbers_or_text(values: Array) -> Array:

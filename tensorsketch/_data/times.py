@@ -1,28 +1,30 @@
 """Times as the CF conventions have them: numbers of some unit since a date."""
 
+import functools
 import re
 from collections.abc import Mapping
-from fractions import Fraction
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from tensorsketch._base.arrays import DType
 from tensorsketch._base.optional import require
 from tensorsketch_backends import Array
 
 if TYPE_CHECKING:
     from .catalogue import Catalogue
 
-_SECONDS = {
-    # A final "s" has been removed, so that "", "m", "u" and "n" are s, ms, us and ns.
-    **dict.fromkeys(["day", "d"], Fraction(86400)),
-    **dict.fromkeys(["hour", "hr", "h"], Fraction(3600)),
-    **dict.fromkeys(["minute", "min"], Fraction(60)),
-    **dict.fromkeys(["second", "sec", ""], Fraction(1)),
-    **dict.fromkeys(["millisecond", "msec", "m"], Fraction(1, 10**3)),
-    **dict.fromkeys(["microsecond", "u"], Fraction(1, 10**6)),
-    **dict.fromkeys(["nanosecond", "n"], Fraction(1, 10**9)),
+NOT_A_TIME = -(2**63)  # as NumPy and xarray store it
+_TICKS = {  # in nanoseconds, coarsest first
+    **{"day": 86400 * 10**9, "hour": 3600 * 10**9, "minute": 60 * 10**9, "second": 10**9},
+    **{"millisecond": 10**6, "microsecond": 10**3, "nanosecond": 1},
 }
+_SHORT_UNITS = {
+    # A final "s" has been removed, so that "", "m", "u" and "n" are s, ms, us and ns.
+    **{"d": "day", "hr": "hour", "h": "hour", "min": "minute", "sec": "second", "": "second"},
+    **{"msec": "millisecond", "m": "millisecond", "u": "microsecond", "n": "nanosecond"},
+}
+_EXACT_PARTS = 1024  # a float holds such a part of a unit exactly, for any reader
 _SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 
 
@@ -32,7 +34,7 @@ def is_time(attrs: Mapping[str, object]) -> bool:
 
 
 class TimeUnits(NamedTuple):
-    """The unit, the date that it counts from, and the calendar."""
+    """The unit, the date that it counts from, and the calendar. Durations have only the unit."""
 
     unit: str
     since: str
@@ -46,58 +48,107 @@ class TimeUnits(NamedTuple):
         calendar = calendar.lower() or "standard"
         if found is None:
             return None
-        return cls(
-            found[1].lower().removesuffix("s"), found[2], _SAME_CALENDAR.get(calendar, calendar)
-        )
+        unit = found[1].lower().removesuffix("s")
+        return cls(_SHORT_UNITS.get(unit, unit), found[2], _SAME_CALENDAR.get(calendar, calendar))
+
+    @classmethod
+    def of_durations(cls, attrs: Mapping[str, object], is_label: bool) -> Self | None:
+        """Return the units of a label, or of xarray's durations, if they are units of time."""
+        unit = _text(attrs.get("units", "")).strip().lower().removesuffix("s")
+        return cls(unit, "", "") if unit in _TICKS and (is_label or is_time(attrs)) else None
 
     def __str__(self) -> str:
-        return f"{self.unit}s since {self.since} ({self.calendar})"
+        return f"{self.unit}s" + f" since {self.since} ({self.calendar})" * bool(self.since)
 
-    def _seconds(self) -> Fraction:
-        if (self.unit, self.calendar) == ("month", "360_day"):
-            return 30 * _SECONDS["day"]
-        return _SECONDS[self.unit]
+    def attributes(self) -> dict[str, object]:
+        """Return the attributes that declare these units."""
+        if not self.since:
+            return {"units": f"{self.unit}s"}
+        return {"units": f"{self.unit}s since {self.since}", "calendar": self.calendar}
 
-    def converted(self, values: Array, other: "TimeUnits") -> Array:
-        """Return times in other units. Integers stay so, if they can."""
-        if other == self:
-            return values
-        cftime, calendars = require("cftime"), {self.calendar, other.calendar}
-        try:
-            starts = [
-                cftime.num2date(0, f"days since {u.since}", u.calendar) for u in (self, other)
-            ]
-            if calendars == {"standard", "proleptic_gregorian"}:
-                starts[0] = starts[0].change_calendar(other.calendar)
-            gap = starts[0] - starts[1]
-            shift = Fraction(gap // gap.resolution, 10**6) / other._seconds()
-            factor = self._seconds() / other._seconds()
-        except (ValueError, TypeError, KeyError):
-            raise ValueError(f"times in {self} cannot be converted to {other}") from None
-        if values.dtype.kind in "iu":
-            exact = [int(value) * factor + shift for value in values.flat]
-            if all(time.denominator == 1 and abs(time) < 2**63 for time in exact):
-                return np.array([int(time) for time in exact], np.int64).reshape(values.shape)
-        return values.astype(float) * factor.numerator / factor.denominator + float(shift)
+    @property
+    def is_convertible(self) -> bool:
+        """Whether its unit has one length, as a month has not in most calendars."""
+        return self.unit in _TICKS or (self.unit, self.calendar) == ("month", "360_day")
+
+    def tick(self) -> int:
+        """Return the unit in nanoseconds."""
+        return _TICKS.get(self.unit, 30 * _TICKS["day"])
+
+    def no_coarser_than(self, nanoseconds: int) -> Self:
+        """Return these units with the longest unit that a length of time is a multiple of."""
+        return self._replace(unit=next(u for u, tick in _TICKS.items() if nanoseconds % tick == 0))
+
+    def nanoseconds(self, values: Array, other: "TimeUnits") -> Array:
+        """Return finite times as Python's integers: nanoseconds since the start of other units.
+
+        A float is taken for the roundest time that it is the nearest float to.
+        """
+        if not (self.is_convertible and other.is_convertible):
+            raise ValueError(f"times in {self} cannot be converted to {other}")
+        tick, start = self.tick(), _start_after(self, other)
+        if values.dtype.kind != "f":
+            return np.asarray(values.astype(object) * tick + start, object)
+        values = values.astype(float)
+        whole = np.floor(values)
+        exact, doubt = (values - whole) * tick, 2 * np.spacing(np.abs(values)) * tick
+        rest = np.rint(exact)
+        for step in (10**3, 10**6, 10**9):
+            rounded = np.rint(exact / step) * step
+            rest = np.where(np.abs(rounded - exact) <= doubt, rounded, rest)
+        integers = np.frompyfunc(int, 1, 1)
+        return np.asarray(integers(whole) * tick + integers(rest) + start, object)
+
+    def counted(self, nanoseconds: Array, dtype: DType) -> Array:
+        """Return the result of `nanoseconds` in these units. Refuse what a type would round."""
+        parts = _EXACT_PARTS if dtype.kind == "f" else 1
+        scaled = np.atleast_1d(np.asarray(nanoseconds, object)) * parts
+        counts = scaled // self.tick()
+        limit = 2**53 if dtype.kind == "f" else 2**63
+        if (scaled % self.tick() != 0).any() or (np.abs(counts) >= limit).any():
+            raise ValueError(f"{dtype} in {self} cannot hold its times")
+        found = counts.astype(np.int64).reshape(np.shape(nanoseconds))
+        return np.asarray(found / parts if dtype.kind == "f" else found)
+
+
+@functools.lru_cache(64)
+def _start_after(units: TimeUnits, other: TimeUnits) -> int:
+    """Return by how many nanoseconds the start of some units follows that of others."""
+    if units[1:] == other[1:]:
+        return 0
+    cftime, starts, fractions = require("cftime", "converting dates"), [], []
+    try:
+        for own in (units, other):
+            fraction = re.search(r"(?<=:\d\d)\.(\d+)", own.since)  # cftime stops at microseconds
+            since = own.since.replace(fraction[0], "") if fraction else own.since
+            fractions.append(int(fraction[1][:9].ljust(9, "0")) if fraction else 0)
+            starts.append(cftime.num2date(0, f"days since {since}", own.calendar))
+        if {units.calendar, other.calendar} == {"standard", "proleptic_gregorian"}:
+            starts[0] = starts[0].change_calendar(other.calendar)
+        gap = starts[0] - starts[1]
+    except (ValueError, TypeError, KeyError):
+        raise ValueError(f"times in {units} cannot be converted to {other}") from None
+    return 1000 * (gap // gap.resolution) + fractions[0] - fractions[1]
 
 
 def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def time_units(catalogue: "Catalogue", key: str) -> TimeUnits | None:
-    """Return the units of a variable of dates. Bounds have those of their coordinate."""
-    name, attrs = key.rpartition("/")[2], dict(catalogue.variables[key].attrs)
-    for other in catalogue.variables.values():
-        if name in (str(other.attrs.get(word)) for word in ("bounds", "climatology")):
-            attrs = {**other.attrs, **attrs}
-    return TimeUnits.of(attrs)
+def all_time_units(catalogue: "Catalogue") -> dict[str, TimeUnits | None]:
+    """Return the units of each variable of dates. Bounds have those of their coordinate."""
+    attrs = {key: variable.attrs for key, variable in catalogue.variables.items()}
+    for key, variable in catalogue.variables.items():
+        for word in {"bounds", "climatology"} & variable.attrs.keys():
+            if path := catalogue.find(_text(variable.attrs[word]), key):
+                attrs[path] = {**variable.attrs, **attrs[path]}
+    return {key: TimeUnits.of(own) for key, own in attrs.items()}
 
 
 def time_dimension(catalogue: "Catalogue", key: str) -> str | None:
     """Return a variable's dimension that has dates, or else is named for time."""
     dims, coords = catalogue.variables[key].dims or (), catalogue.cited_by(key)
-    dated = [d for d in dims if d in coords and time_units(catalogue, coords[d])]
+    dated = [d for d in dims if d in coords and TimeUnits.of(catalogue.variables[coords[d]].attrs)]
     return next(iter(dated + [d for d in dims if d.lower() in ("time", "t")]), None)
 
 

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from tensorsketch._model.model import Model
 from tensorsketch._model.patterns import EOFs
-from tensorsketch.io._opening import Source, open_field
+from tensorsketch._run.compare.report import Comparison
+from tensorsketch.io._opening import open_field
+from tensorsketch.io._readers.given import Source
 from tensorsketch.io._readers.request import ReadOptions
 
+from .comparison import plot_comparison
 from .model import plot_model
 from .patterns import plot_patterns
 from .store import plot_store
@@ -19,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    model: Model | EOFs | str | os.PathLike[str],
+    model: Model | EOFs | Comparison | str | os.PathLike[str],
     source: Source | None = None,
     *,
     select: Sequence[int | slice] | None = None,
@@ -31,9 +34,9 @@ def plot(
 
     Parameters
     ----------
-    model : model, EOFs or path
-        EOFs are drawn as patterns beside their series. A path is a packed store's, whose sizes
-        are drawn with a slice of one variable.
+    model : model, EOFs, Comparison or path
+        EOFs are drawn as patterns beside their series, and a comparison as the errors of each
+        slice. A path is a packed store's, whose sizes are drawn with a slice of one variable.
     source : array, path or iterable of blocks, optional
         The data. Its slice is then shown beside the model's, with their difference.
     select : tuple of int and slice, optional
@@ -50,12 +53,17 @@ def plot(
     axis, how = reading.pop("axis", None) or 0, ReadOptions(**reading)
     if isinstance(model, str | os.PathLike) and Path(model).is_dir():
         return plot_store(Path(model), source, how, lambda _: select)
+    if isinstance(model, Comparison):
+        if source is not None or select is not None:
+            raise ValueError("source and select do not apply to a comparison")
+        return plot_comparison(model)
     if isinstance(model, EOFs):
         if source is not None:
             raise ValueError("source does not apply to EOFs")
         return plot_patterns(model, select)
     if not isinstance(model, Model):
-        raise TypeError(f"plot takes a model, EOFs or a store, not a {type(model).__name__}")
+        kind = type(model).__name__
+        raise TypeError(f"plot takes a model, EOFs or a store, or a comparison, not a {kind}")
     if source is None:
         return plot_model(model, None, select)
     with open_field(source, how, axis) as data:

@@ -14,7 +14,7 @@ from tensorsketch._data.picked import Picked
 from tensorsketch._run.pack.bounds import key_named
 from tensorsketch._run.pack.report import PackReport, report_of
 from tensorsketch._run.pack.sources import opened
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch.io._readers.request import ReadOptions
 
 from .canvas import bands, new_figure, text

@@ -17,7 +17,7 @@ from tensorsketch._execute.progress import Progress, reporting
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.model import Model
 from tensorsketch.io._atomic import as_path
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch.io._readers.request import Join, ReadOptions
 from tensorsketch.train import TensorTrain
 from tensorsketch.tubal import TSVD

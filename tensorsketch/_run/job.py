@@ -125,6 +125,11 @@ class Job(Resumable, kind="Checkpoint"):
     def model(self, data: Field, again: "Again | None") -> Model:
         """Return the model, with the source's order of axes, labels and missing cells."""
         target = self.recipe.target.knowing(self.measures)
+        if data.encoding.limited and self.mask.pages and self.mask.count() == self._cells(data):
+            raise ValueError(
+                f"no cell is within {data.encoding.valid_range()}, so all are missing. If that "
+                "attribute is stale, remove it, or pass the values as an array"
+            )
         try:
             model = self._method.finish(self.state, target, again and again.tally)
         except MemoryError as error:
@@ -136,6 +141,9 @@ class Job(Resumable, kind="Checkpoint"):
             model.rmse = model.rmse and model.rmse * math.sqrt(cells / (cells - self.mask.count()))
         check_variation(model, target, self.probe)
         return model
+
+    def _cells(self, data: Field) -> int:
+        return math.prod(self.done if length is None else length for length in data.shape)
 
     def outright(self, data: Field) -> Model | None:
         """Return the model of an array in memory, or None if it must be taken in pieces."""

@@ -12,7 +12,8 @@ from tensorsketch._data.field import Field
 from tensorsketch._execute.progress import Progress
 from tensorsketch._linalg.target import Target
 from tensorsketch._sketch.method import AnyMethod, Plan
-from tensorsketch.io._opening import Source, open_field, places_of
+from tensorsketch.io._opening import open_field
+from tensorsketch.io._readers.given import Source, places_of
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch_backends import Array, Device
 

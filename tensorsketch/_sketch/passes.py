@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from tensorsketch._base.arrays import BadValue, cut_axis, spans
 from tensorsketch._data.field import WHOLE, Field
 from tensorsketch._linalg.target import Target
-from tensorsketch.io._opening import Source, open_field
+from tensorsketch.io._opening import open_field
+from tensorsketch.io._readers.given import Source
 from tensorsketch_backends import Array
 
 from .accumulator import AnyAccumulator

@@ -26,6 +26,7 @@ from ._quantiser import sample_of
 # These decide what is a fill, and so what a relative bound is a share of.
 _MOST_FILLS = 3  # on each side of the data
 _FAR = 4  # times the range of the rest: the gap to a fill that repeats
+_FAR_LEVEL = 100  # the same, if the data has so few values that all are counted apart
 _VERY_FAR = 1000  # the same, for a value that occurs once or nearly everywhere
 _BACKGROUND = 0.95  # of the cells: a value with more of them is what sparse peaks stand on
 _HUGE = 9e19  # from here on, a magnitude is a customary fill, as 1e20 and 9.97e36 are
@@ -94,7 +95,8 @@ class Census:
                 return _is_customary(code) and not _is_customary(low)
             count = sum(spread.count for key, spread in self.groups if code in key)
             background = count > _BACKGROUND * (count + rest) and not _is_customary(code)
-            factor = _VERY_FAR if count == 1 or background else _FAR
+            is_level = all(key for key, _ in self.groups) and not _is_customary(code)
+            factor = _VERY_FAR if count == 1 or background else _FAR_LEVEL if is_level else _FAR
             return max(low - code, code - high) > factor * (high - low)
 
         return rest > 0 and all(map(is_fill, outer))

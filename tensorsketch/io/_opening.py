@@ -1,38 +1,23 @@
 """Open whatever a user passes as a source."""
 
+import dataclasses
 import functools
-import os
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
-from tensorsketch._base.arrays import is_from
+from tensorsketch._base import checks
 from tensorsketch._base.errors import reading
-from tensorsketch._base.locations import Location, Remote, absolute, located
-from tensorsketch._data import datasets
+from tensorsketch._base.locations import Location, absolute
 from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._data.decoded import decoded_field
 from tensorsketch._data.field import Field
 from tensorsketch._data.objects import field_of
-from tensorsketch_backends import Array
 
-from ._readers import hdf5, netcdf, zarr
-from ._readers.formats import open_path, open_paths
+from ._readers.formats import files_of, listed_files, open_file
+from ._readers.given import Source, catalogue_of_object, holds_several, places_of
 from ._readers.request import ReadOptions
-
-Name: TypeAlias = str | os.PathLike[str]
-Source: TypeAlias = Name | Sequence[Name] | Iterable[Array] | Array
+from ._series.series import open_series
 
 _DEFAULTS = ReadOptions()
-_NAMES = (str, os.PathLike, Remote)
-
-
-def places_of(source: Source) -> Location | list[Location] | None:
-    """Return the path or the list of paths that a source is, or None if it is an object."""
-    if isinstance(source, _NAMES):
-        return located(source)
-    if isinstance(source, list | tuple) and source and all(isinstance(s, _NAMES) for s in source):
-        return [located(name) for name in source]
-    return None
 
 
 def reopenable(source: Source) -> Source:
@@ -47,40 +32,33 @@ def open_catalogue(source: Source, options: ReadOptions) -> Catalogue | None:
     """Return the variables of files, or of an object of a format's library. Others have none."""
     places = places_of(source)
     if isinstance(places, list):
-        return open_paths(places, options)
+        name = f"{places[0]} and the other files"
+        return _of_series(listed_files(places), options, name, listed=True)
     if places is not None:
-        return open_path(places, options)
-    holds_several = not hasattr(source, "shape") or datasets.is_dataset(source)
-    catalogue = _of_several(source) if holds_several else _of_one(source)
-    allowed = ["variable"] if holds_several and catalogue else []
+        return _of_path(places, options)
+    catalogue = catalogue_of_object(source)
+    allowed = ["variable"] if holds_several(source) and catalogue else []
     options.refuse_all_but(allowed, f"applies to files, not to a {type(source).__name__}")
     return catalogue
 
 
-def _of_several(source: Array) -> Catalogue | None:
-    if datasets.is_dataset(source):
-        return datasets.catalogue_of(source)
-    if is_from(source, "netCDF4") and hasattr(source, "groups"):
-        return netcdf.catalogue_of(source)
-    if is_from(source, "h5py"):
-        return hdf5.catalogue_of(source)
-    return zarr.catalogue_of(zarr.nodes_of(source)) if is_from(source, "zarr") else None
+def _of_path(path: Location, options: ReadOptions) -> Catalogue:
+    files = files_of(path)
+    if files is None:
+        return open_file(path, options)
+    return _of_series(files, options, str(path), listed=False)
 
 
-def _of_one(source: Array) -> Catalogue | None:
-    """Return a catalogue of one open array, and those that label it."""
-    if is_from(source, "netCDF4") and hasattr(source, "group"):
-        root = source.group()
-        while root.parent is not None:
-            root = root.parent
-        catalogue, key = netcdf.catalogue_of(root), netcdf.key_of(source, root)
-    elif is_from(source, "h5py") and hasattr(source, "dims"):
-        catalogue, key = hdf5.catalogue_around(source)
-    elif is_from(source, "zarr") and hasattr(source, "metadata"):
-        catalogue, key = zarr.catalogue_around(source)
-    else:
-        return None
-    catalogue.keep([key])
+def _of_series(
+    files: Sequence[Location], options: ReadOptions, name: str, listed: bool
+) -> Catalogue:
+    if options.join is not None:
+        checks.choice("join", options.join, ("stack", "concat"))
+    open_one = functools.partial(_of_path, options=dataclasses.replace(options, join=None))
+    with reading(name):
+        catalogue = open_series(files, open_one, options, listed)
+    catalogue.name = name
+    catalogue.notes = {"format": "list" if listed else "folder", **catalogue.notes}
     return catalogue
 
 

@@ -124,6 +124,32 @@ def test_maps_are_stacked_though_their_latitude_is_unlimited(with_latitudes):
 
 def test_a_stack_of_other_grids_is_warned_of():
     save_netcdf("a.nc", v=(AXES, DATA), lat=LAT)
-    save_netcdf("b.nc", v=(AXES, DATA), lat=(["lat"], LAT[1][::-1]))
+    save_netcdf("b.nc", v=(AXES, DATA), lat=(["lat"], LAT[1] + 1))
     with pytest.warns(UserWarning, match="b.nc has another lat than"):
         assert read("*.nc").shape == (2, *DATA.shape)
+
+
+def test_a_stack_follows_the_labels_of_a_reversed_or_transposed_file():
+    first = xr.Dataset({"v": (AXES, DATA)}, {"lat": LAT[1]})
+    first.to_netcdf("a.nc")
+    first.isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat").to_netcdf("b.nc")
+    np.testing.assert_array_equal(read("*.nc"), [DATA, DATA])
+
+
+def test_different_variables_are_one_tensor_only_if_that_is_meant():
+    for number, name in enumerate(["tasmax", "tasmin"]):
+        save_netcdf(f"{name}.nc", **{name: (AXES, DATA + number)})
+        np.savez(name, **{f"frame{number}": DATA + number})
+    with pytest.raises(ValueError, match=r"different variables \(tasmax, tasmin\)"):
+        read("*.nc")
+    with pytest.warns(UserWarning, match="no tasmin in .*tasmax.nc"):
+        np.testing.assert_array_equal(read("*.nc", variable="tasmin"), DATA + 1)
+    with pytest.warns(UserWarning, match="joined as one"):
+        np.testing.assert_array_equal(read("*.nc", join="stack"), [DATA, DATA + 1])
+    np.testing.assert_array_equal(read("*.npz"), [DATA, DATA + 1])
+
+
+def test_a_stale_valid_range_gives_no_empty_model():
+    save_netcdf("a.nc", v=(AXES, DATA - 285, {"valid_range": [150.0, 350.0]}))
+    with pytest.warns(UserWarning, match="outside"), pytest.raises(ValueError, match="150 to 350"):
+        ts.compress("a.nc", rank=2)

@@ -66,3 +66,31 @@ def difference(found, given):
 def contents(folder):
     files = [path for path in Path(folder).rglob("*") if path.is_file()]
     return {str(p.relative_to(folder)): hashlib.md5(p.read_bytes()).digest() for p in files}
+
+
+def steps(start, stop, name="heat", level=280):
+    """Return some days of one smooth field."""
+    coords = {
+        "time": xr.date_range("2021-01-01", periods=stop)[start:],
+        "lat": np.linspace(-50.1, 50.3, 6),
+        "lon": 1.1 * np.arange(8),
+    }
+    values = (waves((90, 6, 8))[start:stop] - 285 + level).astype("f4")
+    return xr.Dataset({name: (AXES, values, {"units": "K"})}, coords)
+
+
+def write_grib(path, *messages):
+    """Write messages, each given as its keys and the mean of its map."""
+    import eccodes
+
+    with open(path, "wb") as file:
+        for keys, mean in messages:
+            message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+            eccodes.codes_set(message, "bitsPerValue", 16)
+            for key, value in keys.items():
+                eccodes.codes_set(message, key, value)
+            ripple = np.sin(np.arange(eccodes.codes_get(message, "numberOfPoints")) / 9)
+            eccodes.codes_set_values(message, mean + ripple - ripple.mean())
+            eccodes.codes_write(message, file)
+            eccodes.codes_release(message)
+    return path

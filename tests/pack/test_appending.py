@@ -1,3 +1,5 @@
+import contextlib
+import os
 import warnings
 
 import numpy as np
@@ -49,14 +51,21 @@ def test_along_any_axis_and_one_step_with_no_axis():
     ("change", "cause"),
     [
         ({"start": 5}, "does not go on from"),
-        ({"heat": None}, "it lacks 'heat'"),
-        ({"wind": (AXES, HEAT[9:20])}, "no variable 'wind'"),
+        ({"time": None, "edges": None}, "lacks 'time'"),
         ({"heat": (AXES, HEAT[9:20], {"units": "degC"})}, "heat is in degC"),
-        ({"heat": (["time", "lon", "lat"], HEAT[9:20].transpose(0, 2, 1))}, "only time may differ"),
         ({"lat": (["lat"], np.arange(24, dtype="f4"))}, "lat differs"),
-        ({"height": (AXES[1:], HEAT[0])}, "height differs"),
-        ({"anomaly": (AXES, HEAT[9:20] * 9)}, "has no code for"),
-        ({"quality": (AXES, HEAT[9:20] / 9)}, "no fill value"),
+        ({"lat": (["lat"], 40 + np.arange(24, dtype="f4"))}, "lat differs"),
+        ({"note": (["time"], np.arange(11))}, "note holds numbers"),
+        (
+            {
+                "time": (
+                    ["time"],
+                    np.arange(11),
+                    {"units": "days since 2002-01-01", "calendar": "noleap"},
+                )
+            },
+            "cannot be converted",
+        ),
     ],
 )
 def test_what_does_not_fit_is_refused_and_nothing_is_lost(change, cause):
@@ -67,13 +76,92 @@ def test_what_does_not_fit_is_refused_and_nothing_is_lost(change, cause):
     assert contents("out.zarr") == before
 
 
-def test_a_looser_bound_and_lost_digits_are_refused():
+def test_a_looser_bound_and_other_data_are_refused():
     ts.pack(HEAT[:9], "out.zarr", max_error=0.1)
     with pytest.raises(ValueError, match=r"packed with max_error=0\.1"):
         ts.pack(HEAT[9:], "out.zarr", max_error=0.2, append=True)
-    ts.pack(HEAT[:9], "exact.zarr")
-    with pytest.raises(ValueError, match="would add an error"):
-        ts.pack(HEAT[9:].astype(float) / 3, "exact.zarr", append=True)
+    with pytest.raises(ValueError, match="has no variable 'rain'"):
+        ts.pack(xr.Dataset({"rain": (AXES, HEAT[9:])}), "out.zarr", append=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "told"),
+    [
+        ({"heat": None}, "no file gives some steps of heat"),
+        ({"wind": (AXES, HEAT[9:20])}, "no file gives some steps of wind"),
+        ({"heat": (["time", "lon", "lat"], HEAT[9:20].transpose(0, 2, 1), {"units": "K"})}, None),
+        ({"height": (AXES[1:], HEAT[0])}, "height differs from the store's"),
+        ({"anomaly": (AXES, HEAT[9:20] * 9)}, None),
+        ({"quality": (AXES, HEAT[9:20] / 9)}, None),
+    ],
+)
+def test_what_a_series_takes_an_append_takes(change, told):
+    ts.pack(save_steps("first.nc", stop=9), "out.zarr", max_error=0.2)
+    before = xr.load_dataset("out.zarr")
+    with pytest.warns(UserWarning, match=told) if told else contextlib.nullcontext():
+        ts.pack(save_steps("more.nc", 9, 20, **change), "out.zarr", append=True, verify=True)
+    after, more = xr.load_dataset("out.zarr"), xr.load_dataset("more.nc")
+    for name, old in before.data_vars.items():
+        kept = after[name].isel(time=slice(9), missing_dims="ignore")
+        xr.testing.assert_allclose(kept, old.broadcast_like(kept), rtol=0, atol=2e-6)
+    for name in change.keys() & more.keys():
+        new = after[name].isel(time=slice(9, None))
+        xr.testing.assert_allclose(new, more[name].broadcast_like(new), rtol=0, atol=0.2)
+    assert ts.compare(["first.nc", "more.nc"], "out.zarr").ok
+    assert not os.path.exists("out.zarr.unfinished")
+
+
+def test_a_type_that_is_too_narrow_is_widened_with_no_loss():
+    ts.pack(HEAT[:80], "out.zarr")
+    ts.pack(HEAT[80:].astype(float) / 3, "out.zarr", append=True)
+    np.testing.assert_array_equal(stored()[...], [*HEAT[:80], *HEAT[80:].astype(float) / 3])
+    ts.pack(HEAT[:9], "stream.zarr")
+    with pytest.raises(ValueError, match="would add an error"):  # a stream cannot be tried first
+        ts.pack(iter([HEAT[9:].astype(float) / 3]), "stream.zarr", append=True)
+
+
+def test_long_integers_are_exact_or_refused():
+    def part(serials, **attrs):
+        return xr.Dataset({"heat": (AXES, HEAT[:2]), "serial": ("time", serials, attrs)})
+
+    ts.pack(part([2**60 + 1, -1], _FillValue=-1), "out.zarr")
+    ts.pack(part([-7, 2**60 + 3], _FillValue=-7), "out.zarr", append=True)
+    assert stored(key="serial")[:].tolist() == [2**60 + 1, -1, -1, 2**60 + 3]
+    before = contents("out.zarr")
+    with pytest.raises(ValueError, match=f"would round {2**60 + 1}"):
+        ts.pack(part([0.5, 1.5]), "out.zarr", append=True)
+    assert contents("out.zarr") == before
+
+
+def test_one_map_takes_the_next_and_not_itself():
+    def one(hour):
+        coords = {"time": np.datetime64(hour, "h"), "lat": np.arange(24.0), "lon": np.arange(40.0)}
+        return xr.DataArray(HEAT[hour], coords, AXES[1:], "heat")
+
+    ts.pack(one(0), "out.zarr", max_error=0.1)
+    with pytest.raises(ValueError, match="time does not go on"):
+        ts.pack(one(0), "out.zarr", append=True)
+    for later in (one(1), xr.concat([one(2), one(3)], "time"), one(4)):
+        ts.pack(later, "out.zarr", append=True, verify=True)
+    expected = xr.concat(map(one, range(5)), "time")
+    xr.testing.assert_allclose(xr.open_zarr("out.zarr").heat, expected, rtol=0, atol=0.1)
+    assert stored(key="heat").chunks[0] > 5
+
+
+@pytest.mark.parametrize("coarse", [{"max_error": 1}, {"rmse": 0.5}], ids=str)
+@pytest.mark.parametrize("how", ["append", "series"])
+def test_the_recorded_bound_stays_true_of_joined_stores(coarse, how):
+    ts.pack(save_steps("a.nc", stop=9), "a.zarr", max_error=0.01, variable="heat")
+    ts.pack(save_steps("b.nc", 9, 20), "b.zarr", variable="heat", **coarse)
+    if how == "append":
+        with pytest.warns(UserWarning, match="were packed before"):
+            ts.pack("b.zarr", store := "a.zarr", append=True, verify=True)
+    else:
+        ts.pack(["a.zarr", "b.zarr"], store := "out.zarr", max_error=0.01, verify=True)
+    ((kind, size),) = coarse.items()
+    recorded = {k: v for k, v in stored(store, "heat").attrs.items() if "tensorsketch" in k}
+    assert recorded == {f"tensorsketch_{kind}": size + 0.01}
+    assert reached(coarse, stored(store, "heat")[...], HEAT[:20]) <= size + 0.01
 
 
 def test_other_tools_may_write_too():

@@ -39,18 +39,24 @@ def states_during(work, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*has this source already")
-@pytest.mark.parametrize("mode", ["new", "force", "append"])
+@pytest.mark.parametrize("mode", ["new", "force", "append", "widen"])
 @pytest.mark.slow
 def test_a_kill_at_any_moment_resumes_and_harms_nothing(monkeypatch, mode):
     os.mkdir("here")
-    store, flags = "here/out.zarr", {} if mode == "new" else {mode: True}
-    if mode != "new":
+    store, flags = "here/out.zarr", {} if mode == "new" else {mode.replace("widen", "append"): True}
+    if mode == "widen":  # the first steps are bytes, which have no codes for the later ones
+        first = xr.load_dataset(save("floats.nc", 0, 20), decode_times=False)
+        packing = {"dtype": "u1", "scale_factor": 1e-9, "add_offset": 0.0, "_FillValue": 255}
+        first.assign(v=first.v * np.nan).to_netcdf("first.nc", encoding={"v": packing})
+        ts.pack("first.nc", store, **OPTIONS)
+    elif mode != "new":
         ts.pack(save("first.nc", 0, 20), store, **OPTIONS)
-    source, before = save("in.nc", 20 * (mode == "append"), 70), contents("here")
+    source, before = save("in.nc", 20 * ("append" in flags), 70), contents("here")
     old = xr.open_zarr(store).load() if before else None
     states = states_during(lambda: ts.pack(source, store, **OPTIONS | flags), monkeypatch)
     whole, expected = xr.open_zarr(store).load(), contents("here")
-    np.testing.assert_allclose(whole.v, HEAT[:70], atol=0.1)
+    known = slice(20 * (mode == "widen"), 70)
+    np.testing.assert_allclose(whole.v[known], HEAT[known], atol=0.1)
     assert len(states) > 12
     for state in states:
         shutil.rmtree("here")

@@ -1,91 +1,216 @@
-"""More steps for a store that has some. What it holds is never decoded and coded again."""
+"""More steps for a store: a series whose first part is the store, and whose second is the source.
 
+What the store holds has no second loss. A variable is copied as it is, unless its axes change or
+its type cannot hold the new steps. Then it is written again, losslessly, in a form that can.
+"""
+
+import contextlib
 import dataclasses
-import json
+import functools
 from collections.abc import Mapping
-from typing import NoReturn
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tensorsketch._base.errors import reading, warn
 from tensorsketch._data.catalogue import Catalogue, Variable
-from tensorsketch._data.encoding import holds_numbers
-from tensorsketch._data.field import Field
-from tensorsketch._data.times import time_units
+from tensorsketch._data.field import WHOLE, Field
+from tensorsketch._data.labels import BOUNDS
+from tensorsketch._data.picked import picked_catalogue
 from tensorsketch.codec._settings import Settings
-from tensorsketch.io._ledger import metadata
+from tensorsketch.io._ledger import Account, Ledger, check_finished, metadata
+from tensorsketch.io._readers.formats import open_file
+from tensorsketch.io._readers.request import ReadOptions
+from tensorsketch.io._series.arrangement import Rules
+from tensorsketch.io._series.attributes import loosest_bound
+from tensorsketch.io._series.conforming import Conversion, Form, common_form
+from tensorsketch.io._series.joined import Mosaic, Piece
+from tensorsketch.io._series.series import Series
+from tensorsketch.io._series.survey import Entry, Part, part_of
 from tensorsketch_backends import Array
 
-from .bounds import OF_DATA, UNBOUNDED, Asked
-from .destination import Destination, Written
-from .documents import Documents, quietly
-from .errors import Errors, errors_between
-from .existing import Existing, with_step_axis
-from .plan import Plan
+from .bounds import OF_DATA, UNBOUNDED, ZERO, recorded_bound, with_bound
+from .creating import first_plan, is_coded
+from .destination import Destination, Documents, Task, Written, new_account
+from .exact import SMALL
+from .layout import Layout, reading_axis
+from .plan import Errors, Plan, errors_between
 from .request import Request
+from .sources import as_stored, whole_values
+
+_EARLIER = " (earlier steps)"  # ends the name of the task that writes those again
+_ROUNDING_SHARE = 0.5  # of a bound, at most, goes on rounding new steps to the store's codes
+
+
+class Existing:
+    """A packed store as its root describes it. An append that was cut off is no part of that."""
+
+    def __init__(self, store: Path) -> None:
+        check_finished(store)
+        if not store.exists():
+            raise FileNotFoundError(f"{store} does not exist: make it first, with no append")
+        self.path, self.ledger = store, Ledger.needed_of(store)
+        self.catalogue = open_file(store, ReadOptions())
+        told = (metadata(store).get("consolidated_metadata") or {}).get("metadata", {})
+        self.settled, variables = True, self.catalogue.variables
+        for key, variable in variables.items():
+            shape = tuple(told.get(key, {}).get("shape", variable.shape))
+            if shape != variable.shape:
+                picks = dict(zip(variable.axes, map(range, shape), strict=True))
+                variables[key] = picked_catalogue(Catalogue({key: variable}), picks).variables[key]
+                self.settled = False
+
+    def sharding(self, key: str) -> dict[str, Any] | None:
+        """Return a variable's chunks, shards and codec, if `pack` laid its shards out."""
+        if key not in self.ledger.variables:
+            return None
+        node = metadata(self.path / key)
+        if node["codecs"][0]["name"] != "sharding_indexed":
+            return None
+        inner = node["codecs"][0]["configuration"]
+        return {
+            "chunks": tuple(inner["chunk_shape"]),
+            "shards": tuple(node["chunk_grid"]["configuration"]["chunk_shape"]),
+            "fills": tuple(inner["codecs"][0].get("configuration", {}).get("missing_values", ())),
+        }
 
 
 class Extension(Destination):
     """Everything that can be checked is, before any work."""
 
-    def __init__(self, request: Request, store: Existing, dim: str, source: Catalogue) -> None:
-        self._store, self._old, self._dim = store, store.catalogue.variables, dim
-        self.base = f"{store.ledger.run} {sorted(store.shapes.items())} "
-        self.source = dataclasses.replace(source, variables=dict(source.variables))
-        growing = [key for key, variable in self._old.items() if dim in variable.axes]
-        if extra := source.variables.keys() - self._old.keys():
-            self._refuse(f"the store has no variable {min(extra)!r}; name those to append")
-        if lacking := set(growing) - source.variables.keys():
-            self._refuse(f"it lacks {min(lacking)!r}, which the store has along {dim}")
-        for key, variable in source.variables.items():
-            self.source.variables[key] = self._fitted(key, variable)
-        if len({self.source.variables[k].shape[self._axis(k)] for k in growing} - {None}) > 1:
-            self._refuse(f"its variables differ in length along {dim}")
-        self.coded = [key for key in growing if store.is_coded(key)]
-        asked = request.bounds.for_each(self.source)
-        self._bounds = {key: self._bound(key, asked[key]) for key in self.coded}
-        self._small = {key: self._longer(key) for key in growing if key not in self.coded}
-        self._check_dates()
-        for key in [key for key in source.variables if key not in growing]:
-            if not store.ends_with(source, key, dim):
-                self._refuse(f"{key} differs, and has no axis {dim}")
-        for key in self.coded:
-            if time_units(self.source, key) != time_units(store.catalogue, key):
-                self._refuse(f"{key} has other time units")
+    replaced: set[str]
 
-    def _refuse(self, cause: str) -> NoReturn:
-        raise ValueError(
-            f"{self.source.name or 'the source'} does not fit {self._store.path}: {cause}"
+    def __init__(self, request: Request, store: Existing, source: Catalogue) -> None:
+        self._request, self._store, self._source = request, store, source
+        shapes = {key: variable.shape for key, variable in store.catalogue.variables.items()}
+        self.base = f"{store.ledger.run} {sorted(shapes.items())} "
+        self.tasks, self.replaced = {}, set()
+        self._variables: dict[str, Variable] = {}
+        self._small: dict[str, Array] = {}
+        self._name = source.name or "the source"
+        try:
+            self._series = self._joined()
+            self._grown = self._growth()
+            self._check_labels()
+        except ValueError as error:
+            raise ValueError(f"{self._name} does not fit {store.path}: {error}") from None
+        series = self._series
+        self._groups = series.groups()
+        forms = {key: series.form(key) for key in series.mosaics}
+        whole = {key: series.variable(mosaic, forms[key]) for key, mosaic in series.mosaics.items()}
+        self._asked = request.bounds.for_each(Catalogue(whole, dict(self._groups)))
+        self._fits = functools.cache(self._fits_the_store)
+        for key, mosaic in series.mosaics.items():
+            if key not in store.catalogue.variables:
+                self._add(key, whole[key])
+            else:
+                is_kept = all(map(self._fits, series.with_bounds(key)))
+                self._extend(mosaic, mosaic.pieces[0].entry.form if is_kept else forms[key])
+        series.warn_of_gaps()
+
+    # Where the source goes
+
+    def _joined(self) -> Series:
+        store, source = self._store, self._source
+        old = part_of(
+            store.catalogue, str(store.path), lambda: contextlib.nullcontext(store.catalogue)
         )
+        new = part_of(source, self._name, lambda: contextlib.nullcontext(source))
+        bounds = {key: account.bound for key, account in store.ledger.variables.items()}
+        old = dataclasses.replace(old, bounds=bounds)
+        data = [key for key, entry in new.entries.items() if not entry.is_label] or [new.lead]
+        known = {key.rpartition("/")[2] for key in old.entries}
+        if not any(key.rpartition("/")[2] in known for key in new.mains.intersection(data) or data):
+            raise ValueError(f"the store has no variable {new.lead!r}")
+        join = None if self._request.axis is None else "concat"
+        return Series([old, new], Rules(join, True, appending=True, along=self._along(old)))
 
-    def _axis(self, key: str) -> int:
-        return self._old[key].axes.index(self._dim)
+    def _along(self, old: Part) -> str | None:
+        """Return the axis for steps that no label places. A single map has none yet."""
+        lead, named = old.entries[old.lead], self._request.dimension(self._store.catalogue)
+        if named is None and not old.growing and self._store.ledger.axis in (None, *lead.dims[:1]):
+            singles = (k for k, entry in old.entries.items() if not entry.shape and entry.is_dated)
+            if date := next(singles, None):
+                return date
+            if len(lead.axes) == 2 and all(map(old.coordinate, lead.axes)):
+                return None
+        dim = named or self._store.ledger.axis
+        entries = (lead, *old.entries.values())
+        return next((e.axes[e.dims.index(dim)] for e in entries if dim in e.dims), dim)
 
-    def _fitted(self, key: str, new: Variable) -> Variable:
-        """Check a variable's axes and units. One step may come with no axis for it."""
-        old, shape = self._old[key], self._store.shapes[key]
-        new = with_step_axis(new, old, self._dim)
-        sides = list(zip(old.axes, new.axes, shape, new.shape, strict=False))
-        other_lengths = any(n != m for dim, _, n, m in sides if dim != self._dim)
-        if len(new.shape) != len(shape) or other_lengths:
-            self._refuse(f"{key} is {new.shape}, but {shape} there: only {self._dim} may differ")
-        moved = [dim for in_store, dim, _, _ in sides if dim != in_store and dim in old.axes]
-        if any(not dim.startswith("dim_") for dim in moved):  # those names say nothing of order
-            self._refuse(f"{key} has the axes {new.axes}, but {old.axes} there")
-        units = [str(variable.attrs.get("units", "")) for variable in (new, old)]
-        if all(units) and units[0] != units[1] and not time_units(self._store.catalogue, key):
-            self._refuse(f"{key} is in {units[0]}, but in {units[1]} there")
-        if holds_numbers(new.dtype) != holds_numbers(old.dtype):
-            self._refuse(f"{key} is of {new.dtype}, but of {old.dtype} there")
-        return new
+    def _pieces(self, mosaic: Mosaic) -> tuple[Piece | None, Piece | None]:
+        """Return the store's piece of a variable, and the source's."""
+        of_store = {piece.part.name == str(self._store.path): piece for piece in mosaic.pieces}
+        return of_store.get(True), of_store.get(False)
 
-    def _bound(self, key: str, asked: Asked) -> tuple[Settings, float]:
-        """Return what was asked of a variable, and its size. The store's bound must stay true."""
-        account, (given, exact) = self._store.ledger.variables[key], asked
+    def _growth(self) -> dict[str, int]:
+        """Return the store's length along each axis that gets longer."""
+        grown = {}
+        for path, axis in self._series.arrangement.axes.items():
+            own = [
+                own for part, own in axis.positions.items() if part.name == str(self._store.path)
+            ]
+            if own and len(own[0]) < axis.length:
+                grown[path] = len(own[0])
+        if not grown:
+            raise ValueError("it has no step that the store lacks")
+        return grown
+
+    def _check_labels(self) -> None:
+        """Refuse labels that do not go on as they went, and a grid that is not the store's."""
+        series, dates, is_ordered = self._series, [], False
+        for key, mosaic in series.mosaics.items():
+            old, new = self._pieces(mosaic)
+            grown = [axis for axis in mosaic.axes if axis in self._grown]
+            if new and new.entry.streams and not (old and new.entry.axes == old.entry.axes):
+                raise ValueError(f"{key} is a stream, and must have the store's axes")
+            if grown and not new and any(e.streams for e in series.parts[-1].entries.values()):
+                raise ValueError(f"it lacks {key!r}, which the store has along {grown[0]}")
+            for axis in grown if len(grown) > 1 else ():
+                labels = series.parts[0].coordinate(axis)
+                if (
+                    labels
+                    and labels.shape
+                    and labels.form.dtype.kind == "f"
+                    and not labels.form.times
+                ):
+                    raise ValueError(
+                        f"{labels.dims[0]} differs, and {key} has other new labels too"
+                    )
+            if (
+                len(mosaic.axes) == len(grown) == 1
+                and old
+                and new
+                and (key in grown or old.entry.is_dated)
+            ):
+                form, count = series.form(key), self._grown[grown[0]]
+                whole = series.variable(mosaic, form).values()
+                turns = _turns(whole, count, old.entry.is_dated)
+                if key in grown and turns:
+                    end = f"{np.ravel(old.entry.values)[-1]} {old.entry.form.times or ''}"
+                    raise ValueError(
+                        f"its {key} does not go on from the store's, which ends at {end}".strip()
+                    )
+                is_ordered = is_ordered or (key in grown and len(np.unique(whole)) == len(whole))
+                dates += [(key, turns)] * (key not in grown)
+        # Where no coordinate orders the steps, other dates along their axis may.
+        if dates and not is_ordered and all(turns for _, turns in dates):
+            warn(
+                f"{dates[0][0]} does not go on from the store's: steps repeat, or are out of order",
+                UserWarning,
+            )
+
+    # What becomes of each variable
+
+    def _bound(self, key: str) -> tuple[Settings, float]:
+        """Return what is asked of a variable, and its size. The store's bound must stay true."""
+        account = self._store.ledger.variables.get(key, Account(0))
+        given, exact, _ = self._asked[key]
         kept = dataclasses.replace(
             Settings(**account.asked or {"max_error": 0}), effort=given.effort
         )
-        if exact == UNBOUNDED or given == kept or account.exact not in OF_DATA:
+        if exact not in (None, ZERO) or given == kept or account.exact not in OF_DATA:
             return kept, next(iter(account.bound.values()), 0.0)
         kind = "rmse" if given.max_error is None else "max_error"
         if exact or (not given.relative and given.size <= account.bound.get(kind, 0)):
@@ -93,81 +218,208 @@ class Extension(Destination):
         was = ", ".join(f"{name}={value}" for name, value in account.asked.items()) or "no error"
         raise ValueError(f"{key} was packed with {was}, which an append keeps: give that, or none")
 
-    def _longer(self, key: str) -> Array:
-        """Return a small variable with its new steps. A coordinate must go on as it went."""
-        old, before = self._old[key], self._store.values(key)
-        values = self._store.comparable(self.source, key, self._dim)
-        if holds_numbers(old.dtype):
-            try:
-                codes = old.encoding.encode(values, old.dtype)
-            except ValueError as error:
-                self._refuse(f"for {key}, {error}")
-            if not errors_between(values, old.encoding.decode(codes)).within({}):
-                self._refuse(f"{key} cannot be held exactly as {old.dtype}")
-            values = codes
-        whole = np.concatenate([before, values], self._axis(key))
-        if old.dtype.kind == "S" and whole.dtype.itemsize > old.dtype.itemsize:
-            self._refuse(f"{key} has longer text than the store has room for")
-        if old.axes == (key.rpartition("/")[2],) and self._turns(key, whole):
-            self._refuse(f"its {key} does not go on from the store's, which ends at {before[-1]}")
-        return whole
-
-    def _turns(self, key: str, whole: Array) -> bool:
-        """Say whether a list that only rose, or only fell, ceases to with its new steps."""
-        count = self._store.shapes[key][0]
-        dated = time_units(self._store.catalogue, key) is not None
-        if whole.dtype.kind not in "iuf" or count < (1 if dated else 2):
+    def _fits_the_store(self, key: str) -> bool:
+        """Say whether the store's form holds the new steps. They are read, if forms differ."""
+        mosaic = self._series.mosaics[key]
+        old, new = self._pieces(mosaic)
+        if old is None or (mosaic.has_gaps and old.entry.form.gap is None):
             return False
-        falling = count > 1 and whole[1] < whole[0]
-        onward = whole[1:] < whole[:-1] if falling else whole[1:] > whole[:-1]
-        return bool(onward[: count - 1].all() and not onward.all())
+        if new is None or new.entry.form == old.entry.form:
+            return True
+        conversion, blocks = Conversion(new.entry.form, old.entry.form), iter([new.entry.values])
+        if new.entry.values is None:
+            field = self._source.variables[new.entry.key].stored()
+            if not field.repeatable:  # what does not fit is refused when it comes
+                return True
+            blocks = field.stored_blocks(field.axis, WHOLE, 0)
+        room = _ROUNDING_SHARE * self._bound(key)[1] if self._store.sharding(key) else 0
+        with reading(self._source.name):
+            for block in blocks:
+                try:
+                    codes, meant = conversion(block)
+                except ValueError:
+                    return False
+                if meant is not None:
+                    found = conversion.target.encoding.decode(codes, quietly=True)
+                    if not room or errors_between(meant, found).max_error > room:
+                        return False
+        return True
 
-    def _check_dates(self) -> None:
-        """Where no coordinate orders the steps, other dates along their axis may."""
-        lists = {key: whole for key, whole in self._small.items() if whole.ndim == 1}
-        for key, whole in lists.items():
-            if key.rpartition("/")[2] == self._dim and len(np.unique(whole)) == len(whole):
-                return
-        dates = [key for key in lists if time_units(self._store.catalogue, key)]
-        if dates and all(self._turns(key, lists[key]) for key in dates):
+    def _add(self, key: str, variable: Variable) -> None:
+        """Plan a variable that the store did not have."""
+        if is_coded(variable, self._asked[key]):
+            about = key, variable, self._asked[key], self._request, self._dim_of(variable)
+            self.tasks[key] = Task(variable, functools.partial(first_plan, *about), None)
+        else:
+            self._small[key] = whole_values(variable, key)
+        self._variables[key] = variable
+
+    def _dim_of(self, variable: Variable) -> str | None:
+        """Return a variable's dimension that gets longer."""
+        dims = (self._series.arrangement.axes[axis].dim for axis in self._grown)
+        return next((dim for dim in dims if dim in variable.axes), None)
+
+    def _extend(self, mosaic: Mosaic, form: Form) -> None:
+        """Plan a variable that the store has."""
+        key, before = mosaic.key, self._store.catalogue.variables[mosaic.key]
+        self._variables[key] = variable = self._series.variable(mosaic, form)
+        old, new = self._pieces(mosaic)
+        assert old is not None
+        grown = [n for n, axis in enumerate(mosaic.axes) if axis in self._grown]
+        if not grown:  # the source has it as the store has, or not at all
+            self._variables[key] = dataclasses.replace(
+                before, attrs=self._series.attributes(key) | dict(old.entry.form.attrs)
+            )
+            return
+        if (
+            form != old.entry.form
+            or variable.axes != before.axes
+            or len(grown) > 1
+            or variable.shape[len(mosaic.shape) :] != before.shape[len(old.entry.shape) :]
+        ):
+            self.replaced.add(key)
+        is_large = variable.size > SMALL and form.dtype.kind in "biufc"
+        if not (self._store.sharding(key) or (is_large and variable.axes != before.axes)):
+            self._small[key] = whole_values(variable, key)
+            return
+        after = (
+            n for n in grown if not new or min(new.positions[n]) >= self._grown[mosaic.axes[n]]
+        )
+        if (axis := next(after, None)) is None:
+            raise ValueError(
+                f"{self._name} does not fit {self._store.path}: its {key} has both steps that the "
+                "store has, and new ones. Append only the new ones"
+            )
+        self._code(mosaic, form, axis)
+
+    def _code(self, mosaic: Mosaic, form: Form, axis: int) -> None:
+        """Add the task that codes a variable's new steps, after any that recodes the others."""
+        key, start, series = mosaic.key, self._grown[mosaic.axes[axis]], self._series
+        (asked, size), (old, _) = self._bound(key), self._pieces(mosaic)
+        assert old is not None
+        sharding, variable = self._store.sharding(key) or {}, self._variables[key]
+        target = Form.of(as_stored(variable, key, form.dtype), form.times)
+        fills = sharding.get("fills", ()) if form.declared == old.entry.form.declared else ()
+        if key in self.replaced:
+            layout = Layout.of(variable.stored(), variable.axes, mosaic.dims[axis], None, None)
+            sharding = {"chunks": layout.chunks, "shards": layout.shards}
+
+        def plan(source: Form, settings: Settings, size: float, start: int, field: Field) -> Plan:
+            if None in field.shape and field.axis != axis:
+                raise ValueError(
+                    f"{self._name} does not fit {self._store.path}: it streams along axis "
+                    f"{field.axis}, and not along {mosaic.dims[axis]}"
+                )
+            along = reading_axis(field, dict(enumerate(sharding["shards"])))
+            layout = Layout(sharding["chunks"], sharding["shards"], along)
+            origin = tuple(start * (n == axis) for n in range(len(mosaic.shape)))
+            # The store's range only widens, but its norm or deviation may fall with the new steps.
+            by_layer = (
+                settings.relative and settings.relative_to != "range" and not settings.max_error
+            )
+            conversion, by_name = Conversion(source, target), self._asked[key].by_name
+            return Plan(key, layout, conversion, settings, size, origin, by_layer, fills, by_name)
+
+        if key in self.replaced:
+            exact = Settings(max_error=0, effort=asked.effort)
+            earlier = series.variable(mosaic.cut(axis, 0, start), form)
+            self.tasks[key + _EARLIER] = Task(
+                earlier, functools.partial(plan, form, exact, 0.0, 0), None
+            )
+            self._warn_of_rewriting(key, old.entry, start)
+        tail = mosaic.cut(axis, start, mosaic.shape[axis])
+        new = tail.pieces[0] if tail.pieces else None
+        if new and new.entry.axes == tail.axes and tail.is_whole(new):
+            own, given, path = new.entry.form, self._source.variables[new.entry.key], new.entry.key
+        else:
+            own = common_form([new.entry.form], tail.has_gaps) if new else form
+            given, path = series.variable(tail, own), None
+        self.tasks[key] = Task(given, functools.partial(plan, own, asked, size, start), path)
+
+    def _warn_of_rewriting(self, key: str, old: Entry, steps: int) -> None:
+        """Say so if a variable is written again, and that takes noticeably more room."""
+        gained = [dim for dim in self._variables[key].axes if dim not in old.dims]
+        if gained and steps > 1:
             warn(
-                f"{dates[0]} does not go on from the store's: steps repeat, or are out of order",
+                f"{key} differs from the store's, so it is now kept for each step of {gained[0]}",
+                UserWarning,
+            )
+        elif not gained and old.size > SMALL and self._bound(key)[1]:
+            warn(
+                f"{key} needs another type for the new steps, so its earlier steps are written "
+                "again. They lose nothing, but take more room than if the files were one series",
                 UserWarning,
             )
 
-    def plan(self, key: str, field: Field) -> Plan:
-        (asked, size), axis = self._bounds[key], self._axis(key)
-        if None in field.shape and field.axis != axis:
-            self._refuse(f"it streams along axis {field.axis}, and not along {self._dim}")
-        origin = tuple(n * (a == axis) for a, n in enumerate(self._store.shapes[key]))
-        # The store's range only widens, but its norm or deviation may fall with the new steps.
-        by_layer = asked.relative and asked.relative_to != "range" and asked.max_error is None
-        plan = self._store.plan(key, self.source.variables[key], field, asked, size)
-        return dataclasses.replace(plan, origin=origin, by_layer=by_layer)
+    # The end
 
     def files(
         self, written: Mapping[str, Written], sizes: Mapping[str, int], run: str
     ) -> dict[str, bytes]:
-        store, accounts = self._store, dict(self._store.ledger.variables)
-        shapes = store.shapes | {key: values.shape for key, values in self._small.items()}
-        for key, (plan, shape, _, errors) in written.items():
-            shapes[key] = tuple(np.add(shape, plan.origin).tolist())
-            old = accounts[key]
-            errors = errors.joined(Errors(old.max_error, old.rmse, old.cells))
-            accounts[key] = dataclasses.replace(old, **errors._asdict())
-        for key in accounts.keys() & {*written, *self._small}:
-            more = accounts[key].source_bytes + sizes[key]
-            accounts[key] = dataclasses.replace(accounts[key], source_bytes=more)
-        nodes = {key: metadata(store.path / key) for key in [*store.catalogue.groups, *shapes]}
-        nodes[""].pop("consolidated_metadata", None)
-        for key, shape in shapes.items():
-            nodes[key]["shape"] = shape
-        texts = {f"{key}/zarr.json".lstrip("/"): json.dumps(node) for key, node in nodes.items()}
-        documents = Documents({name: text.encode() for name, text in texts.items()})
-        with quietly(), reading(str(store.path)):
-            for key, values in self._small.items():
-                documents.fill(key, values)
-            total = store.ledger.source_bytes + sizes[""]
-            return documents.sealed(
-                dataclasses.replace(store.ledger, run=run, source_bytes=total, variables=accounts)
-            )
+        store, documents, accounts = self._store, Documents(self._groups), {}
+        for key, variable in self._variables.items():
+            done, new = written.get(key), self._pieces(self._series.mosaics[key])[1]
+            values, is_new = self._small.get(key), key not in store.catalogue.variables
+            more = sizes[new.entry.key] if new and (done or values is not None) else 0
+            accounts[key] = account = self._account(key, done, more)
+            if done:
+                shape = tuple(np.add(done.shape, done.plan.origin).tolist())
+                variable = dataclasses.replace(variable, shape=shape)
+            if is_new or key in self.replaced:
+                dtype = done.plan.conversion.target.dtype if done else self._small[key].dtype
+                variable = as_stored(variable, key, dtype)
+            if account.exact in OF_DATA and (done or values is not None):
+                variable = self._with_true_bound(key, variable, account, new)
+            if not (is_new or key in self.replaced):
+                documents.add_as_before(key, variable, metadata(store.path / key), values)
+            elif done:
+                size = next(iter(account.bound.values()), 0.0)
+                documents.add_coded(key, variable, dataclasses.replace(done.plan, size=size))
+            else:
+                documents.add_small(key, variable, values, self._dim_of(variable))
+        lead, before = self._series.parts[0].lead, store.catalogue.variables
+        gained = [dim for dim in self._variables[lead].axes if dim not in before[lead].axes]
+        ledger = dataclasses.replace(
+            store.ledger,
+            run=run,
+            source_bytes=store.ledger.source_bytes + sizes[""],
+            variables=accounts,
+            axis=next(iter(gained), store.ledger.axis),
+        )
+        return documents.sealed(ledger)
+
+    def _account(self, key: str, written: Written | None, source_bytes: int) -> Account:
+        unwritten = self._variables[key].unwritten
+        if key not in self._store.catalogue.variables:
+            return new_account(self._asked[key], written, source_bytes, unwritten)
+        old = self._store.ledger.variables.get(key, Account(0, exact=UNBOUNDED))
+        errors = Errors(old.max_error, old.rmse, old.cells).joined(
+            written.errors if written else Errors()
+        )
+        total = old.source_bytes + source_bytes
+        return dataclasses.replace(old, source_bytes=total, unwritten=unwritten, **errors._asdict())
+
+    def _with_true_bound(
+        self, key: str, variable: Variable, account: Account, new: Piece | None
+    ) -> Variable:
+        """Record a bound that the old steps meet, and the new ones with any earlier packing."""
+        before = self._store.catalogue.variables.get(key)
+        theirs = recorded_bound(new.entry.attrs if new else {}, account.bound)
+        recorded = loosest_bound([before.attrs if before else {}, theirs])
+        if before and any(before.attrs.get(name) != recorded.get(name) for name in BOUNDS.values()):
+            ((name, size),) = recorded.items()
+            if size:
+                warn(
+                    f"the new steps of {key} were packed before, so its {name} is now {size:.4g}",
+                    UserWarning,
+                )
+        return with_bound(variable, recorded)
+
+
+def _turns(whole: Array, count: int, is_dated: bool) -> bool:
+    """Say whether a list whose first steps only rise, or only fall, ceases to after those."""
+    if whole.dtype.kind not in "iuf" or count < (1 if is_dated else 2):
+        return False
+    falling = count > 1 and whole[1] < whole[0]
+    onward = whole[1:] < whole[:-1] if falling else whole[1:] > whole[:-1]
+    return bool(onward[: count - 1].all() and not onward.all())

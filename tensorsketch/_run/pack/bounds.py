@@ -1,29 +1,25 @@
-"""Which bound each variable has, and which variables stay exact."""
+"""Which bound each variable has, and the bound that a store records."""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
+import numpy as np
+
 from tensorsketch._base.errors import warn
 from tensorsketch._data.catalogue import Catalogue, Variable
-from tensorsketch._data.encoding import holds_numbers
-from tensorsketch._data.labels import cited_names, plain_attributes
-from tensorsketch._data.times import is_time
+from tensorsketch._data.labels import BOUNDS
 from tensorsketch.codec._settings import Settings
 from tensorsketch.io._writers.names import legal
+
+from .exact import UNLESS_NAMED, reasons_to_be_exact
 
 Value = TypeVar("Value")
 ForEach: TypeAlias = Value | Mapping[str, Value] | None
 
 OTHERS = "*"
-SMALL = 1 << 16  # cells
-UNBOUNDED, _ZERO = "no bound", "bound of 0"
-OF_DATA = (None, UNBOUNDED, _ZERO)  # the reasons that a variable of data may have to be exact
-_LABEL, _SHORT = "label", "short list"  # these take a bound if they are named
-_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
-# These mark a mesh's tables, and the indices of ragged or gathered arrays.
-_OF_INDICES = {"cf_role", "start_index", "sample_dimension", "instance_dimension", "compress"}
-_OF_PLACES = {"latitude", "longitude", "degrees_north", "degrees_east"}
+UNBOUNDED, ZERO = "no bound", "bound of 0"
+OF_DATA = (None, UNBOUNDED, ZERO)  # the reasons that a variable of data may have to be exact
 
 
 class Asked(NamedTuple):
@@ -31,6 +27,7 @@ class Asked(NamedTuple):
 
     settings: Settings
     exact: str | None
+    by_name: bool = False
 
 
 def _by_name(given: ForEach[Value]) -> dict[str, Value]:
@@ -75,18 +72,20 @@ class Bounds:
     def for_each(self, catalogue: Catalogue) -> dict[str, Asked]:
         """Return what is asked of each variable."""
         named, measures = _by_key(catalogue, self.named), _by_key(catalogue, self.relative_to)
-        reasons, asked = _reasons(catalogue), {}
+        reasons, asked = reasons_to_be_exact(catalogue), {}
         for key in catalogue.variables:
             settings, reason = named.get(key, named.get(OTHERS)), reasons[key]
-            if key in named and reason not in (None, _LABEL, _SHORT) and named[key].size:
+            if key in named and reason not in (None, *UNLESS_NAMED) and named[key].size:
                 raise ValueError(f"{key} is kept exact ({reason}), and takes no bound")
             reason = None if key in named and named[key].size else reason
             if reason or settings is None or not settings.size:
-                reason = reason or (UNBOUNDED if settings is None else _ZERO)
+                reason = reason or (UNBOUNDED if settings is None else ZERO)
                 asked[key] = Asked(Settings(max_error=0, effort=self.effort), reason)
             else:
                 measure = None if settings.tol else measures.get(key, measures.get(OTHERS))
-                asked[key] = Asked(dataclasses.replace(settings, relative_to=measure), None)
+                asked[key] = Asked(
+                    dataclasses.replace(settings, relative_to=measure), None, key in named
+                )
         return asked
 
     def warn_of_unused(self, catalogue: Catalogue, asked: Mapping[str, Asked]) -> None:
@@ -121,44 +120,14 @@ def _by_key(catalogue: Catalogue, given: Mapping[str, Value]) -> dict[str, Value
     return found
 
 
-def _reasons(catalogue: Catalogue) -> dict[str, str | None]:
-    """Say why each variable is exact, or None if it may have an error."""
-    variables, labels = catalogue.variables, catalogue.labels()
-    terms = {  # such as a surface pressure, which is data as much as it is a label
-        catalogue.find(name, key)
-        for key, variable in variables.items()
-        for name in cited_names(variable.attrs, ["formula_terms", "cell_measures"])
-    }
-    of_meshes = {
-        catalogue.find(name, key)
-        for key, variable in variables.items()
-        for word, names in plain_attributes(variable.attrs).items()
-        if word.endswith(("_coordinates", "_connectivity"))
-        for name in str(names).split()
-    }
-    has_tensors = any(len(v.shape) > 1 and key not in labels for key, v in variables.items())
+def recorded_bound(attrs: Mapping[str, object], bound: Mapping[str, float]) -> dict[str, object]:
+    """Return the attribute that records a bound. That of an earlier packing is added to it."""
+    earlier = {kind: attrs[name] for kind, name in BOUNDS.items() if name in attrs}
+    kind = "rmse" if "rmse" in earlier.keys() | bound.keys() else "max_error"
+    return {BOUNDS[kind]: float(np.sum(np.array([*earlier.values(), *bound.values()], float)))}
 
-    def reason(key: str, variable: Variable) -> str | None:
-        if not holds_numbers(variable.dtype):
-            return "text" if variable.dtype.kind in "OSTU" else "not numbers"
-        attrs = variable.attrs
-        if variable.dtype.kind == "b" or attrs.keys() & _FLAGS or str(attrs.get("dtype")) == "bool":
-            return "flags"
-        if key in labels and (key not in terms or len(variable.shape) < 2):
-            return "coordinate"
-        about = {str(attrs.get(name)) for name in ("standard_name", "units")}
-        if (
-            key in labels
-            or key in of_meshes
-            or attrs.keys() & _OF_INDICES
-            or is_time(attrs)
-            or about & _OF_PLACES
-            or key.endswith(("_bnds", "_bounds"))
-        ):
-            return _LABEL
-        if not variable.shape or not variable.size:
-            return "one value" if variable.size else "empty"
-        is_short = len(variable.shape) < 2 and variable.size <= SMALL
-        return _SHORT if has_tensors and is_short else None
 
-    return {key: reason(key, variable) for key, variable in variables.items()}
+def with_bound(variable: Variable, recorded: Mapping[str, object]) -> Variable:
+    """Return a variable that has this record of its bound, and no other."""
+    attrs = {name: value for name, value in variable.attrs.items() if name not in BOUNDS.values()}
+    return dataclasses.replace(variable, attrs=attrs | dict(recorded))

@@ -9,17 +9,16 @@ import numpy as np
 
 from tensorsketch._base.arrays import CPU, box_at, on_host
 from tensorsketch._data.field import WHOLE, Field
-from tensorsketch._linalg.measures import NO_LIMITS, Spread
+from tensorsketch._linalg.measures import Spread
+from tensorsketch.codec._far import Census
 from tensorsketch_backends import Array
 
-from .coding import cut_by
 from .creating import NewStore
-from .errors import Errors
-from .layers import Layers
-from .plan import Plan
+from .layout import Layers, cut_by
+from .plan import Errors, Plan
 from .report import PackedVariable, PackReport
 from .sources import dense_field
-from .variation import layer_spread
+from .variation import layer_census
 
 _LAYERS, _CHUNKS = 3, 2  # in a sample, and of each layer
 _OF_THE_BOUND, _OF_THE_RANGE = (10, 3, 1, 0.3, 0.1), (1e-2, 1e-3, 1e-4, 1e-5)
@@ -33,9 +32,9 @@ def estimated(name: str, store: NewStore, sizes: Mapping[str, int]) -> PackRepor
         before = None if None in variable.shape else sizes[key]
         raw, exact = variable.size * variable.dtype.itemsize, store.asked[key].exact
         own = PackedVariable(variable.shape, variable.dtype.name, before, raw, {}, exact, 0.0, 0.0)
-        if key in store.coded:
+        if key in store.tasks:
             field = dense_field(variable, key)
-            own = _sampled(own, field, store.plan(key, field), sizes[key])
+            own = _sampled(own, field, store.tasks[key].plan(field), sizes[key])
         variables[key] = own
     afters = [own.bytes_after for own in variables.values()]
     if None in afters:
@@ -54,18 +53,18 @@ def _sample_runs(layers: Layers) -> list[slice]:
     return [slice(edges[n], edges[n + 1]) for n in sorted(middles)]
 
 
-def _sample(field: Field, plan: Plan) -> tuple[list[Array], Spread]:
-    """Return chunks from all along a variable, and the spread of their layers."""
-    axis, spread, chunks = plan.layout.axis, Spread(limits=NO_LIMITS), []
+def _sample(field: Field, plan: Plan) -> tuple[list[Array], Census]:
+    """Return chunks from all along a variable, and the census of their layers."""
+    axis, census, chunks = plan.layout.axis, Census(), []
     layers = Layers(field, axis, plan.layout.shards[axis])
     runs, rng = _sample_runs(layers), np.random.default_rng(0)
     count = _LAYERS * _CHUNKS // len(runs)  # with fewer layers, each gives more
     for run in runs:
         layer = on_host(next(layers.stored_blocks(axis, run, 0)))
-        spread = spread.joined(layer_spread(plan.conversion.source, layer))
+        census = census.joined(layer_census(plan.conversion.source.encoding, layer))
         parts = list(cut_by(plan.origin, layer.shape, plan.layout.chunks))
         chunks += [layer[box_at(*parts[n])].copy() for n in rng.permutation(len(parts))[:count]]
-    return chunks, spread
+    return chunks, census
 
 
 def _sizes_to_try(asked: float, spread: Spread) -> list[float]:
@@ -76,14 +75,15 @@ def _sizes_to_try(asked: float, spread: Spread) -> list[float]:
 
 def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -> PackedVariable:
     """Return a variable's report, with the sizes and errors that its sample suggests."""
-    chunks, spread = _sample(field, plan)
+    chunks, census = _sample(field, plan)
     shape = [n or field.expected for n in field.shape]
     cells = None if None in shape else math.prod(filter(None, shape))
     on_disk = field.name and field.repeatable
     per_cell = source_bytes / cells if cells and on_disk else field.dtype.itemsize
-    asked = plan.asked.absolute(spread)
+    plan = plan.measured(census) if plan.asked.relative else plan
+    asked = plan.size
     rows, found = [], own
-    for size in _sizes_to_try(asked, spread):
+    for size in _sizes_to_try(asked, census.spread):
         with CPU.scope():
             coded = CPU.map(functools.partial(plan.coded, size=size, backend=CPU), chunks)
         rate = sum(len(stream) for stream, _ in coded) / sum(chunk.size for chunk in chunks)

@@ -11,7 +11,7 @@ from tensorsketch._execute.progress import Progress
 from tensorsketch._linalg.target import RelativeTo
 from tensorsketch.codec._effort import EffortName
 from tensorsketch.io._atomic import as_path
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch.io._readers.request import Join, ReadOptions
 from tensorsketch_backends import Device
 

@@ -1,20 +1,67 @@
-"""How one variable is coded, and the coding of one of its chunks."""
+"""How one variable is coded, the coding of one of its chunks, and the errors that this leaves."""
 
 import dataclasses
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, epsilon, on_host
+from tensorsketch._base.arrays import CPU, epsilon, on_host, working_dtype
 from tensorsketch._data.encoding import Encoding
+from tensorsketch._linalg.scaling import norm
+from tensorsketch.codec._bound import distances
+from tensorsketch.codec._far import Census
 from tensorsketch.codec._functions import encode_with
 from tensorsketch.codec._settings import Settings
+from tensorsketch.io._series.conforming import Conversion
 from tensorsketch_backends import Array, Backend, backend_of
 
-from .errors import Errors, errors_between
-from .layout import Layout
-from .sources import Conversion
+from .exact import looks_like_classes
+from .layout import Index, Layout
 
-Index = tuple[int, ...]
+
+class Errors(NamedTuple):
+    """The largest error and the RMSE, over so many cells that are finite."""
+
+    max_error: float = 0.0
+    rmse: float = 0.0
+    cells: int = 0
+
+    def joined(self, other: "Errors") -> "Errors":
+        """Return the errors over both sets of cells."""
+        cells = self.cells + other.cells
+        parts = (part.rmse * math.sqrt(part.cells / cells) for part in (self, other) if part.cells)
+        return Errors(max(self.max_error, other.max_error), math.hypot(*parts), cells)
+
+    def within(self, bound: dict[str, float]) -> bool:
+        """Say whether they meet a bound. With none, there may be no error."""
+        limits = bound or {"max_error": 0.0}
+        return self.max_error < math.inf and all(getattr(self, k) <= n for k, n in limits.items())
+
+
+def errors_between(truth: Array, found: Array) -> Errors:
+    """Compare decoded values. A gap in only one of them is an infinite error."""
+    if not truth.ndim:
+        truth, found = np.atleast_1d(truth, found)
+    backend, cells = backend_of(truth) or CPU, math.prod(truth.shape)
+    dtype = backend.dtype_of(truth)
+    if backend != backend_of(found) or (dtype.kind not in "fc" and backend is not CPU):
+        return errors_between(on_host(truth), on_host(found))
+    xp, other = backend.xp, backend.dtype_of(found)
+    if dtype.kind in "iu" and dtype == other:
+        gaps = distances(truth, found)
+    else:
+        working = working_dtype(np.result_type(dtype, other), backend)
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = xp.abs(backend.cast(truth, working) - backend.cast(found, working))
+    largest = backend.largest(gaps)
+    if not math.isfinite(largest):
+        same = (truth == found) | (xp.isnan(truth) & xp.isnan(found))
+        gaps = xp.where(same, xp.zeros_like(gaps), gaps)
+        cells = int(xp.count_nonzero(xp.isfinite(truth)))
+        if not math.isfinite(largest := backend.largest(gaps)):
+            return Errors(math.inf, math.inf, cells or 1)
+    return Errors(largest, norm(backend, gaps) / math.sqrt(cells) if largest else 0.0, cells)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +76,10 @@ class Plan:
         That bound as an absolute one. With `by_layer` it is a ceiling, and each layer is measured.
     origin : tuple
         Where the source's first cell goes: past what the store has already, if it is appended to.
+    fills : tuple
+        Far codes that no attribute declares as missing. They are kept exactly.
+    by_name : bool
+        Whether the user named the variable with its bound. If not, label images are exact.
     """
 
     key: str
@@ -38,15 +89,29 @@ class Plan:
     size: float
     origin: Index
     by_layer: bool = False
+    fills: tuple[float, ...] = ()
+    by_name: bool = False
+
+    @property
+    def encoding(self) -> Encoding:
+        """How the store's codes are decoded, with the far ones as missing."""
+        store = self.conversion.target.encoding
+        return dataclasses.replace(store, fills=tuple(sorted({*store.fills, *self.fills})))
 
     @property
     def kind(self) -> str:
         """The name of the absolute bound."""
         return "rmse" if self.asked.max_error is None else "max_error"
 
+    def measured(self, census: Census) -> "Plan":
+        """Return the plan with its relative bound as an absolute one, for data with this census."""
+        fills = {*self.fills, *(census.fills if self.conversion.keeps_codes else ())}
+        size = min(self.size, self.asked.absolute(census.spread))
+        return dataclasses.replace(self, size=size, fills=tuple(sorted(fills)))
+
     def for_codes(self, size: float) -> Settings:
         """Return the codec's settings, for an absolute bound in the data's units."""
-        store = self.conversion.store
+        store = self.encoding
         size = max(0.0, size) / abs(store.scale)
         largest, rmse = (None, size) if self.kind == "rmse" else (size, None)
         limits = store.low, store.high
@@ -58,7 +123,7 @@ class Plan:
             codes, truth = self.conversion(stored)
         except ValueError as error:
             raise ValueError(f"{self.key} does not fit the store: {error}") from None
-        store, found = self.conversion.store, [Errors()]
+        store, found = self.encoding, [Errors()]
         if truth is not None:  # it was rounded to the store's codes, which spends some of the bound
             found[0] = errors_between(truth, store.decode(codes, quietly=True))
             if not found[0].within({self.kind: size}):
@@ -67,7 +132,10 @@ class Plan:
                     f"error of {getattr(found[0], self.kind):.3g}, past the bound of {size:.3g}"
                 )
             size -= getattr(found[0], self.kind)
-        if not size:
+        if not size or (not self.by_name and looks_like_classes(codes, store)):
+            if size and truth is None:  # these cells count in the variable's RMSE
+                values = store.decode(on_host(codes), quietly=True)
+                found[0] = Errors(cells=int(np.count_nonzero(np.isfinite(values))))
             return encode_with(self.for_codes(0), on_host(codes)), found[0]
         if (
             isinstance(codes, np.ndarray)

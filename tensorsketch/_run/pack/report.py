@@ -1,11 +1,11 @@
 """What `pack` tells of a store."""
 
 import dataclasses
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tensorsketch._base.errors import format_bytes, plain
+from tensorsketch._base.errors import format_bytes, table
+from tensorsketch._run.compare.report import bound_text
 from tensorsketch.io._ledger import Ledger, metadata
 
 from .bounds import OF_DATA
@@ -84,14 +84,14 @@ class PackReport:
         head = ["variable", "shape", "before", "after", "ratio", "bound", "max error", "rmse"]
         rows = [head, *(_row(name, own) for name, own in self.variables.items())]
         rows.append(["all", "", *_sizes(self.bytes_before, self.bytes_after), "", "", ""])
-        lines = _aligned(rows)
+        lines = table(rows)
         if self.dry_run:
             rows = [["variable", "bound", "after", "ratio"]]
             for name, own in self.variables.items():
                 for row in own.estimates:
-                    bound, size = _bound(row["bound"]) or "lossless", _size(row["bytes"])
+                    bound, size = bound_text(row["bound"]) or "lossless", _size(row["bytes"])
                     rows.append([name, bound, size, f"{row['ratio']:,.1f}"])
-            lines += ["", *_aligned(rows)]
+            lines += ["", *table(rows)]
             lines += ["", "These are estimates from a sample. Nothing was written."]
         if self.verified:
             lines += ["", "The store was read back, and is within its bounds of the source."]
@@ -129,10 +129,6 @@ def _sizes(before: int | None, after: int | None) -> list[str]:
     return [_size(before), _size(after), "" if ratio is None else f"{ratio:,.1f}"]
 
 
-def _bound(bound: dict[str, float]) -> str:
-    return ", ".join(f"{kind.replace('_', ' ')} {size:.4g}" for kind, size in bound.items())
-
-
 def _row(name: str, own: PackedVariable) -> list[str]:
     shape = " x ".join("?" if n is None else str(n) for n in own.shape)
     before, after, ratio = _sizes(own.bytes_before, own.bytes_after)
@@ -140,10 +136,4 @@ def _row(name: str, own: PackedVariable) -> list[str]:
         ratio = ratio if own.exact in OF_DATA else ""
         return [name, shape, before, after, ratio, f"lossless ({own.exact})", "", ""]
     errors = [f"{own.max_error:.4g}", f"{own.rmse:.4g}"]
-    return [name, shape, before, after, ratio, _bound(own.bound), *errors]
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    cells = [list(map(plain, row)) for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return [name, shape, before, after, ratio, bound_text(own.bound), *errors]

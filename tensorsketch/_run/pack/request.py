@@ -8,13 +8,13 @@ from tensorsketch._base import checks
 from tensorsketch._base.locations import Location, has_zarr_mark
 from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._execute.progress import Progress
-from tensorsketch.io._opening import Source, places_of
+from tensorsketch.io._readers.given import Source, places_of
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch_backends import Device
 
 from .bounds import Bounds
 from .layout import Sides
-from .sources import opened
+from .sources import opened, stores_behind
 
 _OF_FILES = {".nc", ".nc4", ".h5", ".hdf5", ".npy", ".npz", ".tif", ".tiff", ".zip"}
 
@@ -56,7 +56,8 @@ class Request:
             dims = catalogue.variables[catalogue.largest()].axes
             return dims[checks.axis(self.axis, len(dims))]
         known = dict.fromkeys(dim for v in catalogue.variables.values() for dim in v.axes)
-        if self.axis not in known:
+        single = catalogue.variables.get(self.axis)  # a label of which later steps make an axis
+        if self.axis not in known and not (single and not single.shape):
             raise ValueError(f"there is no axis {self.axis!r}: the axes are {', '.join(known)}")
         return self.axis
 
@@ -65,7 +66,8 @@ class Request:
         store, places = self.store, places_of(self.source)
         if not store.parent.is_dir():
             raise FileNotFoundError(f"cannot write {store}: {store.parent} does not exist")
-        for place in [*files, *(places if isinstance(places, list) else [places])]:
+        behind = stores_behind(self.source) if places is None and self.force else []
+        for place in [*files, *behind, *(places if isinstance(places, list) else [places])]:
             path = place.resolve() if isinstance(place, Path) else None
             if path and (path.is_relative_to(store) or store.is_relative_to(path)):
                 raise ValueError(f"{store} is the source, or overlaps it: that is never changed")

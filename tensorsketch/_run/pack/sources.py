@@ -1,33 +1,38 @@
-"""Any source as a catalogue that a store can hold, and a variable's values as its codes."""
+"""Any source as a catalogue that a store can hold."""
 
+import collections
 import dataclasses
-import functools
-import math
+import gc
+import types
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from tensorsketch._base.arrays import DType, is_from, on_host, working_dtype
+from tensorsketch._base.arrays import DType, is_from, working_dtype
 from tensorsketch._base.errors import reading
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import FILLS, VALID_RANGE, Encoding, holds_numbers
 from tensorsketch._data.field import Field
-from tensorsketch._data.labels import numbers_or_text
 from tensorsketch._data.objects import field_of
 from tensorsketch.codec._stream import TYPES
-from tensorsketch.io._opening import Source, open_catalogue, places_of
+from tensorsketch.io._opening import open_catalogue
+from tensorsketch.io._readers.given import Source, places_of
 from tensorsketch.io._readers.request import ReadOptions
+from tensorsketch.io._series.survey import checked_text
 from tensorsketch.io._writers.names import legalised
-from tensorsketch_backends import Array, backend_of
+from tensorsketch_backends import Array
 
 from .bounds import key_named
+
+_MOST_OBJECTS = 200_000  # that are looked at for a store behind a source
 
 
 def opened(source: Source, options: ReadOptions, names: Sequence[str], axis: int) -> Catalogue:
     """Open the variables that are named, or else all. `axis` is that of an iterable's blocks."""
     source = _as_dataset(source)
     one = names[0] if len(names) == 1 else None  # some formats can reach more by name
-    options = dataclasses.replace(options, variable=one, every=True)
+    options = dataclasses.replace(options, variable=one, every=True, wanted=names)
     catalogue = open_catalogue(source, options) or _of_object(source, axis)
     try:
         with reading(catalogue.name):
@@ -68,6 +73,27 @@ def _of_object(source: Source, axis: int) -> Catalogue:
     return Catalogue.of_one(Variable.holding(field, attrs=attrs))
 
 
+def stores_behind(source: object) -> list[Path]:
+    """Return the Zarr folders that an object reads from, however deep xarray or Dask holds them."""
+    if is_from(source, "xarray"):  # what is in memory reads nothing, though it was opened so
+        datasets = getattr(source, "subtree", [_as_dataset(source)])
+        source = [
+            v._data for dataset in datasets for v in getattr(dataset, "variables", {}).values()
+        ]
+    found, seen, waiting = [], {id(source)}, collections.deque([source])
+    while waiting and len(seen) < _MOST_OBJECTS:
+        item = waiting.popleft()
+        if is_from(item, "zarr") and type(item).__name__ in ("LocalStore", "FsspecStore"):
+            found.append(Path(getattr(item, "root", None) or getattr(item, "path", "")))
+        elif not isinstance(item, type | types.ModuleType):
+            held = gc.get_referents(item)
+            if isinstance(item, types.FunctionType):  # its globals would lead everywhere
+                held = list(item.__closure__ or ())
+            waiting += [other for other in held if id(other) not in seen]
+            seen.update(map(id, held))
+    return found
+
+
 def dense_field(variable: Variable, key: str) -> Field:
     """Return a variable's stored values."""
     field = variable.stored()
@@ -95,33 +121,4 @@ def as_stored(variable: Variable, key: str, found: DType) -> Variable:
 def whole_values(variable: Variable, key: str) -> Array:
     """Return all the codes or text of a small variable."""
     values = variable.encoding.codes_of(variable.values())
-    if values.dtype.kind == "O" and not all(isinstance(v, str | bytes) for v in values.flat):
-        raise TypeError(f"{key} is ragged or holds objects: leave it out, by naming the variables")
-    return numbers_or_text(values) if values.dtype.kind in "OT" else values
-
-
-@dataclasses.dataclass(frozen=True)
-class Conversion:
-    """From a source's stored values to a store's codes. They differ only in appending."""
-
-    source: Encoding
-    store: Encoding
-    dtype: DType
-
-    @functools.cached_property
-    def _alike(self) -> bool:
-        return dataclasses.replace(self.source, codes=None) == self.store
-
-    def __call__(self, block: Array) -> tuple[Array, Array | None]:
-        """Return the codes, and the values that they stand for if those are not quite the same."""
-        if np.ma.is_masked(block):
-            block = np.ma.filled(block.astype(working_dtype(block.dtype)), math.nan)
-        block = np.ma.getdata(block) if np.ma.isMA(block) else block
-        codes = self.source.codes_of(block)
-        backend = backend_of(codes)
-        if self._alike and backend and backend.dtype_of(codes).newbyteorder("=") == self.dtype:
-            return backend.cast(codes, self.dtype), None
-        values = on_host(self.source.decode(block))
-        if values.dtype.kind == "c" and self.dtype.kind != "c":
-            raise ValueError(f"{self.dtype} cannot hold complex numbers")
-        return self.store.encode(values, self.dtype), values
+    return checked_text(values, key)

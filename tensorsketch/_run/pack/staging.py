@@ -9,7 +9,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from tensorsketch._linalg.measures import Spread
 from tensorsketch.io._atomic import locked
 from tensorsketch.io._ledger import UNFINISHED
 
-from .errors import Errors
+from .plan import Errors
 
 _FOLDERS = ("done", "files", "writing", "store")
 _OWN = {*_FOLDERS, "old", "lock", "run", "entering"}
@@ -28,7 +28,8 @@ _OWN = {*_FOLDERS, "old", "lock", "run", "entering"}
 class Receipt(NamedTuple):
     """A layer whose shards are written, at these paths of the store.
 
-    `checksum` is of its values, if no stamps of files vouch for them. `size` is its bound.
+    `checksum` is of its values, if no stamps of files vouch for them. `size` is its bound,
+    and `fills` are the far codes that did not count in that.
     """
 
     start: int
@@ -38,6 +39,7 @@ class Receipt(NamedTuple):
     errors: Errors
     spread: Spread
     files: list[str]
+    fills: Sequence[float] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,6 +126,10 @@ class Staging:
         """Stage a file, by its path in the store."""
         self._put(self._staged(name), content)
 
+    def latest(self, name: str) -> Path:
+        """Return where a file of the store is: here if it is staged, and otherwise in the store."""
+        return self._staged(name) if self._staged(name).exists() else self.store / name
+
     def _staged(self, name: str) -> Path:
         return self.folder / "files" / digest(name)
 
@@ -140,8 +146,8 @@ class Staging:
         path = self._note(key, f"{start}.layer")
         if not path.exists():
             return None
-        start, stop, checksum, size, errors, spread, files = json.loads(path.read_bytes())
-        return Receipt(start, stop, checksum, size, Errors(*errors), Spread.unpack(spread), files)
+        start, stop, checksum, size, errors, spread, *rest = json.loads(path.read_bytes())
+        return Receipt(start, stop, checksum, size, Errors(*errors), Spread.unpack(spread), *rest)
 
     def withdraw(self, key: str, start: int) -> None:
         """Forget a layer, before its shards are written anew."""
@@ -153,35 +159,55 @@ class Staging:
         starts = sorted(int(path.name.split(".")[1]) for path in paths)
         return [found for start in starts if (found := self.receipt(key, start))]
 
-    def measured(self, key: str) -> float | None:
-        """Return a variable's bound in its own units, if a pass has found that."""
-        path = self._note(key, "bound")
-        return float(path.read_bytes()) if path.exists() else None
+    def measured(self, key: str) -> tuple[float, list[float]] | None:
+        """Return a variable's bound in its own units and its far codes, if a pass found them."""
+        path = self._note(key, "measure")
+        return tuple(json.loads(path.read_bytes())) if path.exists() else None
 
-    def note_measured(self, key: str, size: float) -> None:
+    def note_measured(self, key: str, size: float, fills: Sequence[float]) -> None:
         """Keep what `measured` is to give."""
-        self._put(self._note(key, "bound"), repr(size).encode())
+        self._put(self._note(key, "measure"), json.dumps([size, fills]).encode())
 
     # The end
 
-    def publish(self, shards: Iterable[str], others: Mapping[str, bytes], appending: bool) -> None:
+    def publish(
+        self, shards: Iterable[str], others: Mapping[str, bytes], replaced: Collection[str] | None
+    ) -> None:
         """Put the shards and the other files in the store. Its root's metadata comes last.
 
-        Until then, what an append has added lies beyond the lengths that readers are told.
+        If no variable is `replaced`, they go into the store itself, beyond the lengths that readers
+        are told until the end. Otherwise a new folder takes the store's place. It has the files of
+        the other variables too, unless `replaced` is None, which stands for all.
         """
         for name, content in others.items():
             self.write(name, content)  # so that nothing needs room once the store is touched
+        in_place = replaced is not None and not replaced
         last = sorted(others, key=lambda name: (name == "zarr.json", name.endswith("zarr.json")))
-        names, root = [*shards, *last], self.store if appending else self.folder / "store"
+        names = list(dict.fromkeys([*shards, *last]))
+        root = self.store if in_place else self.folder / "store"
         for parent in {(root / name).parent for name in names}:
             parent.mkdir(parents=True, exist_ok=True)
-        if appending:
+        if in_place:
             self._put(self.folder / "entering", b"")
         for name in names:
             if self._staged(name).exists() or not (root / name).exists():  # or it was moved before
                 os.replace(self._staged(name), root / name)
-        if not appending:
+        if replaced:
+            self._link_others(root, replaced)
+        if not in_place:
             if self.store.exists():
                 os.replace(self.store, self.folder / "old")
             os.replace(root, self.store)
         self.clear()
+
+    def _link_others(self, root: Path, replaced: Collection[str]) -> None:
+        """Give a new folder the store's files that it lacks, but for those of some variables."""
+        for path in self.store.rglob("*"):
+            name = path.relative_to(self.store)
+            is_stale = any(parent.as_posix() in replaced for parent in name.parents)
+            if path.is_file() and not is_stale and not (root / name).exists():
+                (root / name).parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    os.link(path, root / name)
+                except OSError:  # not every file system has links
+                    self._put(root / name, path.read_bytes())

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,23 +12,29 @@ from tensorsketch._base.arrays import CPU
 from tensorsketch._base.errors import VariationWarning, warn
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.measures import Spread
+from tensorsketch.codec._far import Census
 from tensorsketch.codec._settings import spread_of
-from tensorsketch_backends import Array, backend_of
+from tensorsketch_backends import Array, Backend, backend_of
 
-from .errors import Errors
-from .plan import Plan
+from .plan import Errors, Plan
+
+Result = TypeVar("Result")
 
 _MUCH = 0.5  # of the standard deviation
 _SAMPLE = 1 << 14  # cells
 
 
-def layer_spread(encoding: Encoding, layer: Array) -> Spread:
-    """Measure the values that a layer stands for."""
+def _measured(
+    measure: Callable[[Backend, Array, Encoding], Result], encoding: Encoding, layer: Array
+) -> Result:
     backend = backend_of(layer) or CPU
-    if np.ma.isMA(layer):
-        layer = layer.compressed()
     with backend.scope():
-        return spread_of(backend, layer, encoding)
+        return measure(backend, layer.compressed() if np.ma.isMA(layer) else layer, encoding)
+
+
+def layer_census(encoding: Encoding, layer: Array) -> Census:
+    """Measure the values that a layer stands for, with its far fills apart."""
+    return _measured(Census.of, encoding, layer)
 
 
 def rough_spread(plan: Plan, layer: Array, errors: Errors) -> Spread:
@@ -38,14 +45,21 @@ def rough_spread(plan: Plan, layer: Array, errors: Errors) -> Spread:
         return Spread()
     step = math.ceil((math.prod(layer.shape) / _SAMPLE) ** (1 / layer.ndim))
     sample = layer[(slice(None, None, step),) * layer.ndim]
-    spread = layer_spread(plan.conversion.source, sample)
+    spread = _measured(spread_of, plan.conversion.source.encoding, sample)
     if step > 1 and errors.rmse >= _MUCH * spread.std:  # a sample can miss rare peaks
-        spread = layer_spread(plan.conversion.source, layer)
+        spread = _measured(spread_of, plan.conversion.source.encoding, layer)
     return dataclasses.replace(spread, count=errors.cells)
 
 
-def warn_if_lost(key: str, errors: Errors, spreads: Sequence[Spread]) -> None:
+def warn_if_lost(plan: Plan, errors: Errors, spreads: Sequence[Spread]) -> None:
     """Warn of a bound that does not suit a variable, as one for kelvins does not suit rain."""
+    key, encoding = plan.key, plan.encoding
+    if encoding.limited and plan.asked.size and not errors.cells and not any(plan.origin):
+        warn(
+            f"{key} has no cell within {encoding.valid_range()}, so readers will take all of it "
+            "for missing. Its values are kept exactly. If the range is stale, remove it",
+            UserWarning,
+        )
     deviation = functools.reduce(Spread.joined, spreads).std
     if 0 < _MUCH * deviation <= errors.rmse:
         warn(

@@ -1,14 +1,12 @@
 """Tell a file's format by its content, and open it."""
 
 import contextlib
-import dataclasses
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorsketch._base import checks
 from tensorsketch._base.errors import reading
 from tensorsketch._base.locations import Location, absolute, is_glob, is_pipe, matches, size_of
 from tensorsketch._data.catalogue import Catalogue
@@ -24,7 +22,6 @@ from . import (
     netcdf,
     npy,
     raw,
-    series,
     text,
     tiff,
     video,
@@ -50,19 +47,31 @@ def _open_hdf5(request: Request) -> Catalogue:
     return (netcdf.open_netcdf if hdf5.is_netcdf(request) else hdf5.open_hdf5)(request)
 
 
-def _open_folder(request: Request) -> Catalogue:
-    path = request.path
+def files_of(path: Location) -> list[Location] | None:
+    """Return the files of a glob or a folder, in order. A single file or store has none."""
+    if is_pipe(path) or not (is_glob(path) or (path.is_dir() and not zarr.is_store(path))):
+        return None
     if is_glob(path):
         files = matches(path)
     else:
+        if isinstance(path, Path):
+            check_finished(path)
         stacked = {s for s, name in _BY_SUFFIX.items() if name not in ("video", "coordinate text")}
         files = [f for f in path.iterdir() if f.suffix.lower() in stacked and f.name[0] != "."]
     if not files:
         raise ValueError(f"{path} has no images or arrays")
-    options = ReadOptions(
-        **{f.name: getattr(request, f.name) for f in dataclasses.fields(ReadOptions)}
-    )
-    return _series(in_order([absolute(file) for file in files]), options, listed=False)
+    return in_order([absolute(file) for file in files])
+
+
+def listed_files(paths: Sequence[Location]) -> list[Location]:
+    """Return the files of a list, in its order. A glob in it stands for its matches."""
+    files = []
+    for path in paths:
+        found = in_order(matches(path)) if is_glob(path) else [path]
+        if not found or is_pipe(path):
+            raise ValueError(f"{path} names no file that can be part of a series")
+        files += found
+    return files
 
 
 _FORMATS = {
@@ -81,7 +90,6 @@ _FORMATS = {
     "coordinate text": _Format(coordinates.open_text, (), ".tns", "shape index_base"),
     "raw binary": _Format(raw.open_raw, (), "", "shape"),
     "Zarr": _Format(zarr.open_zarr, (), ".zarr", "variable"),
-    "folder": _Format(_open_folder, (), "", "variable gray shape index_base join"),
 }
 _BY_SUFFIX: dict[str, str] = {
     suffix: name for name, known in _FORMATS.items() for suffix in known.suffixes.split()
@@ -138,16 +146,15 @@ def _zipped(path: Location) -> str:
     return ".npz"
 
 
-def _format_of(request: Request) -> str:
+def format_of(request: Request) -> str:
+    """Return the name of a file's format."""
     path = request.path
     if is_pipe(path):
         return "raw binary"
-    if is_glob(path):
-        return "folder"
     if isinstance(path, Path):
         check_finished(path)
     if path.is_dir():
-        return "Zarr" if zarr.is_store(path) else "folder"
+        return "Zarr"
     with path.open("rb") as file:
         head = file.read(4096)
     if not head:
@@ -178,12 +185,12 @@ def _format_of(request: Request) -> str:
     return "raw binary" if request.shape is not None else "video"
 
 
-def open_path(path: Location, options: ReadOptions) -> Catalogue:
-    """Open a file, a folder, a glob or "-"."""
+def open_file(path: Location, options: ReadOptions) -> Catalogue:
+    """Open one file, a Zarr store or "-"."""
     request = Request(path, contextlib.ExitStack(), **vars(options))
     with contextlib.ExitStack() as on_failure:
         on_failure.push(request.resources)
-        kind = _format_of(request)
+        kind = format_of(request)
         opener, _, _, takes = _FORMATS[kind]
         request.refuse_all_but(takes.split(), f"does not apply to {path}, which is {kind}")
         with reading(str(path)):
@@ -194,24 +201,3 @@ def open_path(path: Location, options: ReadOptions) -> Catalogue:
     if not is_pipe(path):
         catalogue.files = [absolute(file) for file in catalogue.files or [path]]
     return catalogue
-
-
-def open_paths(paths: Sequence[Location], options: ReadOptions) -> Catalogue:
-    """Open a list of files, in its order. A glob in it stands for its matches."""
-    files = []
-    for path in paths:
-        found = in_order(matches(path)) if is_glob(path) else [path]
-        if not found or is_pipe(path):
-            raise ValueError(f"{path} names no file that can be part of a series")
-        files += found
-    catalogue = _series(files, options, listed=True)
-    catalogue.name = f"{paths[0]} and the other files"
-    catalogue.notes = {"format": "list", **catalogue.notes}
-    return catalogue
-
-
-def _series(files: Sequence[Location], options: ReadOptions, listed: bool) -> Catalogue:
-    if options.join is not None:
-        checks.choice("join", options.join, ("stack", "concat"))
-    of_each = dataclasses.replace(options, join=None)
-    return series.open_series(files, lambda file: open_path(file, of_each), options, listed)

@@ -19,7 +19,8 @@ Join: TypeAlias = Literal["stack", "concat"]
 class ReadOptions:
     """The arguments of `compress` that say how to read a file.
 
-    `dtype` is for raw binary. With `every`, all the variables are wanted, and not one.
+    `dtype` is for raw binary. With `every`, several variables are wanted: those that are
+    `wanted` by name, or else all.
     """
 
     variable: str | None = None
@@ -29,6 +30,7 @@ class ReadOptions:
     index_base: int | None = None
     join: str | None = None
     every: bool = False
+    wanted: Sequence[str] = dataclasses.field(default=(), repr=False)
 
     def refuse_all_but(self, allowed: Collection[str], reason: str) -> None:
         """Refuse an option that was given, and does not apply."""

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from tensorsketch._data.catalogue import Catalogue
-from tensorsketch._data.labels import CITING, distinct, plain_attributes
+from tensorsketch._data.labels import citing_renamed, distinct, plain_attributes
 from tensorsketch.io._readers.hdf5 import INTERNAL
 
 _LONGEST = 200  # bytes: NetCDF and most file systems allow about 255
@@ -37,15 +37,6 @@ def _legal_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
 
     keys = distinct(map(allowed, map(str, attributes)))
     return dict(zip(keys, map(_flat, attributes.values()), strict=True))
-
-
-def _citing(attributes: Mapping[str, object], names: Mapping[str, str]) -> dict[str, object]:
-    """Return attributes that cite variables by their new names."""
-    found = dict(attributes)
-    for key in CITING:
-        if isinstance(text := found.get(key), str):
-            found[key] = re.sub(r"[^\s:]+", lambda word: names.get(word[0], word[0]), text)
-    return found
 
 
 def _flat(value: object) -> object:
@@ -84,7 +75,7 @@ def legalised(catalogue: Catalogue, for_json: bool = False) -> Catalogue:
         return "/".join(names.get(part, part) for part in path.split("/"))
 
     def attributes(given: Mapping[str, object]) -> dict[str, object]:
-        return _citing(given if for_json else _legal_attributes(given), names)
+        return citing_renamed(given if for_json else _legal_attributes(given), names)
 
     return dataclasses.replace(
         catalogue,

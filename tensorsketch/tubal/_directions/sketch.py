@@ -14,7 +14,7 @@ from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.passes import reopened
 from tensorsketch._sketch.scoring import scores
 from tensorsketch._sketch.sketch import Sketch
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch.tubal._model import TSVD
 from tensorsketch.tubal._transform import Checked, Slices, Transform, TransformLike, check_transform
 from tensorsketch_backends import Array, Device

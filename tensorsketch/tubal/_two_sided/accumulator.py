@@ -14,7 +14,7 @@ from tensorsketch._sketch.accumulator import Admitted
 from tensorsketch._sketch.lanes import Update
 from tensorsketch._sketch.linear import LinearAccumulator
 from tensorsketch._sketch.passes import reopened
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch.maps._modewise import ModeMaps
 from tensorsketch.tubal._model import TSVD
 from tensorsketch.tubal._transform import Checked, Transform, from_gram, tube_gram

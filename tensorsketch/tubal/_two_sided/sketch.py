@@ -7,7 +7,7 @@ from tensorsketch._base.arrays import DTypeLike
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.sketch import LinearSketch
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch.tubal._model import TSVD
 from tensorsketch.tubal._transform import TransformLike, check_transform
 from tensorsketch_backends import Array, Device

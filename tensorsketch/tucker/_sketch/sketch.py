@@ -6,7 +6,7 @@ from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.tucker import Tucker
 from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.sketch import LinearSketch
-from tensorsketch.io._opening import Source
+from tensorsketch.io._readers.given import Source
 from tensorsketch_backends import Array, Device
 
 from .accumulator import TuckerSums

@@ -1,0 +1,398 @@
+"""Find where each array of each file belongs in the store: by labels, or else by order."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tensorsketch._data.labels import cited_names, distinct
+from tensorsketch.io._writers.names import legal
+from tensorsketch_backends import Array
+
+from .contents import Contents, Stored
+from .decoding import Cells, Meaning
+from .messages import FIELD_KEYS
+
+_MOST_HELD = 1 << 12  # cells of an array that is kept in memory, unless it is a coordinate
+_SINGLE = 4 * float(np.finfo("f4").eps)
+_OF_SPACING = 1e-3, 0.1  # by which labels may always differ, and at most if rounding explains it
+_KEPT = ("units", "tensorsketch_max_error", "tensorsketch_rmse", *(f"GRIB_{k}" for k in FIELD_KEYS))
+
+
+class Misplaced(Exception):
+    """An array has no place in the store."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Seen:
+    """What is remembered of an array once its file is closed. A small one keeps its values."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    meaning: Meaning
+    attrs: Mapping[str, Any]
+    is_label: bool
+    values: Array
+
+    @functools.cached_property
+    def cells(self) -> Cells:
+        """Its values as a list."""
+        return self.meaning.cells(np.ravel(self.values))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class File:
+    """A file, an object or a GRIB message. `open` takes the path of the array that is wanted."""
+
+    name: str
+    open: Callable[[str], contextlib.AbstractContextManager[Contents]]
+    arrays: dict[str, Seen]
+
+    @functools.cached_property
+    def largest(self) -> str:
+        """The path of its largest array of data."""
+        arrays = self.arrays
+        return max(arrays, key=lambda k: (not arrays[k].is_label, math.prod(arrays[k].shape)))
+
+    def nearest(self, name: str, key: str) -> str | None:
+        """Return the path of an array of some name: in another's group, or the nearest above."""
+        groups = key.split("/")[:-1]
+        paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1))
+        return next((path for path in paths if path in self.arrays), None)
+
+
+class Memory:
+    """Remembers files. What several have alike is held once."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, tuple[object, Seen]] = {}
+
+    def arrays_of(self, contents: Contents, as_labels: Sequence[str] = ()) -> dict[str, Seen]:
+        """Return what is kept of a file. Its attributes of some names count as single labels."""
+        arrays, cited, bounded = dict(contents.arrays), set[str](), {}
+        for key, array in arrays.items():
+            group = key[: key.rfind("/") + 1]
+            cited.update(name.rpartition("/")[2] for name in cited_names(array.attrs))
+            for name in cited_names(array.attrs, ["bounds", "climatology"]):
+                bounded[group + name] = array.attrs
+        cited.update(str(contents.attrs.get("coordinates", "")).split())
+        dims = {dim for array in arrays.values() for dim in array.dims}
+        for name in (set(as_labels) & contents.attrs.keys()) - arrays.keys() - dims:
+            arrays[name] = Stored.holding((), np.ravel(contents.attrs[name])[0], {})
+        return {
+            key: self._seen(key, array, bounded.get(key, {}), key.split("/")[-1] in cited | dims)
+            for key, array in arrays.items()
+        }
+
+    def _seen(self, key: str, array: Stored, bounded: Mapping[str, Any], is_label: bool) -> Seen:
+        is_small = math.prod(array.shape) <= _MOST_HELD and (is_label or len(array.shape) < 2)
+        is_list = array.dims == (key.rpartition("/")[2],)
+        values = (
+            np.array(array.whole())
+            if (is_small and is_label) or is_list or not array.shape
+            else None
+        )
+        attrs = {name: array.attrs[name] for name in _KEPT if name in array.attrs}
+        about = array.dims, array.shape, Meaning.of(array, bounded), attrs, is_label
+        mark = (
+            repr(about),
+            None
+            if values is None
+            else values.tolist()
+            if values.dtype.kind in "OT"
+            else values.tobytes(),
+        )
+        if key not in self._last or self._last[key][0] != mark:
+            self._last[key] = mark, Seen(*about, values)
+        return self._last[key][1]
+
+
+class Place(NamedTuple):
+    """Where one array of one file belongs.
+
+    Attributes
+    ----------
+    axes : tuple
+        For each axis of the store's array, that of the file's, or None where it is repeated.
+    positions : list of arrays
+        Along each axis of the store's array.
+    """
+
+    file: File
+    key: str
+    axes: tuple[int | None, ...]
+    positions: list[Array]
+
+
+class Placing:
+    """Matches files with a store.
+
+    Attributes
+    ----------
+    guesses : list of str
+        Says where the files were too few for an axis that has no labels.
+    """
+
+    def __init__(self, store: File, files: Sequence[File], along: str | None) -> None:
+        self._store, self._files, self._along = store, files, along
+        self.guesses: list[str] = []
+        self._lookup = functools.lru_cache(64)(positions_of)
+        self._repeats = functools.cache(_has_repeats)
+
+    # Names
+
+    def names_of(self, file: File, repeats: collections.Counter[object]) -> dict[str, str | None]:
+        """Return the store's path for each array of a file. `repeats` counts GRIB's messages."""
+        store, lead = self._store.arrays, file.largest
+        if (
+            "GRIB_paramId" in file.arrays[lead].attrs
+            and any("GRIB_paramId" in array.attrs for array in store.values())
+            and "/" not in lead
+            and len([a for a in file.arrays.values() if not a.is_label]) == 1
+        ):
+            home = self._field_for(file, repeats)
+            group = home[: home.rfind("/") + 1] if home else None
+            paths = {key: group + key for key in file.arrays if group is not None and key != lead}
+            paths |= {lead: home} if home else {}
+            if home is None:
+                return {lead: None}
+        else:
+            parts = {part for key in file.arrays for part in key.split("/")}
+            given = sorted(filter(None, parts), key=lambda name: (legal(name) != name, name))
+            names = dict(zip(given, distinct(map(legal, given)), strict=True))
+            paths = {k: "/".join(names.get(p, "data") for p in k.split("/")) for k in file.arrays}
+        if paths[lead] not in store and "data" in store and "data" not in file.arrays:
+            paths[lead] = "data"  # files of several names were joined as one
+        for key, path in paths.items():  # a single label may be a variable's own: height_tas
+            own = (f"{path}_{other.rpartition('/')[2]}" for other in self._siblings(file, paths))
+            if not file.arrays[key].shape:
+                paths[key] = next((name for name in own if name in store), path)
+        return {key: path if path in store else None for key, path in paths.items()}
+
+    def _siblings(self, file: File, paths: Mapping[str, str]) -> Iterator[str]:
+        return (path for key, path in paths.items() if not file.arrays[key].is_label)
+
+    def _field_for(self, message: File, repeats: collections.Counter[object]) -> str | None:
+        """Return the store's variable of a GRIB message: the next one, if its labels repeat."""
+        field, found = message.arrays[message.largest], []
+        for key, array in self._store.arrays.items():
+            shared = [name for name in field.attrs if name in array.attrs and "GRIB" in name]
+            if shared and all(array.attrs[name] == field.attrs[name] for name in shared):
+                found.append(key)
+        fitting = [key for key in found if self._has_labels_of(message, key)]
+        singles = [array.values.item() for array in message.arrays.values() if not array.shape]
+        place = (*fitting, *singles)
+        repeats[place] += 1
+        fitting.sort(key=lambda key: (len(key), key))
+        if len(fitting) >= repeats[place]:
+            return fitting[repeats[place] - 1]
+        return None if fitting else next(iter(found), None)
+
+    def _has_labels_of(self, message: File, key: str) -> bool:
+        for name, array in message.arrays.items():
+            path = self._store.nearest(name, key)
+            if not array.shape and path and self._store.arrays[path].values is not None:
+                try:
+                    self._lookup(array, self._store.arrays[path])
+                except Misplaced:
+                    return False
+        return True
+
+    # Positions
+
+    def places(self, path: str, arrays: Sequence[tuple[File, str]]) -> list[Place]:
+        """Return where some files' arrays are in one of the store's."""
+        target, places = self._store.arrays[path], []
+        for file, key in arrays:
+            axes = self._axes(file, key, target)
+            found = [self._by_labels(file, key, path, axis, own) for axis, own in enumerate(axes)]
+            places.append(Place(file, key, axes, found))
+        for axis in range(len(target.shape)):
+            rows = collections.defaultdict(list)
+            for place in [place for place in places if place.positions[axis] is None]:
+                rows[tuple(own.tobytes() for own in place.positions if own is not None)].append(
+                    place
+                )
+            for row in rows.values():
+                self._in_order(path, axis, row)
+        return places
+
+    def _axes(self, file: File, key: str, target: Seen) -> tuple[int | None, ...]:
+        array = file.arrays[key]
+        dims, count = [legal(dim) for dim in array.dims], len(array.dims)
+        if count > len(target.dims):
+            raise Misplaced(f"it has the axes {target.dims}, but {array.dims} in {file.name}")
+        named = not any(dim.startswith("dim_") for dim in dims) and len(set(dims)) == count
+        if named and set(dims) <= set(target.dims):
+            return tuple(dims.index(dim) if dim in dims else None for dim in target.dims)
+
+        def fit(axes: tuple[int, ...]) -> tuple[bool, bool]:
+            lengths = tuple(target.shape[axis] for axis in axes)
+            return lengths == array.shape, all(target.dims[a] != self._along for a in axes)
+
+        choices = list(itertools.combinations(range(len(target.dims)), count))
+        axes = max(
+            reversed(choices), key=lambda axes: fit(axes) if fit(axes)[0] else (False, False)
+        )
+        return tuple(axes.index(a) if a in axes else None for a in range(len(target.dims)))
+
+    def _labels(
+        self, file: File, key: str, path: str, axis: int, own: int | None
+    ) -> tuple[Seen, Seen] | None:
+        """Return a file's labels along an axis of the store and the store's, if both have any."""
+        dim = self._store.arrays[path].dims[axis]
+        name = dim if own is None else file.arrays[key].dims[own]
+        ours, theirs = file.nearest(name, key), self._store.nearest(dim, path)
+        if ours is None or theirs is None or self._store.arrays[theirs].dims != (dim,):
+            return None
+        labels = file.arrays[ours]
+        fits = labels.dims == (name,) or (own is None and not labels.dims)
+        return (labels, self._store.arrays[theirs]) if fits else None
+
+    def _by_labels(self, file: File, key: str, path: str, axis: int, own: int | None) -> Array:
+        pair = self._labels(file, key, path, axis, own)
+        if pair is None or self._repeats(pair[1]):
+            return None
+        try:
+            return self._lookup(*pair)
+        except Misplaced as error:
+            dim = self._store.arrays[path].dims[axis]
+            raise Misplaced(f"its {dim} lacks a label of {file.name}: {error}") from None
+
+    def _length(self, file: File, dim: str) -> int:
+        """Return how many steps of an axis a file stands for."""
+        if len(file.arrays[file.largest].dims) < len(
+            self._store.arrays[self._store.largest].dims
+        ) and dim.startswith("dim_"):
+            return 1  # its own axes with no names are others
+        arrays = (array for array in file.arrays.values() if dim in array.dims)
+        return next((array.shape[array.dims.index(dim)] for array in arrays), 1)
+
+    def _in_order(self, path: str, axis: int, row: list[Place]) -> None:
+        """Give arrays their positions along an axis whose labels are none, or repeat."""
+        target = self._store.arrays[path]
+        dim, total = target.dims[axis], target.shape[axis]
+        lengths = {
+            place.file: self._length(place.file, dim)
+            if (own := place.axes[axis]) is None
+            else place.file.arrays[place.key].shape[own]
+            for place in row
+        }
+        if set(lengths.values()) == {total}:
+            for place in row:
+                place.positions[axis] = np.arange(total)
+            return
+        if sum(lengths.values()) < total:  # some files may lack the array
+            of_all = {file: lengths.get(file) or self._length(file, dim) for file in self._files}
+            lengths = of_all if sum(of_all.values()) == total else lengths
+        start = total - sum(lengths.values())
+        if start < 0:
+            raise Misplaced(f"it has {total} steps of {dim}, but the source has {total - start}")
+        if start:
+            self.guesses.append(
+                f"{path} has {total} steps of {dim}, and the source {total - start}, which no "
+                "labels place: they were compared with the last"
+            )
+        starts = {}
+        for file in self._ordered(path, axis, row, lengths, start):
+            starts[file], start = start, start + lengths[file]
+        for place in row:
+            place.positions[axis] = starts[place.file] + np.arange(lengths[place.file])
+
+    def _ordered(
+        self, path: str, axis: int, row: list[Place], lengths: Mapping[File, int], start: int
+    ) -> list[File]:
+        """Return the files as they were given, or by their dates if the store's labels say so."""
+        pairs = {
+            file: self._labels(file, row[0].key, path, axis, row[0].axes[axis])
+            if row[0].key in file.arrays
+            else self._labels(file, row[0].key, path, axis, None)
+            for file in lengths
+        }
+        if not all(pair and pair[0].cells.values.size for pair in pairs.values()):
+            return list(lengths)
+        lists = {file: _comparable(*pair) for file, pair in pairs.items() if pair}
+        given = np.concatenate([ours for ours, _, _ in lists.values()])
+        _, stored, doubt = next(iter(lists.values()))
+        is_text = next(iter(pairs.values()))[0].meaning.is_text  # type: ignore[index]
+        if (
+            is_text
+            or len(given) != len(stored[start:])
+            or (abs(given - stored[start:]) <= doubt).all()
+        ):
+            return list(lengths)
+        return sorted(lengths, key=lambda file: lists[file][0][0])
+
+
+def _has_repeats(labels: Seen) -> bool:
+    values = labels.cells.values
+    return bool((values != values).any() or np.any(labels.cells.missing)) or len(
+        set(values.tolist())
+    ) < len(values)
+
+
+def rounding_of(labels: Array) -> float:
+    """Return by how much a list of labels may differ from another, and be the same."""
+    if labels.dtype.kind != "f" or not labels.size:
+        return 0.0
+    values = np.unique(labels[np.isfinite(labels)].astype(float))
+    single = _SINGLE * float(np.abs(values).max(initial=0))
+    if len(values) < 2:
+        return single
+    near, furthest = (share * float(np.diff(values).min()) for share in _OF_SPACING)
+    return min(max(near, single), furthest)
+
+
+def _comparable(ours: Seen, theirs: Seen) -> tuple[Array, Array, float]:
+    """Return two lists of labels in one unit, and by how much equal ones may differ."""
+    first, second = ours.meaning, theirs.meaning
+    dated = [bool(meaning.clock and meaning.clock.start) for meaning in (first, second)]
+    if first.is_text != second.is_text or dated[0] != dated[1]:
+        raise Misplaced("they are of another kind")
+    if first.clock and second.clock and first.clock != second.clock:
+        try:
+            times, doubt = first.nanoseconds(ours.cells, second.clock)
+        except ValueError as error:
+            raise Misplaced(str(error)) from None
+        stored, more = _stored_times(theirs)
+        return times, stored, doubt + more
+    doubt = 0.0 if second.clock else rounding_of(theirs.cells.values)
+    if second.clock and theirs.cells.values.dtype.kind == "f":
+        doubt = 4 * float(np.spacing(np.abs(theirs.cells.values.astype(float)).max(initial=0)))
+    return ours.cells.values, theirs.cells.values, doubt
+
+
+@functools.lru_cache(4)
+def _stored_times(labels: Seen) -> tuple[Array, float]:
+    assert labels.meaning.clock is not None
+    return labels.meaning.nanoseconds(labels.cells, labels.meaning.clock)
+
+
+@functools.lru_cache(4)
+def _order_of(labels: Seen) -> Array:
+    return np.argsort(labels.cells.values, kind="stable")
+
+
+def positions_of(ours: Seen, theirs: Seen) -> Array:
+    """Return where a file's labels are among the store's."""
+    wanted, stored, doubt = _comparable(ours, theirs)
+    if not len(stored):
+        if len(wanted):
+            raise Misplaced(str(ours.cells.values[0]))
+        return np.arange(0)
+    order = _order_of(theirs)
+    lowest = (
+        wanted - (int(doubt) if wanted.dtype == object else np.float64(doubt)) if doubt else wanted
+    )
+    found = order[np.minimum(np.searchsorted(stored, lowest, sorter=order), len(order) - 1)]
+    is_there = abs(stored[found] - wanted) <= doubt if doubt else stored[found] == wanted
+    if not np.all(is_there):
+        absent = ours.cells.values[np.argmin(is_there)]
+        raise Misplaced(f"{absent} {ours.attrs.get('units', '')}".strip())
+    return found
