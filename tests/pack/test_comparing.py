@@ -177,4 +177,12 @@ def test_memory_does_not_follow_the_data():
         ts.pack(folder, f"{count}.zarr", max_error=0.01, effort="fast", join="concat")
         return peak_bytes(lambda: ts.compare(folder, f"{count}.zarr"))
 
-    assert peak(100) < 1.5 * peak(10)
+    assert peak(100) - peak(10) < 0.1 * 90 * waves((8, 60, 60)).nbytes
+
+
+def test_netcdf_that_was_made_from_grib_is_compared_as_netcdf():
+    for start in (0, 3):
+        part = steps(start, start + 3).assign_coords(number=0)
+        part.heat.attrs["GRIB_paramId"] = 167
+        part.to_netcdf(f"{start}.nc")
+    assert ts.pack("*.nc", "out.zarr", max_error=0.1, verify=True).verified

@@ -122,53 +122,40 @@ class Meaning:
         sign = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
         codes = np.dtype(f"{sign}{stored.itemsize}") if sign and stored.kind in "iu" else stored
 
-        def as_codes(number: Any) -> list[Any]:
-            if codes.kind not in "iu":
-                with np.errstate(over="ignore"):
-                    real = np.finfo(codes if codes.kind in "fc" else float).dtype.type
-                    both = {real(number), real(str(number))}  # a single may stand for its double
-                return [n.item() for n in both if np.isfinite(n) or np.isinf(number)]
-            fits = (t for t in (codes, stored) if np.iinfo(t).min <= number <= np.iinfo(t).max)
-            kind = next(fits, None) if number % 1 == 0 else None
-            return [] if kind is None else [np.array(int(number), kind).astype(codes).item()]
-
-        declared = _numbers(attrs, "_FillValue", "missing_value", "nodata", "nodatavals")
-        fills = [code for n in declared if n == n for code in as_codes(n)]
         clock = _clock(plain_attributes(bounded) | attrs)
+        declared = _numbers(attrs, "_FillValue", "missing_value", "nodata", "nodatavals")
+        fills = [code for number in declared for code in _as_codes(number, stored, codes)]
         fills += [-(2**63)] * (clock is not None and codes == "i8")  # not a time
-        (scale,), (offset,) = (
-            _numbers(attrs, name)[:1] or [usual]
-            for name, usual in (("scale_factor", 1), ("add_offset", 0))
+        has_default = array.of_netcdf and "_FillValue" not in attrs and codes.kind in "iuf"
+        scale, offset = (
+            [*_numbers(attrs, "scale_factor"), 1][0],
+            [*_numbers(attrs, "add_offset"), 0][0],
         )
-        is_packed = (scale, offset) != (1, 0)
-        both = _numbers(attrs, "valid_range")
-        ends = (
-            [both[:1], both[1:]]
-            if len(both) == 2
-            else [_numbers(attrs, f"valid_{end}")[:1] for end in ("min", "max")]
-        )
-        if (
-            is_packed
-            and codes.kind != "f"
-            and any(isinstance(n, float | np.floating) for n in (*ends[0], *ends[1]))
-        ):
-            ends = [[(n - offset) / scale for n in end] for end in ends][:: 1 if scale > 0 else -1]
-            low, high = (
-                (end[0] + half if end else None)
-                for end, half in zip(ends, (-0.5, 0.5), strict=True)
-            )
-        else:
-            low, high = ((as_codes(end[0]) or end)[0] if end else None for end in ends)
-        if low is not None and high is not None and not low <= high:
-            low = high = None
-        has_default = array.of_netcdf and "_FillValue" not in attrs
-        default = netcdf_fill(codes) if has_default and codes.kind in "iuf" else None
         # Zarr's attributes do not say whether their writer unpacks in single precision.
-        is_single = all(np.float32(number) == number for number in (scale, offset))
-        precision = is_packed * _ROUNDINGS * float(np.finfo("f4" if is_single else "f8").eps)
-        return cls(
-            codes, tuple(fills), default, low, high, float(scale), float(offset), precision, clock
+        unpacked = "f4" if all(float(np.float32(n)) == float(n) for n in (scale, offset)) else "f8"
+        precision = 0.0 if (scale, offset) == (1, 0) else _ROUNDINGS * float(np.finfo(unpacked).eps)
+        default = netcdf_fill(codes) if has_default else None
+        meaning = cls(
+            codes, tuple(fills), default, None, None, float(scale), float(offset), precision, clock
         )
+        return meaning._with_limits(attrs, stored) if codes.kind in "iuf" else meaning
+
+    def _with_limits(self, attrs: Mapping[str, Any], stored: DType) -> Self:
+        """Limits are codes, unless they are floats beside packed integers."""
+        ends = _numbers(attrs, "valid_range")
+        if len(ends) != 2:
+            ends = [[*_numbers(attrs, name), None][0] for name in ("valid_min", "valid_max")]
+        are_floats = any(isinstance(end, float | np.floating) for end in ends)
+        if self.precision and self.codes.kind != "f" and are_floats:
+            ends = [end if end is None else (float(end) - self.offset) / self.scale for end in ends]
+            halves = zip(ends if self.scale > 0 else ends[::-1], (-0.5, 0.5), strict=True)
+            low, high = (end if end is None else end + half for end, half in halves)
+        else:
+            low, high = (
+                e if e is None else [*_as_codes(e, stored, self.codes), e][0] for e in ends
+            )
+        is_empty = low is not None and high is not None and not low <= high
+        return self if is_empty else dataclasses.replace(self, low=low, high=high)
 
     @property
     def is_text(self) -> bool:
@@ -206,6 +193,19 @@ class Meaning:
         else:
             counted = values.astype(object) * tick
         return np.asarray(counted + self.clock.after(other), object), doubt
+
+
+def _as_codes(number: Any, stored: DType, codes: DType) -> list[Any]:
+    """Return the codes that a declared value may stand for."""
+    if codes.kind not in "iu":
+        real = np.finfo(codes if codes.kind in "fc" else float).dtype.type
+        with np.errstate(over="ignore"):
+            both = [real(number), real(str(number))]  # a single may be meant as its double
+        return list(dict.fromkeys(n.item() for n in both if np.isfinite(n) or np.isinf(number)))
+    for kind in (codes, stored) if float(number).is_integer() else ():
+        if np.iinfo(kind).min <= int(number) <= np.iinfo(kind).max:
+            return [np.array(int(number), kind).astype(codes).item()]
+    return []
 
 
 def _clock(attrs: Mapping[str, Any]) -> Clock | None:

@@ -15,7 +15,8 @@ from tensorsketch_backends import Array
 
 from .contents import Box, Contents, Stored
 from .decoding import Cells, Meaning
-from .placing import File, Place, Seen, rounding_of
+from .files import File, Seen
+from .placing import Place, rounding_of
 
 _TILE = 1 << 18  # cells that are compared at once: only speed rests on it
 _SINGLE = 4 * float(np.finfo("f4").eps)

@@ -18,6 +18,7 @@ from .contents import Box, Contents, Stored
 
 # A store's variable has these as attributes, after "GRIB_".
 FIELD_KEYS = ("paramId", "typeOfLevel", "stepType", "gridType", "numberOfPoints", "dataType")
+GRID = "md5GridSection"  # an attribute of latitudes and longitudes, which stands for their values
 _MISSING = float(np.finfo("f4").max)
 _SECONDS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
@@ -30,7 +31,7 @@ def messages_in(path: Path) -> Iterator[tuple[object, Contents]]:
     """Yield where each message is in its file, and its contents."""
     grids: dict[object, dict[str, Stored]] = {}
     for place, message in _stream(path).items():
-        grid = message.get("md5GridSection", place)
+        grid = message.get(GRID, place)
         if grid not in grids:
             grids[grid] = _grid(message)
         yield place, _contents(message, grids[grid])
@@ -55,11 +56,14 @@ def _map_of(message: Any) -> dict[str, int]:
 
 def _grid(message: Any) -> dict[str, Stored]:
     sides, found = _map_of(message), dict[str, Stored]()
+    mark = {GRID: digest} if (digest := message.get(GRID)) else {}
     for name in ("latitude", "longitude"):
         if name in sides:
             found[name] = Stored.holding([name], np.ravel(message[f"distinct{name.title()}s"]), {})
         elif (places := message.get(f"{name}s")) is not None:
-            found[name] = Stored.holding(list(sides), np.reshape(places, list(sides.values())), {})
+            found[name] = Stored.holding(
+                list(sides), np.reshape(places, list(sides.values())), mark
+            )
     return found
 
 

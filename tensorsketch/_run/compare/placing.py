@@ -1,116 +1,26 @@
 """Find where each array of each file belongs in the store: by labels, or else by order."""
 
 import collections
-import contextlib
-import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._data.labels import cited_names, distinct
+from tensorsketch._data.labels import distinct
 from tensorsketch.io._writers.names import legal
 from tensorsketch_backends import Array
 
-from .contents import Contents, Stored
-from .decoding import Cells, Meaning
-from .messages import FIELD_KEYS
+from .files import File, Seen
 
-_MOST_HELD = 1 << 12  # cells of an array that is kept in memory, unless it is a coordinate
 _SINGLE = 4 * float(np.finfo("f4").eps)
 _OF_SPACING = 1e-3, 0.1  # by which labels may always differ, and at most if rounding explains it
-_KEPT = ("units", "tensorsketch_max_error", "tensorsketch_rmse", *(f"GRIB_{k}" for k in FIELD_KEYS))
 
 
 class Misplaced(Exception):
     """An array has no place in the store."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Seen:
-    """What is remembered of an array once its file is closed. A small one keeps its values."""
-
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    meaning: Meaning
-    attrs: Mapping[str, Any]
-    is_label: bool
-    values: Array
-
-    @functools.cached_property
-    def cells(self) -> Cells:
-        """Its values as a list."""
-        return self.meaning.cells(np.ravel(self.values))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class File:
-    """A file, an object or a GRIB message. `open` takes the path of the array that is wanted."""
-
-    name: str
-    open: Callable[[str], contextlib.AbstractContextManager[Contents]]
-    arrays: dict[str, Seen]
-
-    @functools.cached_property
-    def largest(self) -> str:
-        """The path of its largest array of data."""
-        arrays = self.arrays
-        return max(arrays, key=lambda k: (not arrays[k].is_label, math.prod(arrays[k].shape)))
-
-    def nearest(self, name: str, key: str) -> str | None:
-        """Return the path of an array of some name: in another's group, or the nearest above."""
-        groups = key.split("/")[:-1]
-        paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1))
-        return next((path for path in paths if path in self.arrays), None)
-
-
-class Memory:
-    """Remembers files. What several have alike is held once."""
-
-    def __init__(self) -> None:
-        self._last: dict[str, tuple[object, Seen]] = {}
-
-    def arrays_of(self, contents: Contents, as_labels: Sequence[str] = ()) -> dict[str, Seen]:
-        """Return what is kept of a file. Its attributes of some names count as single labels."""
-        arrays, cited, bounded = dict(contents.arrays), set[str](), {}
-        for key, array in arrays.items():
-            group = key[: key.rfind("/") + 1]
-            cited.update(name.rpartition("/")[2] for name in cited_names(array.attrs))
-            for name in cited_names(array.attrs, ["bounds", "climatology"]):
-                bounded[group + name] = array.attrs
-        cited.update(str(contents.attrs.get("coordinates", "")).split())
-        dims = {dim for array in arrays.values() for dim in array.dims}
-        for name in (set(as_labels) & contents.attrs.keys()) - arrays.keys() - dims:
-            arrays[name] = Stored.holding((), np.ravel(contents.attrs[name])[0], {})
-        return {
-            key: self._seen(key, array, bounded.get(key, {}), key.split("/")[-1] in cited | dims)
-            for key, array in arrays.items()
-        }
-
-    def _seen(self, key: str, array: Stored, bounded: Mapping[str, Any], is_label: bool) -> Seen:
-        is_small = math.prod(array.shape) <= _MOST_HELD and (is_label or len(array.shape) < 2)
-        is_list = array.dims == (key.rpartition("/")[2],)
-        values = (
-            np.array(array.whole())
-            if (is_small and is_label) or is_list or not array.shape
-            else None
-        )
-        attrs = {name: array.attrs[name] for name in _KEPT if name in array.attrs}
-        about = array.dims, array.shape, Meaning.of(array, bounded), attrs, is_label
-        mark = (
-            repr(about),
-            None
-            if values is None
-            else values.tolist()
-            if values.dtype.kind in "OT"
-            else values.tobytes(),
-        )
-        if key not in self._last or self._last[key][0] != mark:
-            self._last[key] = mark, Seen(*about, values)
-        return self._last[key][1]
 
 
 class Place(NamedTuple):
@@ -142,56 +52,47 @@ class Placing:
     def __init__(self, store: File, files: Sequence[File], along: str | None) -> None:
         self._store, self._files, self._along = store, files, along
         self.guesses: list[str] = []
+        self._messages = collections.Counter[object]()
         self._lookup = functools.lru_cache(64)(positions_of)
         self._repeats = functools.cache(_has_repeats)
 
     # Names
 
-    def names_of(self, file: File, repeats: collections.Counter[object]) -> dict[str, str | None]:
-        """Return the store's path for each array of a file. `repeats` counts GRIB's messages."""
+    def names_of(self, file: File) -> dict[str, str | None]:
+        """Return the store's path for each array of a file, or None if the store lacks it."""
         store, lead = self._store.arrays, file.largest
-        if (
-            "GRIB_paramId" in file.arrays[lead].attrs
-            and any("GRIB_paramId" in array.attrs for array in store.values())
-            and "/" not in lead
-            and len([a for a in file.arrays.values() if not a.is_label]) == 1
-        ):
-            home = self._field_for(file, repeats)
-            group = home[: home.rfind("/") + 1] if home else None
-            paths = {key: group + key for key in file.arrays if group is not None and key != lead}
-            paths |= {lead: home} if home else {}
-            if home is None:
+        if file.is_message:
+            if (home := self._field_for(file)) is None:
                 return {lead: None}
+            paths = {key: home[: home.rfind("/") + 1] + key for key in file.arrays} | {lead: home}
         else:
             parts = {part for key in file.arrays for part in key.split("/")}
             given = sorted(filter(None, parts), key=lambda name: (legal(name) != name, name))
             names = dict(zip(given, distinct(map(legal, given)), strict=True))
             paths = {k: "/".join(names.get(p, "data") for p in k.split("/")) for k in file.arrays}
+        data = [paths[key].split("/")[-1] for key, own in file.arrays.items() if not own.is_label]
         if paths[lead] not in store and "data" in store and "data" not in file.arrays:
             paths[lead] = "data"  # files of several names were joined as one
-        for key, path in paths.items():  # a single label may be a variable's own: height_tas
-            own = (f"{path}_{other.rpartition('/')[2]}" for other in self._siblings(file, paths))
-            if not file.arrays[key].shape:
-                paths[key] = next((name for name in own if name in store), path)
+        for key in [key for key, array in file.arrays.items() if not array.shape]:
+            own = (f"{paths[key]}_{name}" for name in data)  # as height_tas is tas's own
+            paths[key] = next((path for path in own if path in store), paths[key])
         return {key: path if path in store else None for key, path in paths.items()}
 
-    def _siblings(self, file: File, paths: Mapping[str, str]) -> Iterator[str]:
-        return (path for key, path in paths.items() if not file.arrays[key].is_label)
-
-    def _field_for(self, message: File, repeats: collections.Counter[object]) -> str | None:
+    def _field_for(self, message: File) -> str | None:
         """Return the store's variable of a GRIB message: the next one, if its labels repeat."""
         field, found = message.arrays[message.largest], []
         for key, array in self._store.arrays.items():
             shared = [name for name in field.attrs if name in array.attrs and "GRIB" in name]
-            if shared and all(array.attrs[name] == field.attrs[name] for name in shared):
+            is_named = "GRIB_paramId" in shared or key.split("/")[-1] == message.largest
+            if is_named and all(array.attrs[name] == field.attrs[name] for name in shared):
                 found.append(key)
         fitting = [key for key in found if self._has_labels_of(message, key)]
         singles = [array.values.item() for array in message.arrays.values() if not array.shape]
         place = (*fitting, *singles)
-        repeats[place] += 1
+        self._messages[place] += 1
         fitting.sort(key=lambda key: (len(key), key))
-        if len(fitting) >= repeats[place]:
-            return fitting[repeats[place] - 1]
+        if len(fitting) >= self._messages[place]:
+            return fitting[self._messages[place] - 1]
         return None if fitting else next(iter(found), None)
 
     def _has_labels_of(self, message: File, key: str) -> bool:
@@ -214,11 +115,10 @@ class Placing:
             found = [self._by_labels(file, key, path, axis, own) for axis, own in enumerate(axes)]
             places.append(Place(file, key, axes, found))
         for axis in range(len(target.shape)):
-            rows = collections.defaultdict(list)
+            rows = collections.defaultdict(list)  # those that have the same known positions
             for place in [place for place in places if place.positions[axis] is None]:
-                rows[tuple(own.tobytes() for own in place.positions if own is not None)].append(
-                    place
-                )
+                known = tuple(own.tobytes() for own in place.positions if own is not None)
+                rows[known].append(place)
             for row in rows.values():
                 self._in_order(path, axis, row)
         return places
@@ -232,14 +132,11 @@ class Placing:
         if named and set(dims) <= set(target.dims):
             return tuple(dims.index(dim) if dim in dims else None for dim in target.dims)
 
-        def fit(axes: tuple[int, ...]) -> tuple[bool, bool]:
-            lengths = tuple(target.shape[axis] for axis in axes)
-            return lengths == array.shape, all(target.dims[a] != self._along for a in axes)
-
-        choices = list(itertools.combinations(range(len(target.dims)), count))
-        axes = max(
-            reversed(choices), key=lambda axes: fit(axes) if fit(axes)[0] else (False, False)
-        )
+        # By position, then. A single step lacks the axis that is appended along, or the first.
+        choices = list(itertools.combinations(range(len(target.dims)), count))[::-1]
+        fitting = [c for c in choices if tuple(target.shape[a] for a in c) == array.shape]
+        across = [c for c in fitting if all(target.dims[a] != self._along for a in c)]
+        axes = (across or fitting or choices)[0]
         return tuple(axes.index(a) if a in axes else None for a in range(len(target.dims)))
 
     def _labels(
@@ -267,9 +164,8 @@ class Placing:
 
     def _length(self, file: File, dim: str) -> int:
         """Return how many steps of an axis a file stands for."""
-        if len(file.arrays[file.largest].dims) < len(
-            self._store.arrays[self._store.largest].dims
-        ) and dim.startswith("dim_"):
+        own, whole = (len(each.arrays[each.largest].dims) for each in (file, self._store))
+        if own < whole and dim.startswith("dim_"):
             return 1  # its own axes with no names are others
         arrays = (array for array in file.arrays.values() if dim in array.dims)
         return next((array.shape[array.dims.index(dim)] for array in arrays), 1)
@@ -278,12 +174,10 @@ class Placing:
         """Give arrays their positions along an axis whose labels are none, or repeat."""
         target = self._store.arrays[path]
         dim, total = target.dims[axis], target.shape[axis]
-        lengths = {
-            place.file: self._length(place.file, dim)
-            if (own := place.axes[axis]) is None
-            else place.file.arrays[place.key].shape[own]
-            for place in row
-        }
+        lengths = {}
+        for file, key, axes, _ in row:
+            own = axes[axis]
+            lengths[file] = self._length(file, dim) if own is None else file.arrays[key].shape[own]
         if set(lengths.values()) == {total}:
             for place in row:
                 place.positions[axis] = np.arange(total)
@@ -309,32 +203,23 @@ class Placing:
         self, path: str, axis: int, row: list[Place], lengths: Mapping[File, int], start: int
     ) -> list[File]:
         """Return the files as they were given, or by their dates if the store's labels say so."""
-        pairs = {
-            file: self._labels(file, row[0].key, path, axis, row[0].axes[axis])
-            if row[0].key in file.arrays
-            else self._labels(file, row[0].key, path, axis, None)
-            for file in lengths
-        }
-        if not all(pair and pair[0].cells.values.size for pair in pairs.values()):
+        own, lists = {place.file: place.axes[axis] for place in row}, {}
+        for file in lengths:
+            pair = self._labels(file, row[0].key, path, axis, own.get(file))
+            if pair is None or pair[0].meaning.is_text:
+                return list(lengths)
+            lists[file], stored, doubt = _comparable(*pair)
+        given = np.concatenate(list(lists.values()))
+        if len(given) != len(stored[start:]) or (abs(given - stored[start:]) <= doubt).all():
             return list(lengths)
-        lists = {file: _comparable(*pair) for file, pair in pairs.items() if pair}
-        given = np.concatenate([ours for ours, _, _ in lists.values()])
-        _, stored, doubt = next(iter(lists.values()))
-        is_text = next(iter(pairs.values()))[0].meaning.is_text  # type: ignore[index]
-        if (
-            is_text
-            or len(given) != len(stored[start:])
-            or (abs(given - stored[start:]) <= doubt).all()
-        ):
-            return list(lengths)
-        return sorted(lengths, key=lambda file: lists[file][0][0])
+        return sorted(lengths, key=lambda file: lists[file][:1].tolist())
 
 
 def _has_repeats(labels: Seen) -> bool:
+    """Say whether labels fail to tell their steps apart."""
     values = labels.cells.values
-    return bool((values != values).any() or np.any(labels.cells.missing)) or len(
-        set(values.tolist())
-    ) < len(values)
+    has_gaps = bool(np.any((values != values) | labels.cells.missing))
+    return has_gaps or len(set(values.tolist())) < len(values)
 
 
 def rounding_of(labels: Array) -> float:
@@ -361,7 +246,7 @@ def _comparable(ours: Seen, theirs: Seen) -> tuple[Array, Array, float]:
         except ValueError as error:
             raise Misplaced(str(error)) from None
         stored, more = _stored_times(theirs)
-        return times, stored, doubt + more
+        return times, stored, math.ceil(doubt + more)
     doubt = 0.0 if second.clock else rounding_of(theirs.cells.values)
     if second.clock and theirs.cells.values.dtype.kind == "f":
         doubt = 4 * float(np.spacing(np.abs(theirs.cells.values.astype(float)).max(initial=0)))
@@ -388,7 +273,7 @@ def positions_of(ours: Seen, theirs: Seen) -> Array:
         return np.arange(0)
     order = _order_of(theirs)
     lowest = (
-        wanted - (int(doubt) if wanted.dtype == object else np.float64(doubt)) if doubt else wanted
+        wanted - np.array(doubt, object if wanted.dtype == object else float) if doubt else wanted
     )
     found = order[np.minimum(np.searchsorted(stored, lowest, sorter=order), len(order) - 1)]
     is_there = abs(stored[found] - wanted) <= doubt if doubt else stored[found] == wanted

@@ -1,15 +1,12 @@
-"""More steps for a store: a series whose first part is the store, and whose second is the source.
+"""What becomes of each variable of a store that gets more steps.
 
 What the store holds has no second loss. A variable is copied as it is, unless its axes change or
 its type cannot hold the new steps. Then it is written again, losslessly, in a form that can.
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,20 +14,16 @@ from tensorsketch._base.errors import reading, warn
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.field import WHOLE, Field
 from tensorsketch._data.labels import BOUNDS
-from tensorsketch._data.picked import picked_catalogue
 from tensorsketch.codec._settings import Settings
-from tensorsketch.io._ledger import Account, Ledger, check_finished, metadata
-from tensorsketch.io._readers.formats import open_file
-from tensorsketch.io._readers.request import ReadOptions
-from tensorsketch.io._series.arrangement import Rules
+from tensorsketch.io._ledger import Account, metadata
 from tensorsketch.io._series.attributes import loosest_bound
 from tensorsketch.io._series.conforming import Conversion, Form, common_form
 from tensorsketch.io._series.joined import Mosaic, Piece
-from tensorsketch.io._series.series import Series
-from tensorsketch.io._series.survey import Entry, Part, part_of
+from tensorsketch.io._series.survey import Entry
 from tensorsketch_backends import Array
 
 from .bounds import OF_DATA, UNBOUNDED, ZERO, recorded_bound, with_bound
+from .continuation import Continuation, Existing, Sharding
 from .creating import first_plan, is_coded
 from .destination import Destination, Documents, Task, Written, new_account
 from .exact import SMALL
@@ -41,39 +34,6 @@ from .sources import as_stored, whole_values
 
 _EARLIER = " (earlier steps)"  # ends the name of the task that writes those again
 _ROUNDING_SHARE = 0.5  # of a bound, at most, goes on rounding new steps to the store's codes
-
-
-class Existing:
-    """A packed store as its root describes it. An append that was cut off is no part of that."""
-
-    def __init__(self, store: Path) -> None:
-        check_finished(store)
-        if not store.exists():
-            raise FileNotFoundError(f"{store} does not exist: make it first, with no append")
-        self.path, self.ledger = store, Ledger.needed_of(store)
-        self.catalogue = open_file(store, ReadOptions())
-        told = (metadata(store).get("consolidated_metadata") or {}).get("metadata", {})
-        self.settled, variables = True, self.catalogue.variables
-        for key, variable in variables.items():
-            shape = tuple(told.get(key, {}).get("shape", variable.shape))
-            if shape != variable.shape:
-                picks = dict(zip(variable.axes, map(range, shape), strict=True))
-                variables[key] = picked_catalogue(Catalogue({key: variable}), picks).variables[key]
-                self.settled = False
-
-    def sharding(self, key: str) -> dict[str, Any] | None:
-        """Return a variable's chunks, shards and codec, if `pack` laid its shards out."""
-        if key not in self.ledger.variables:
-            return None
-        node = metadata(self.path / key)
-        if node["codecs"][0]["name"] != "sharding_indexed":
-            return None
-        inner = node["codecs"][0]["configuration"]
-        return {
-            "chunks": tuple(inner["chunk_shape"]),
-            "shards": tuple(node["chunk_grid"]["configuration"]["chunk_shape"]),
-            "fills": tuple(inner["codecs"][0].get("configuration", {}).get("missing_values", ())),
-        }
 
 
 class Extension(Destination):
@@ -88,14 +48,8 @@ class Extension(Destination):
         self.tasks, self.replaced = {}, set()
         self._variables: dict[str, Variable] = {}
         self._small: dict[str, Array] = {}
-        self._name = source.name or "the source"
-        try:
-            self._series = self._joined()
-            self._grown = self._growth()
-            self._check_labels()
-        except ValueError as error:
-            raise ValueError(f"{self._name} does not fit {store.path}: {error}") from None
-        series = self._series
+        self._next = Continuation(request, store, source)
+        self._series = series = self._next.series
         self._groups = series.groups()
         forms = {key: series.form(key) for key in series.mosaics}
         whole = {key: series.variable(mosaic, forms[key]) for key, mosaic in series.mosaics.items()}
@@ -108,100 +62,6 @@ class Extension(Destination):
                 is_kept = all(map(self._fits, series.with_bounds(key)))
                 self._extend(mosaic, mosaic.pieces[0].entry.form if is_kept else forms[key])
         series.warn_of_gaps()
-
-    # Where the source goes
-
-    def _joined(self) -> Series:
-        store, source = self._store, self._source
-        old = part_of(
-            store.catalogue, str(store.path), lambda: contextlib.nullcontext(store.catalogue)
-        )
-        new = part_of(source, self._name, lambda: contextlib.nullcontext(source))
-        bounds = {key: account.bound for key, account in store.ledger.variables.items()}
-        old = dataclasses.replace(old, bounds=bounds)
-        data = [key for key, entry in new.entries.items() if not entry.is_label] or [new.lead]
-        known = {key.rpartition("/")[2] for key in old.entries}
-        if not any(key.rpartition("/")[2] in known for key in new.mains.intersection(data) or data):
-            raise ValueError(f"the store has no variable {new.lead!r}")
-        join = None if self._request.axis is None else "concat"
-        return Series([old, new], Rules(join, True, appending=True, along=self._along(old)))
-
-    def _along(self, old: Part) -> str | None:
-        """Return the axis for steps that no label places. A single map has none yet."""
-        lead, named = old.entries[old.lead], self._request.dimension(self._store.catalogue)
-        if named is None and not old.growing and self._store.ledger.axis in (None, *lead.dims[:1]):
-            singles = (k for k, entry in old.entries.items() if not entry.shape and entry.is_dated)
-            if date := next(singles, None):
-                return date
-            if len(lead.axes) == 2 and all(map(old.coordinate, lead.axes)):
-                return None
-        dim = named or self._store.ledger.axis
-        entries = (lead, *old.entries.values())
-        return next((e.axes[e.dims.index(dim)] for e in entries if dim in e.dims), dim)
-
-    def _pieces(self, mosaic: Mosaic) -> tuple[Piece | None, Piece | None]:
-        """Return the store's piece of a variable, and the source's."""
-        of_store = {piece.part.name == str(self._store.path): piece for piece in mosaic.pieces}
-        return of_store.get(True), of_store.get(False)
-
-    def _growth(self) -> dict[str, int]:
-        """Return the store's length along each axis that gets longer."""
-        grown = {}
-        for path, axis in self._series.arrangement.axes.items():
-            own = [
-                own for part, own in axis.positions.items() if part.name == str(self._store.path)
-            ]
-            if own and len(own[0]) < axis.length:
-                grown[path] = len(own[0])
-        if not grown:
-            raise ValueError("it has no step that the store lacks")
-        return grown
-
-    def _check_labels(self) -> None:
-        """Refuse labels that do not go on as they went, and a grid that is not the store's."""
-        series, dates, is_ordered = self._series, [], False
-        for key, mosaic in series.mosaics.items():
-            old, new = self._pieces(mosaic)
-            grown = [axis for axis in mosaic.axes if axis in self._grown]
-            if new and new.entry.streams and not (old and new.entry.axes == old.entry.axes):
-                raise ValueError(f"{key} is a stream, and must have the store's axes")
-            if grown and not new and any(e.streams for e in series.parts[-1].entries.values()):
-                raise ValueError(f"it lacks {key!r}, which the store has along {grown[0]}")
-            for axis in grown if len(grown) > 1 else ():
-                labels = series.parts[0].coordinate(axis)
-                if (
-                    labels
-                    and labels.shape
-                    and labels.form.dtype.kind == "f"
-                    and not labels.form.times
-                ):
-                    raise ValueError(
-                        f"{labels.dims[0]} differs, and {key} has other new labels too"
-                    )
-            if (
-                len(mosaic.axes) == len(grown) == 1
-                and old
-                and new
-                and (key in grown or old.entry.is_dated)
-            ):
-                form, count = series.form(key), self._grown[grown[0]]
-                whole = series.variable(mosaic, form).values()
-                turns = _turns(whole, count, old.entry.is_dated)
-                if key in grown and turns:
-                    end = f"{np.ravel(old.entry.values)[-1]} {old.entry.form.times or ''}"
-                    raise ValueError(
-                        f"its {key} does not go on from the store's, which ends at {end}".strip()
-                    )
-                is_ordered = is_ordered or (key in grown and len(np.unique(whole)) == len(whole))
-                dates += [(key, turns)] * (key not in grown)
-        # Where no coordinate orders the steps, other dates along their axis may.
-        if dates and not is_ordered and all(turns for _, turns in dates):
-            warn(
-                f"{dates[0][0]} does not go on from the store's: steps repeat, or are out of order",
-                UserWarning,
-            )
-
-    # What becomes of each variable
 
     def _bound(self, key: str) -> tuple[Settings, float]:
         """Return what is asked of a variable, and its size. The store's bound must stay true."""
@@ -221,7 +81,7 @@ class Extension(Destination):
     def _fits_the_store(self, key: str) -> bool:
         """Say whether the store's form holds the new steps. They are read, if forms differ."""
         mosaic = self._series.mosaics[key]
-        old, new = self._pieces(mosaic)
+        old, new = self._next.pieces(mosaic)
         if old is None or (mosaic.has_gaps and old.entry.form.gap is None):
             return False
         if new is None or new.entry.form == old.entry.form:
@@ -256,62 +116,62 @@ class Extension(Destination):
 
     def _dim_of(self, variable: Variable) -> str | None:
         """Return a variable's dimension that gets longer."""
-        dims = (self._series.arrangement.axes[axis].dim for axis in self._grown)
+        dims = (self._series.arrangement.axes[axis].dim for axis in self._next.grown)
         return next((dim for dim in dims if dim in variable.axes), None)
 
     def _extend(self, mosaic: Mosaic, form: Form) -> None:
         """Plan a variable that the store has."""
         key, before = mosaic.key, self._store.catalogue.variables[mosaic.key]
         self._variables[key] = variable = self._series.variable(mosaic, form)
-        old, new = self._pieces(mosaic)
+        old, new = self._next.pieces(mosaic)
         assert old is not None
-        grown = [n for n, axis in enumerate(mosaic.axes) if axis in self._grown]
+        grown = [n for n, axis in enumerate(mosaic.axes) if axis in self._next.grown]
         if not grown:  # the source has it as the store has, or not at all
             self._variables[key] = dataclasses.replace(
                 before, attrs=self._series.attributes(key) | dict(old.entry.form.attrs)
             )
             return
-        if (
-            form != old.entry.form
-            or variable.axes != before.axes
-            or len(grown) > 1
-            or variable.shape[len(mosaic.shape) :] != before.shape[len(old.entry.shape) :]
-        ):
+        widths = [
+            variable.shape[len(mosaic.shape) :],
+            before.shape[len(old.entry.shape) :],
+        ]  # of text
+        keeps_axes = variable.axes == before.axes and len(grown) == 1 and widths[0] == widths[1]
+        if form != old.entry.form or not keeps_axes:
             self.replaced.add(key)
         is_large = variable.size > SMALL and form.dtype.kind in "biufc"
         if not (self._store.sharding(key) or (is_large and variable.axes != before.axes)):
             self._small[key] = whole_values(variable, key)
             return
         after = (
-            n for n in grown if not new or min(new.positions[n]) >= self._grown[mosaic.axes[n]]
+            n for n in grown if not new or min(new.positions[n]) >= self._next.grown[mosaic.axes[n]]
         )
         if (axis := next(after, None)) is None:
-            raise ValueError(
-                f"{self._name} does not fit {self._store.path}: its {key} has both steps that the "
+            self._next.refuse(
+                f"its {key} has both steps that the "
                 "store has, and new ones. Append only the new ones"
             )
         self._code(mosaic, form, axis)
 
     def _code(self, mosaic: Mosaic, form: Form, axis: int) -> None:
         """Add the task that codes a variable's new steps, after any that recodes the others."""
-        key, start, series = mosaic.key, self._grown[mosaic.axes[axis]], self._series
-        (asked, size), (old, _) = self._bound(key), self._pieces(mosaic)
+        key, start, series = mosaic.key, self._next.grown[mosaic.axes[axis]], self._series
+        (asked, size), (old, _) = self._bound(key), self._next.pieces(mosaic)
         assert old is not None
-        sharding, variable = self._store.sharding(key) or {}, self._variables[key]
+        sharding, variable = self._store.sharding(key), self._variables[key]
         target = Form.of(as_stored(variable, key, form.dtype), form.times)
-        fills = sharding.get("fills", ()) if form.declared == old.entry.form.declared else ()
-        if key in self.replaced:
+        if sharding is None or key in self.replaced:
+            fills = sharding.fills if sharding and form.declared == old.entry.form.declared else ()
             layout = Layout.of(variable.stored(), variable.axes, mosaic.dims[axis], None, None)
-            sharding = {"chunks": layout.chunks, "shards": layout.shards}
+            sharding = Sharding(layout.chunks, layout.shards, fills)
+        chunks, shards, fills = sharding
 
         def plan(source: Form, settings: Settings, size: float, start: int, field: Field) -> Plan:
             if None in field.shape and field.axis != axis:
-                raise ValueError(
-                    f"{self._name} does not fit {self._store.path}: it streams along axis "
-                    f"{field.axis}, and not along {mosaic.dims[axis]}"
+                self._next.refuse(
+                    f"it streams along axis {field.axis}, and not along {mosaic.dims[axis]}"
                 )
-            along = reading_axis(field, dict(enumerate(sharding["shards"])))
-            layout = Layout(sharding["chunks"], sharding["shards"], along)
+            along = reading_axis(field, dict(enumerate(shards)))
+            layout = Layout(chunks, shards, along)
             origin = tuple(start * (n == axis) for n in range(len(mosaic.shape)))
             # The store's range only widens, but its norm or deviation may fall with the new steps.
             by_layer = (
@@ -358,7 +218,7 @@ class Extension(Destination):
     ) -> dict[str, bytes]:
         store, documents, accounts = self._store, Documents(self._groups), {}
         for key, variable in self._variables.items():
-            done, new = written.get(key), self._pieces(self._series.mosaics[key])[1]
+            done, new = written.get(key), self._next.pieces(self._series.mosaics[key])[1]
             values, is_new = self._small.get(key), key not in store.catalogue.variables
             more = sizes[new.entry.key] if new and (done or values is not None) else 0
             accounts[key] = account = self._account(key, done, more)
@@ -414,12 +274,3 @@ class Extension(Destination):
                     UserWarning,
                 )
         return with_bound(variable, recorded)
-
-
-def _turns(whole: Array, count: int, is_dated: bool) -> bool:
-    """Say whether a list whose first steps only rise, or only fall, ceases to after those."""
-    if whole.dtype.kind not in "iuf" or count < (1 if is_dated else 2):
-        return False
-    falling = count > 1 and whole[1] < whole[0]
-    onward = whole[1:] < whole[:-1] if falling else whole[1:] > whole[:-1]
-    return bool(onward[: count - 1].all() and not onward.all())

@@ -22,8 +22,9 @@ from tensorsketch.io._ledger import Ledger
 from tensorsketch.io._opening import reopenable
 from tensorsketch_backends import Device
 
-from .appending import Existing, Extension
+from .appending import Extension
 from .coding import Coding, Measuring
+from .continuation import Existing
 from .creating import NewStore
 from .destination import Destination, Task, Written
 from .estimating import estimated

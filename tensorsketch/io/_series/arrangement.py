@@ -17,7 +17,7 @@ from tensorsketch._data.labels import distinct
 from tensorsketch_backends import Array
 
 from .labelling import Union, meaning
-from .matching import families_of
+from .matching import check_comparable, families_of
 from .survey import Part
 
 Positions: TypeAlias = "range | Array"
@@ -394,21 +394,3 @@ class Arrangement:
                 "out of order. If they are members of an ensemble, give join='stack'",
                 UserWarning,
             )
-
-
-def check_comparable(key: str, first: Part, second: Part) -> None:
-    """Refuse a variable that holds another kind of thing in the second part."""
-    ours, theirs = first.entries[key].form, second.entries[key].form
-    if ours is theirs:
-        return
-    kinds = [
-        "text" if f.is_text else "dates" if f.times and f.times.since else "numbers"
-        for f in (ours, theirs)
-    ]
-    if kinds[0] != kinds[1]:
-        raise ValueError(f"{key} holds {kinds[1]} in {second.name}, but {kinds[0]} in {first.name}")
-    if ours.times and theirs.times and ours.times != theirs.times:
-        try:
-            theirs.times.nanoseconds(np.zeros(0), ours.times)
-        except ValueError as error:
-            raise ValueError(f"{key} of {second.name} does not fit {first.name}: {error}") from None

@@ -10,6 +10,7 @@ import numpy as np
 
 from tensorsketch._base.errors import warn
 from tensorsketch._data.labels import citing_renamed, distinct
+from tensorsketch._data.units import plain_units
 
 from .conforming import Form
 from .labelling import same_values
@@ -117,7 +118,9 @@ def in_grib_groups(parts: Sequence[Part], keep_root: bool) -> list[Part]:
     fields = [_grib_fields(part) for part in parts]
     kinds = {kind for own in fields for kind in own.values()}
     in_groups = any("/" in key for own in fields for key in own)
-    if not all(fields) or not (in_groups or len(kinds) > len({kind[0] for kind in kinds})):
+    if not all(map(_is_like_grib, parts, fields)) or not (
+        in_groups or len(kinds) > len({kind[0] for kind in kinds})
+    ):
         return list(parts)
     homes: dict[tuple[object, ...], str] = {}
     pieces: list[tuple[Part, str, str, list[str]]] = []
@@ -135,6 +138,17 @@ def in_grib_groups(parts: Sequence[Part], keep_root: bool) -> list[Part]:
             for home in dict.fromkeys(homes[own[key]] for key in keys):
                 pieces.append((part, group, home, [k for k in keys if homes[own[k]] == home]))
     return [_moved(*piece) for piece in pieces]
+
+
+def _is_like_grib(part: Part, fields: Iterable[str]) -> bool:
+    """Say whether each group has fields, and labels them by itself, as GRIB's groups do."""
+    groups = {key.rpartition("/")[0] for key in fields}
+    return all(
+        (group := key.rpartition("/")[0]) in groups
+        and (not group or group.isdecimal())
+        and all(axis.rpartition("/")[0] == group for axis in entry.axes)
+        for key, entry in part.entries.items()
+    )
 
 
 def _grib_fields(part: Part) -> dict[str, tuple[object, ...]]:
@@ -203,3 +217,50 @@ def _by_position(part: Part, key: str, reference: Part, along: str | None) -> En
         if own != other and not unnamed and (own in like.axes or part.coordinate(own)):
             return entry
     return dataclasses.replace(entry, axes=axes, dims=tuple(like.dims[place] for place in places))
+
+
+def check_comparable(key: str, first: Part, second: Part) -> None:
+    """Refuse a variable that holds another kind of thing in the second part."""
+    ours, theirs = first.entries[key].form, second.entries[key].form
+    if ours is theirs:
+        return
+    kinds = [
+        "text" if f.is_text else "dates" if f.times and f.times.since else "numbers"
+        for f in (ours, theirs)
+    ]
+    if kinds[0] != kinds[1]:
+        raise ValueError(f"{key} holds {kinds[1]} in {second.name}, but {kinds[0]} in {first.name}")
+    if ours.times and theirs.times and ours.times != theirs.times:
+        try:
+            theirs.times.nanoseconds(np.zeros(0), ours.times)
+        except ValueError as error:
+            raise ValueError(f"{key} of {second.name} does not fit {first.name}: {error}") from None
+
+
+def check_meaning(key: str, owners: Sequence[Part], stacked: bool) -> None:
+    """Refuse a variable whose values mean something else in some files.
+
+    Files that are only `stacked` may have other units, with a warning.
+    """
+    owners = list({part.entries[key]: part for part in reversed(owners)}.values())[::-1]
+    units: dict[object, str] = {}
+    classes: dict[object, tuple[str, Part]] = {}
+    are_times = all(part.entries[key].form.times for part in owners)
+    for part in owners:
+        check_comparable(key, owners[0], part)
+        attrs: dict[str, Any] = {**part.entries[key].form.attrs, **part.entries[key].attrs}
+        if str(attrs.get("units", "")).strip() and not are_times:
+            units.setdefault(plain_units(attrs["units"]), f"in {attrs['units']} in {part.name}")
+        codes = np.ravel(attrs.get("flag_values", attrs.get("flag_masks", []))).tolist()
+        for code, word in zip(codes, str(attrs.get("flag_meanings", "")).split(), strict=False):
+            theirs, other = classes.setdefault(code, (word, part))
+            if theirs != word and other is not part:
+                raise ValueError(
+                    f"in {key}, {code} means {word} in {part.name}, but {theirs} in "
+                    f"{other.name}: number the classes alike first"
+                )
+    if len(units) > 1:
+        first, second, *_ = units.values()
+        if not stacked:
+            raise ValueError(f"{key} is {second}, but {first}: convert it first, as xarray can")
+        warn(f"{key} has other units in some files: it is {second}, but {first}", UserWarning)

@@ -4,26 +4,23 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-import numpy as np
-
-from tensorsketch._base.arrays import CPU, spans
 from tensorsketch._base.errors import warn
 from tensorsketch._base.locations import Location
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import holds_numbers
 from tensorsketch._data.labels import cited_names, numbers_or_text
-from tensorsketch._data.units import plain_units
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch_backends import Array
 
 from . import matching
-from .arrangement import Arrangement, Rules, check_comparable, compact, in_scope, overlapping
+from .arrangement import Arrangement, Rules, in_scope
 from .attributes import joined_attributes, short_names
 from .conforming import Conversion, Form, common_form, common_times, whole_times
-from .joined import JoinedField, Mosaic, Piece, index_of, steps_of
-from .labelling import agree, meaning
+from .joined import JoinedField, Mosaic, Piece
+from .labelling import meaning
+from .overlaps import first_clash
 from .survey import Part, surveyed
 
 _MOST_GAPS = 20  # cells of the whole for each that the files hold, if the whole is large
@@ -83,44 +80,13 @@ class Series:
         idle = members - self.arrangement.axes.keys()
         keys = [key for key in self._owners if not self._is_idle(key, idle)]
         for key in keys:
-            self._check_meaning(key)
+            matching.check_meaning(key, self._owners[key], self.arrangement.stacked)
         self.mosaics = {key: self._mosaic(key) for key in keys}
         self._check_gaps()
 
     def _is_idle(self, key: str, idle: set[str]) -> bool:
         """Say whether a label was made of an attribute, which then told no members apart."""
         return self._owners[key][0].entries[key].key in idle and key not in self.arrangement.axes
-
-    def _check_meaning(self, key: str) -> None:
-        """Refuse a variable whose values mean something else in some files."""
-        first, said = self._owners[key][0], dict[str, tuple[Part, object, object]]()
-        for part in self._owners[key]:
-            check_comparable(key, first, part)
-            entry = part.entries[key]
-            units = entry.attrs.get("units", entry.form.attrs.get("units", ""))
-            both_times = entry.form.times and first.entries[key].form.times
-            if str(units).strip() and not both_times:
-                other, theirs, plain = said.setdefault("units", (part, units, plain_units(units)))
-                if (
-                    theirs is not units
-                    and str(theirs) != str(units)
-                    and plain != plain_units(units)
-                ):
-                    problem = f"{key} is in {units} in {part.name}, but in {theirs} in {other.name}"
-                    if not self.arrangement.stacked:
-                        raise ValueError(f"{problem}: convert it first, as xarray can")
-                    warn(f"{problem}: it has other units in some files", UserWarning)
-                    return
-            if "flag_meanings" in entry.attrs:
-                words = str(entry.attrs["flag_meanings"]).split()
-                codes = np.ravel(entry.attrs.get("flag_values", entry.attrs.get("flag_masks", [])))  # type: ignore[call-overload]
-                for code, word in zip(codes.tolist(), words, strict=False):
-                    other, theirs, _ = said.setdefault(str(code), (part, word, None))
-                    if theirs != word:
-                        raise ValueError(
-                            f"in {key}, {code} means {word} in {part.name}, but {theirs} in "
-                            f"{other.name}: number the classes alike first"
-                        )
 
     # Where the pieces lie
 
@@ -147,7 +113,7 @@ class Series:
             for more in itertools.combinations(spare, count):
                 axes = (*(path for path in others if path in needed or path in more), *own)
                 mosaic = self._laid(key, axes, tuple(dims[axis] for axis in axes))
-                if (clash := self._clash(mosaic)) is None:
+                if (clash := first_clash(mosaic, self.arrangement)) is None:
                     return mosaic
         assert clash is not None
         first, second = clash
@@ -200,18 +166,6 @@ class Series:
             bare = next(part for part in joined[key].positions if key not in part.entries)
             raise ValueError(f"{bare.name} lacks {key!r}, which labels the steps of the others")
         return mosaic
-
-    def _clash(self, mosaic: Mosaic) -> tuple[Part, Part] | None:
-        """Return two parts whose pieces lie on each other and differ, if there are any."""
-        joined, key = self.arrangement.axes, mosaic.key
-        if mosaic.axes == (key,) and self.arrangement.is_matched(key):
-            return None
-        pieces = {piece.part: piece for piece in mosaic.pieces}
-        read = functools.lru_cache(2)(functools.partial(_meant, mosaic, pieces))
-        for first, second in overlapping(pieces, (joined[a] for a in mosaic.axes if a in joined)):
-            if not _agree(mosaic, pieces[first], pieces[second], read):
-                return first, second
-        return None
 
     def _check_gaps(self) -> None:
         held = sum(part.entries[part.lead].size for part in self.parts)
@@ -340,59 +294,3 @@ def _first_form_holds(mosaic: Mosaic) -> bool:
             except ValueError:
                 return False
     return not (mosaic.has_gaps and first.gap is None)
-
-
-def _meant(
-    mosaic: Mosaic, pieces: dict[Part, Piece], part: Part, steps: tuple[int, ...] | None
-) -> tuple[Array, Array]:
-    """Return the meaning of a piece, or of some of its steps along the first axis."""
-    piece = pieces[part]
-    if steps is None:
-        stored = next(mosaic.blocks_of(piece, None, slice(0)))
-    else:
-        stored = steps_of(mosaic, piece, 0, np.array(steps))
-    return meaning(piece.entry, stored, mosaic.pieces[0].entry)
-
-
-def _shared_cells(first: Piece, second: Piece) -> Iterator[list[list[Array]]]:
-    """Yield boxes of the cells that two pieces share: each one's own steps along each axis."""
-    pairs = zip(first.positions, second.positions, strict=True)
-    steps = [np.intersect1d(*pair, assume_unique=True, return_indices=True)[1:] for pair in pairs]
-    size = math.prod(len(ours) for ours, _ in steps[1:])
-    for run in spans(len(steps[0][0]), max(1, CPU.block_bytes // (8 * size or 1))):
-        yield [[steps[0][n][run], *(pair[n] for pair in steps[1:])] for n in (0, 1)]
-
-
-def _agree(
-    mosaic: Mosaic,
-    first: Piece,
-    second: Piece,
-    read: Callable[[Part, tuple[int, ...] | None], tuple[Array, Array]],
-) -> bool:
-    """Say whether two pieces are the same where they overlap. A store's is within its bound."""
-    is_label, bound = first.entry.is_label, first.part.bounds.get(mosaic.key, {})
-    if first.entry is second.entry and first.entry.values is not None:
-        pairs = zip(first.positions, second.positions, mosaic.axes, strict=True)
-        if all(axis not in first.entry.axes or np.array_equal(a, b) for a, b, axis in pairs):
-            return True
-    if not mosaic.axes:
-        return agree(read(first.part, None), read(second.part, None), is_label)
-    squares, count = 0.0, 0
-    for boxes in _shared_cells(first, second):
-        found = []
-        for piece, (steps, *others) in zip((first, second), boxes, strict=True):
-            sides = [len(steps), *map(len, piece.positions[1:])]
-            index = index_of([range(len(steps)), *map(compact, others)])
-            meant = read(piece.part, tuple(steps.tolist()))
-            found.append(tuple(np.broadcast_to(array, sides)[index] for array in meant))
-        (ours, our_gaps), (theirs, their_gaps) = found
-        if agree((ours, our_gaps), (theirs, their_gaps), is_label):
-            count += int((~our_gaps).sum())
-        elif not bound or not np.array_equal(our_gaps, their_gaps):
-            return False
-        else:
-            errors = np.abs(ours.astype(np.result_type(ours, float)) - theirs)[ours != theirs]
-            if errors.max() > bound.get("max_error", math.inf):
-                return False
-            squares, count = squares + float(np.sum(errors**2)), count + int((~our_gaps).sum())
-    return not squares or math.sqrt(squares / count) <= bound.get("rmse", math.inf)
