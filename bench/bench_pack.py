@@ -121,6 +121,43 @@ def test_a_large_file(bench, settings):
     bench.note(case, "codec.encode, a fifth in memory", bytes_per_second=rate)
 
 
+SERIES = """
+import glob, resource, time, tensorsketch as ts
+resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+files, start = sorted(glob.glob("day*.nc"))[: {count} // 4], time.perf_counter()
+{call}
+seconds = time.perf_counter() - start
+"""
+CALLS = {
+    "pack": 'ts.pack(files, "{count}.zarr", max_error=0.05, force=True)',
+    "compare": 'assert ts.compare(files, "{count}.zarr").ok',
+}
+
+
+def test_a_series_of_files(bench, settings):
+    """Each file has its own units of time, so that they must be converted."""
+    count = settings.pick(400, 8)
+    days = (day for block in weather(10 * count) for day in np.split(block, len(block) // 4))
+    for number, day in enumerate(days):
+        start = np.datetime64("2000-01-01") + number
+        time = ("time", np.arange(4) * 6, {"units": f"hours since {start}"})
+        array = xr.DataArray(day.astype("f4"), {"time": time}, ["time", "y", "x"], "t2m")
+        array.to_netcdf(f"day{number:04}.nc")
+
+    def measured(call, steps):
+        return bench.in_process(SERIES.format(count=steps, call=call.format(count=steps)))
+
+    sizes = (count, 10 * count)
+    found = bench.whole(
+        lambda: {k: [measured(call, n) for n in sizes] for k, call in CALLS.items()}
+    )
+    for name, (short, long) in found.items():
+        case = f"{name}: NetCDF files of 4 x 264 x 392, with 64 files open at most"
+        bench.note(case, f"{count // 4} files", **short, ratio=1)
+        ratio = long["seconds"] / short["seconds"]
+        bench.note(case, f"{10 * count // 4} files", **long, ratio=ratio, limit=13)
+
+
 @pytest.mark.parametrize("part", ["one step", "one place's series"])
 def test_reading(bench, settings, part):
     steps = settings.pick(1000, 8)
