@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from tensorsketch._base.errors import warn
+from tensorsketch._base.optional import require
 from tensorsketch._execute.choice import executor_for
 from tensorsketch._plot.comparison import plot_comparison
 from tensorsketch._run.compare.function import compared
@@ -140,12 +141,15 @@ def compare(
     """
     if plot is not None:
         options.check_output(plot, force, store, *sources)
+        kind = plot.suffix[1:].lower() or "png"
+        if kind not in require("matplotlib.backend_bases", "--plot").FigureCanvasBase.filetypes:
+            raise ValueError(f"--plot cannot write {plot.suffix}: use .png, .pdf or .svg")
     reading = dataclasses.replace(options.reading(None, gray, shape, dtype), wanted=variable or ())
     found = compared(options.source(sources), store, reading, 0, True)
     print(as_json_text(found.as_dict()) if as_json else found)
     if plot is not None:
         with replacing(plot) as temporary:
-            plot_comparison(found).savefig(temporary, format=plot.suffix[1:].lower() or "png")
+            plot_comparison(found).savefig(temporary, format=kind)
     if not found.ok:
         raise typer.Exit(1)
 

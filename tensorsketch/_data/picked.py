@@ -1,7 +1,9 @@
 """The part of an array that integers and slices select, read a box at a time."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
+from types import EllipsisType
 
 import numpy as np
 
@@ -46,8 +48,9 @@ class Picked:
         self._array, self._picks = array, picks
         self.shape, self.dtype = shape_of(picks), array.dtype
 
-    def __getitem__(self, box: tuple[slice, ...]) -> Array:
-        runs, key, backwards = iter(box), [], []
+    def __getitem__(self, box: tuple[slice | EllipsisType, ...] | EllipsisType) -> Array:
+        given = [run for run in np.index_exp[box] if isinstance(run, slice)]
+        runs, key, backwards = itertools.chain(given, itertools.repeat(slice(None))), [], []
         for pick in self._picks:
             if isinstance(pick, range):
                 run = pick[next(runs)]

@@ -1,5 +1,6 @@
 """Times as the CF conventions have them: numbers of some unit since a date."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Mapping
@@ -59,6 +60,13 @@ class TimeUnits(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.unit}s" + f" since {self.since} ({self.calendar})" * bool(self.since)
+
+    def worded(self, value: float) -> str:
+        """Return one time for a message: as a date, if it is one and cftime can tell."""
+        with contextlib.suppress(ImportError, ValueError, OverflowError):
+            since = f"{self.unit}s since {self.since}"
+            return str(require("cftime").num2date(value, since, self.calendar))
+        return f"{value} {self}"
 
     def attributes(self) -> dict[str, object]:
         """Return the attributes that declare these units."""

@@ -51,7 +51,7 @@ def refilled(values: Array, holes: Holes, tol: float | None, most: int | None) -
     backend, gaps = holes.backend, holes.cells
     xp, dtype = backend.xp, backend.dtype_of(values)
     present, picks = gaps.size - holes.size, _held_out(gaps)
-    if not len(picks):
+    if len(picks) in (0, present):  # there is nothing to judge by, or nothing to learn from
         return values
     hidden = holes._replace(places=backend.from_host(picks, backend.dtype_of(holes.places)))
     both = holes._replace(places=xp.concat([holes.places, hidden.places]))

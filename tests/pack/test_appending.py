@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 import zarr
 
 import tensorsketch as ts
 from tests.io.files import AXES, read
-from tests.pack.data import HEAT, contents, largest_errors, save_steps
+from tests.pack.data import HEAT, contents, largest_errors, save_steps, steps
 from tests.pack.test_packing import BOUNDS, allowed, reached, stored
 from tests.support import chunks
 
@@ -207,3 +208,29 @@ def test_calm_steps_may_be_appended_with_no_warning():
     ts.pack(HEAT, "out.zarr", max_error=0.05)
     ts.pack(calm, "out.zarr", append=True)
     assert calm.std() / 2 < np.sqrt(np.mean((stored()[-4:] - calm) ** 2)) <= 0.05
+
+
+def test_members_that_only_an_attribute_tells_apart():
+    for number in range(3):
+        member = steps(0, 4, level=number).assign_attrs(variant_label=f"r{number}")
+        ts.pack(member, "out.zarr", append=number > 0, verify=True)
+    found = xr.open_zarr("out.zarr").heat.sel(variant_label="r1", drop=True)
+    xr.testing.assert_equal(found, steps(0, 4, level=1).heat)
+
+
+def test_a_number_beside_each_block_stays_with_its_steps():
+    for number in range(3):
+        np.savez(name := f"{number}.npz", image=HEAT[2 * number :][:2], exposure=0.5 * number)
+        ts.pack(name, "out.zarr", append=number > 0, verify=True)
+    assert stored(key="exposure")[:].tolist() == [0, 0, 0.5, 0.5, 1, 1]
+
+
+def test_pictures_stack_and_bare_rows_are_told_of():
+    for number in range(3):
+        tifffile.imwrite(name := f"{number}.tif", HEAT[number])
+        ts.pack(name, "out.zarr", append=number > 0, verify=True)
+    np.testing.assert_array_equal(stored()[...], HEAT[:3])
+    ts.pack(HEAT[0], "rows.zarr")
+    with pytest.warns(UserWarning, match="below the store's rows"):
+        ts.pack(HEAT[1], "rows.zarr", append=True)
+    np.testing.assert_array_equal(stored("rows.zarr")[...], np.concatenate(HEAT[:2]))

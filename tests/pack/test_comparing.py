@@ -59,6 +59,7 @@ SPOILT = {
     ),
     "an infinity": (lambda d: d.assign(rain=d.rain.where(d.rain != 2, np.inf)), "error is inf"),
     "other units": (lambda d: d.assign(heat=d.heat.assign_attrs(units="degC")), "is in degC"),
+    "no units": (lambda d: d.assign(heat=d.heat.drop_attrs()), "is in no units"),
     "cut text": (lambda d: d.assign(ship=d.ship.str[:2]), "ship is not within"),
     "a rounded serial": (lambda d: d.assign(serial=d.serial * 1.0), "serial is not within"),
 }
@@ -80,7 +81,7 @@ def test_a_store_that_another_tool_spoilt_is_caught(run, case):
     found = ts.compare("*.nc", "wrong.zarr")
     with pytest.raises(AssertionError, match=told):
         assert found.ok, found.problems
-    assert "DIFFERS" in run("compare a.nc b.nc wrong.zarr", status=1).out
+    assert "WRONG" in run("compare a.nc b.nc wrong.zarr", status=1).out
 
 
 def test_a_message_that_cfgrib_drops_is_missed():
@@ -110,6 +111,29 @@ def test_a_part_of_the_source_and_some_variables_may_be_compared(run):
     ts.pack(HEAT, "bare.zarr")
     assert "compared with the last" in ts.compare(HEAT[-9:], "bare.zarr").notes[0]
     assert not ts.compare(HEAT[:9], "bare.zarr").ok
+
+
+def test_a_part_may_not_be_far_past_the_rmse_of_the_whole():
+    ts.pack(steps(0, 90), "out.zarr", rmse=0.1)
+    day = steps(7, 8)
+    near, far = (ts.compare(day.assign(heat=day.heat + shift), "out.zarr") for shift in (0.2, 0.5))
+    assert (near.ok, far.ok) == (True, False)
+    assert "compare all of it" in near.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("key", "told"), [("t", "is in degC"), ("valid_time", "valid_time is not")]
+)
+def test_the_units_and_dates_of_messages_are_checked(key, told):
+    write_grib("a.grib2", ({"step": 0}, 280), ({"step": 6}, 281))
+    ts.pack("a.grib2", "out.zarr")
+    array = zarr.open_array(f"out.zarr/{key}")
+    if key == "t":
+        array.attrs["units"] = "degC"
+    else:
+        array[...] = array[...][::-1]
+    zarr.consolidate_metadata("out.zarr")
+    assert told in ts.compare("a.grib2", "out.zarr").problems[0]
 
 
 def test_a_bound_that_was_recorded_too_tight_is_caught():
@@ -160,6 +184,8 @@ def test_the_plot_has_each_slices_error(run):
         ("in.nc out.zarr --variable t2m", "no variable 't2m'; it has heat"),
         ("out.zarr empty", "no images or arrays"),
         ("- out.zarr", "pipe"),
+        ("out.zarr ./out.zarr", "both the source and the store"),
+        ("in.nc out.zarr --plot errors.txt", "cannot write .txt"),
     ],
 )
 def test_bad_input_is_refused(run, line, cause):

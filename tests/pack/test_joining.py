@@ -137,6 +137,7 @@ def test_spellings_of_one_unit_join():
 
 
 RAIN = {"productDefinitionTemplateNumber": 8, "paramId": 228228, "stepType": "accum"}
+FIRST_LON, LAST_LON = (f"longitudeOf{end}GridPointInDegrees" for end in ("First", "Last"))
 ALOFT = {"paramId": 130, "typeOfLevel": "isobaricInhPa"}
 
 
@@ -179,6 +180,106 @@ def test_messages_of_members_dates_and_steps_in_a_file_each():
         store.t2m.mean(store.t2m.dims[3:]).values.ravel(), range(8), atol=0.02
     )
     xr.testing.assert_equal(store.valid_time.variable, (store.time + store.step).variable)
+
+
+def by_eccodes(path, *keys):
+    import eccodes
+
+    with open(path, "rb") as file:
+        message = eccodes.codes_grib_new_from_file(file)
+    return [eccodes.codes_get_array(message, key) for key in keys]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"jPointsAreConsecutive": 1},
+        {"iScansNegatively": 1, FIRST_LON: 30, LAST_LON: 0},
+        {"iScansNegatively": 1, "jPointsAreConsecutive": 1, FIRST_LON: 30, LAST_LON: 0},
+        {FIRST_LON: 350, LAST_LON: 20},
+        {"bitsPerValue": 24},
+    ],
+    ids=str,
+)
+def test_each_point_has_the_value_and_the_place_that_eccodes_gives_it(keys):
+    store = packed(write_grib("a.grib2", (keys, 101325)))
+    lat, lon, values = by_eccodes("a.grib2", "latitudes", "longitudes", "values")
+    found = store.t.sel(latitude=xr.DataArray(lat), longitude=xr.DataArray(lon))
+    np.testing.assert_array_equal(found, values)
+    xr.load_dataset("a.grib2", engine="cfgrib", indexpath="").to_zarr("cfgrib.zarr")
+    by_cfgrib = xr.load_dataset("cfgrib.zarr").t.sel(
+        latitude=found.latitude, longitude=found.longitude
+    )
+    assert ts.compare("a.grib2", "cfgrib.zarr").ok == np.array_equal(by_cfgrib, values)
+
+
+def test_the_period_of_each_sum_is_kept():
+    for period in ("0-3", "0-6", "6-9", "6-12"):
+        write_grib(f"{period}.grib2", (RAIN | {"stepRange": period}, 1))
+    store = packed("*.grib2")
+    hours = xr.load_dataset("out.zarr", decode_timedelta=False)
+    assert (hours.step.values.tolist(), hours.tp_period.values.tolist()) == (
+        [3, 6, 9, 12],
+        [3, 6] * 2,
+    )
+    assert "tp_period" in store.tp.coords
+
+
+@pytest.mark.parametrize("names", ["aa", "ab"])
+def test_unknown_parameters_are_kept_apart(names):
+    for number, name in enumerate(names):
+        keys = {"dataDate": 20200101 + number, "parameterCategory": 200, "parameterNumber": number}
+        with open(f"{name}.grib2", "ab") as file:
+            file.write(Path(write_grib("one", (keys, 7 + number))).read_bytes())
+    ts.pack("*.grib2", "out.zarr", verify=True)
+    fields = [xr.open_zarr("out.zarr", group=group).unknown for group in "01"]
+    assert [(f.GRIB_parameterNumber, round(float(f.mean()))) for f in fields] == [(0, 7), (1, 8)]
+
+
+@pytest.mark.filterwarnings("ignore:.*move to the group")
+def test_a_store_of_one_level_takes_fields_of_another():
+    for step in (0, 6, 12, 18):
+        messages = [({"shortName": "2t", "step": step}, 280 + step)]
+        messages += [({"shortName": "msl", "step": step}, 1000 + step)] * (step > 6)
+        name = write_grib(f"f{step:03}.grib2", *messages)
+        ts.pack(name, "out.zarr", max_error=0.01, append=step > 0, verify=True)
+    assert list(xr.open_datatree("out.zarr", engine="zarr").children) == ["0", "1"]
+    assert means_of_maps() == {"t2m": [280, 286, 292, 298], "msl": [1012, 1018]}
+    assert ts.compress("*.grib2", variable="t2m", rank=1).dims[0] == "step"
+
+
+def test_a_field_of_the_same_name_on_another_level_is_not_appended():
+    ts.pack(write_grib("a.grib2", ({}, 1)), "out.zarr")
+    write_grib("b.grib2", ({"step": 6, "typeOfLevel": "tropopause"}, 1))
+    with pytest.raises(ValueError, match="on other levels"):
+        ts.pack("b.grib2", "out.zarr", append=True)
+
+
+@pytest.mark.parametrize("how", ["series", "append"])
+def test_cells_outside_their_own_files_valid_range_keep_their_values(how):
+    parts = [steps(0, 3), steps(3, 6)]
+    for name, part, limit in zip("ab", parts, (279, 283), strict=True):
+        part.heat.attrs["valid_max"] = np.float32(limit)
+        part.to_netcdf(f"{name}.nc")
+    if how == "append":
+        ts.pack("a.nc", "out.zarr")
+    with pytest.warns(UserWarning, match="They keep their values"):
+        store = packed("b.nc", append=True) if how == "append" else packed()
+    xr.testing.assert_equal(store, xr.concat(parts, "time"))
+    assert store.heat.valid_max == 283
+    assert "outside the source's valid range" in ts.compare("*.nc", "out.zarr").notes[0]
+    with pytest.warns(UserWarning, match="taken as missing"):
+        gaps = np.isnan(ts.compress("*.nc", rank=1, join="concat").to_dense())
+    np.testing.assert_array_equal(gaps, [*(parts[0].heat > 279), *(parts[1].heat > 283)])
+
+
+def test_durations_with_gaps_and_units_of_their_own():
+    parts = []
+    for number, unit in enumerate("Dh"):
+        lead = np.array([1, "NaT", 5], f"m8[{unit}]").astype("m8[ns]")
+        parts.append(steps(3 * number, 3 * number + 3).assign(lead=("time", lead)))
+        parts[-1].to_netcdf(f"{number}.nc")
+    xr.testing.assert_equal(packed(), xr.concat(parts, "time"))
 
 
 def regions(rng):
@@ -226,7 +327,12 @@ def test_an_unmarked_label_image_is_exact_unless_it_is_named(dtype):
 
 def test_dates_as_digits_stay_exact():
     digits = 20200101 + np.random.default_rng(0).integers(0, 28, (20, 30))
-    given = {"obs_date": digits, "when": (digits + 0.25, {"units": "day as %Y%m%d.%f"})}
+    given = {
+        "obs_date": digits % 100,
+        "onset": digits,
+        "issued": 100 * digits + 23,
+        "when": (digits + 0.25, {"units": "day as %Y%m%d.%f"}),
+    }
     source = xr.Dataset({k: (("y", "x"), *(v if k == "when" else [v])) for k, v in given.items()})
     xr.testing.assert_equal(packed(source, max_error=3), source)
 

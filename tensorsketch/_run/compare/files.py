@@ -24,7 +24,7 @@ from .decoding import Cells, Meaning
 from .messages import FIELD_KEYS, GRID, messages_in, opened_message
 
 _MOST_HELD = 1 << 12  # cells of a label that is kept in memory, unless it is an axis's own
-_KEPT = ("units", GRID, *BOUNDS.values(), *(f"GRIB_{key}" for key in FIELD_KEYS))
+_KEPT = ("units", "units_by_file", GRID, *BOUNDS.values(), *(f"GRIB_{key}" for key in FIELD_KEYS))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

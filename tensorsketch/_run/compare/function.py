@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Literal
 
 from tensorsketch._base.arrays import DTypeLike
@@ -82,6 +83,10 @@ def compared(
     after: Literal["pack", "append"] | None = None,
 ) -> Comparison:
     """Do `compare`. Just `after` packing, the source must be all of the store, or its end."""
+    given = [places_of(each) for each in (source, store)]
+    paths = [place.resolve() for place in given if isinstance(place, Path)]
+    if len(paths) == 2 and paths[0] == paths[1]:
+        raise ValueError(f"{given[0]} is given as both the source and the store")
     with (
         _opened_store(store) as (name, contents, model),
         reporting(progress, "comparing") as report,

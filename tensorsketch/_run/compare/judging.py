@@ -24,6 +24,7 @@ from .report import ComparedVariable, Slices, bound_text
 _LEEWAY = 1e-6  # of a bound, for rounding in the measures
 _OF_A_MODEL = 1e-3  # the same, for a model's error, which comes from a difference of energies
 _OF_AN_ESTIMATE = 2  # times, by which a true error may pass it
+_OF_A_PART = 3  # times, at most, by which the RMSE of a part may pass the bound of the whole
 _MODEL_ROUNDINGS = 64  # units in the last place of the data's size, in rebuilding a model
 
 
@@ -50,7 +51,7 @@ class Judge:
             try:
                 places[path] = _once_each(placing.places(path, arrays))
             except Misplaced as error:
-                self.problems.append(f"{path} is misplaced: {error}")
+                self._fail(path, f"{path} is misplaced: {error}")
         (self.problems if self._after == "pack" else self.notes).extend(placing.guesses)
         done, total = 0, sum(_cells(place) for own in places.values() for place in own)
 
@@ -61,6 +62,15 @@ class Judge:
         with self._files:
             for path in [path for path in self._store.arrays if path in places]:
                 self._measure(path, places[path], advance)
+        if not any(math.prod(file.arrays[file.largest].shape) for file in files):
+            self.notes.append("the source is empty, so no data was compared")
+
+    def _fail(self, path: str, problem: str) -> None:
+        """Tell of a variable that cannot be measured."""
+        self.problems.append(problem)
+        self.variables[path] = ComparedVariable(
+            False, {}, math.nan, math.nan, math.nan, 0, 0, 0, {}
+        )
 
     def _by_path(
         self, files: Mapping[File, list[str] | None], placing: Placing
@@ -81,15 +91,15 @@ class Judge:
                     (found[path] if path else lacking[key]).append((file, key))
         for key, ((file, _), *others) in lacking.items():
             more = f" and {len(others)} more" * bool(others)
-            self.problems.append(f"{key or 'the array'} of {file.name}{more} is missing")
+            self._fail(key or "data", f"{key or 'the array'} of {file.name}{more} is missing")
         return found
 
     def _measure(self, path: str, places: Sequence[Place], advance: Callable[[int], None]) -> None:
         array, seen = self._contents.arrays[path], self._store.arrays[path]
         sources = list(dict.fromkeys(place.file.arrays[place.key] for place in places))
-        before = len(self.problems)
+        before = len(self.problems) - (path in self.variables)  # some messages may be missing
         if problem := next(filter(None, (_other_meaning(own, seen) for own in sources)), None):
-            self.problems.append(f"{path} {problem}")
+            self._fail(path, f"{path} {problem}")
             return
         coordinates = [
             self._store.arrays.get(self._store.nearest(d, path) or "/") for d in seen.dims
@@ -98,13 +108,26 @@ class Judge:
         try:
             tally = measured(array, seen, next(iter(dated), 0), places, self._files, advance)
         except Unreadable as error:
-            self.problems.append(f"{path} cannot be read: {error}")
+            self._fail(path, f"{path} cannot be read: {error}")
             return
         own = _summary(tally, seen)
         where = "".join(f", most at {dim}={step}" for dim, step in own.worst_slice.items())
         if own.gaps_changed:
             self.problems.append(f"{path} has {own.gaps_changed:,} cells whose gaps differ{where}")
+        if tally.revalued and not self._model:
+            self.notes.append(
+                f"{path} has {tally.revalued:,} cells outside the source's valid range "
+                "as gaps or as data"
+            )
         bound, is_met = self._judged(path, sources, own, tally)
+        if (
+            is_met
+            and own.rmse - tally.rounding > bound.get("rmse", math.inf) * (1 + _OF_A_MODEL)
+            and tally.covered < math.prod(seen.shape)
+        ):
+            self.notes.append(
+                f"this part of {path} is past the RMSE that the whole must meet: compare all of it"
+            )
         if not is_met:
             self.problems.append(
                 f"{path} is not within its bound of the source ({bound_text(bound) or 'exact'}): "
@@ -121,8 +144,8 @@ class Judge:
         model, seen = self._model, self._store.arrays[path]
         cells = math.prod(seen.shape)
         # A bound on the RMSE is over the whole variable, of which the source may be a part.
-        share = 1.0 if self._after else min(1.0, tally.covered / (cells or 1))
-        rmse = (own.rmse - tally.rounding) * math.sqrt(share)
+        leeway = 1 if self._after else min(_OF_A_PART, math.sqrt(cells / (tally.covered or 1)))
+        rmse = (own.rmse - tally.rounding) / max(1, leeway)
         if model is not None and path == next(iter(self._store.arrays)):
             if model.rmse is None:
                 self.notes.append("the model states no RMSE, so its errors are not judged")
@@ -180,7 +203,8 @@ def _other_meaning(source: Seen, store: Seen) -> str | None:
             return f"has other dates: {error}"
         return None
     units = [str(seen.attrs.get("units", "")).strip() for seen in (source, store)]
-    if (all(units) and plain_units(units[0]) != plain_units(units[1])) or (ours and ours.start):
+    differ = units[0] and plain_units(units[0]) != plain_units(units[1])
+    if (differ and "units_by_file" not in store.attrs) or (ours and ours.start):
         return f"is in {units[1] or 'no units'}, but in {units[0]} in the source"
     return None
 

@@ -36,6 +36,8 @@ class Tally:
         The largest error, the Euclidean norm of the errors, and the cells.
     gaps : array
         The cells that are missing in only one of them.
+    revalued : int
+        The cells outside the source's valid range that the store has as gaps, or as data.
     excess : float
         The largest error that rounding in the decoding does not explain.
     rounding : float
@@ -51,6 +53,7 @@ class Tally:
     gaps: Array
     total: float = 0.0
     zeros: int = 0
+    revalued: int = 0
     excess: float = 0.0
     rounding: float = 0.0
     covered: int = 0
@@ -68,7 +71,10 @@ class Tally:
         if not plain:
             gaps = [cells.missing | (cells.values != cells.values) for cells in (ours, theirs)]
             doubtful, both = ours.invalid | ours.unwritten, ~gaps[0] & ~gaps[1]
-            changed = np.where(both, ours.invalid != theirs.invalid, gaps[0] != gaps[1])
+            changed = np.where(both, theirs.invalid & ~ours.invalid, gaps[0] != gaps[1])
+            self.revalued += int(
+                np.count_nonzero(ours.invalid & (gaps[1] | ~theirs.invalid) & ~gaps[0])
+            )
             changed &= ~((doubtful & gaps[1]) | (ours.unwritten & both))
             self.gaps[steps] += changed.sum(others)
             both &= ~(ours.unwritten & theirs.unwritten)

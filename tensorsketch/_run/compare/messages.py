@@ -12,12 +12,21 @@ from typing import Any
 import numpy as np
 
 from tensorsketch._base.optional import require
+from tensorsketch.io._readers.grib import OF_PARAMETER, PERIOD, hours_of, needs_double
 from tensorsketch_backends import Array
 
 from .contents import Box, Contents, Stored
 
 # A store's variable has these as attributes, after "GRIB_".
-FIELD_KEYS = ("paramId", "typeOfLevel", "stepType", "gridType", "numberOfPoints", "dataType")
+FIELD_KEYS = (
+    "paramId",
+    "typeOfLevel",
+    "stepType",
+    "gridType",
+    "numberOfPoints",
+    "dataType",
+    *OF_PARAMETER,
+)
 GRID = "md5GridSection"  # an attribute of latitudes and longitudes, which stands for their values
 _MISSING = float(np.finfo("f4").max)
 _SECONDS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
@@ -54,16 +63,23 @@ def _map_of(message: Any) -> dict[str, int]:
     return {"values": message["numberOfPoints"]}
 
 
+def _as_map(message: Any, points: Array) -> Array:
+    """Arrange a list that has an entry for each point, in the message's order."""
+    sides = _map_of(message)
+    if "longitude" in sides and message.get("jPointsAreConsecutive"):
+        return np.reshape(points, list(sides.values())[::-1]).T
+    return np.reshape(points, list(sides.values()))
+
+
 def _grid(message: Any) -> dict[str, Stored]:
+    """Return the place that ecCodes gives each point: as two lists, if the grid is regular."""
     sides, found = _map_of(message), dict[str, Stored]()
     mark = {GRID: digest} if (digest := message.get(GRID)) else {}
-    for name in ("latitude", "longitude"):
-        if name in sides:
-            found[name] = Stored.holding([name], np.ravel(message[f"distinct{name.title()}s"]), {})
-        elif (places := message.get(f"{name}s")) is not None:
-            found[name] = Stored.holding(
-                list(sides), np.reshape(places, list(sides.values())), mark
-            )
+    for name, line in (("latitude", np.s_[:, 0]), ("longitude", np.s_[0])):
+        if (points := message.get(f"{name}s")) is not None:
+            places = _as_map(message, points)
+            own = ([name], places[line]) if name in sides else (list(sides), places)
+            found[name] = Stored.holding(*own, mark)
     return found
 
 
@@ -73,11 +89,11 @@ def _seconds(date: int, time: int) -> int:
 
 
 def _contents(message: Any, grid: dict[str, Stored]) -> Contents:
-    sides = _map_of(message)
+    sides, dtype = _map_of(message), np.dtype("f8" if needs_double(message) else "f4")
 
     def read(box: Box) -> Array:
         message["missingValue"] = _MISSING
-        values = np.array(message["values"], "f4").reshape(list(sides.values()))
+        values = _as_map(message, np.array(message["values"], dtype))
         if message.get("alternativeRowScanning") and values.ndim == 2:
             values[1::2] = values[1::2, ::-1]
         return np.where(values == _MISSING, np.nan, values)[box]
@@ -87,14 +103,20 @@ def _contents(message: Any, grid: dict[str, Stored]) -> Contents:
     arrays = {
         "time": Stored.holding((), issued, _SECONDS),
         "step": Stored.holding((), valid - issued, {"units": "seconds", "dtype": "timedelta64"}),
+        "valid_time": Stored.holding((), valid, _SECONDS),
     }
     numbers = {key: key for key in ("number", "directionNumber", "frequencyNumber")}
     for name, key in (numbers | {message.get("typeOfLevel", "level"): "level:float"}).items():
         if (value := message.get(key)) is not None:
             arrays[name] = Stored.holding((), value, {})
-    attrs = {f"GRIB_{key}": message.get(key) for key in FIELD_KEYS}
-    attrs["coordinates"] = " ".join([*arrays, "latitude", "longitude"])
     name = message.get("cfVarName", "unknown")
     name = message.get("shortName", "unknown") if name in ("unknown", "undef") else name
-    field = Stored(tuple(sides), tuple(sides.values()), np.dtype("f4"), attrs, read)
+    if (period := hours_of(message)[1]) is not None:
+        arrays[name + PERIOD] = Stored.holding((), period, {"units": "hours"})
+    attrs = {f"GRIB_{key}": message.get(key) for key in FIELD_KEYS}
+    attrs |= {
+        "units": message.get("units", ""),
+        "coordinates": " ".join([*arrays, "latitude", "longitude"]),
+    }
+    field = Stored(tuple(sides), tuple(sides.values()), dtype, attrs, read)
     return Contents({name: field, **arrays, **grid})

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsketch._data.labels import distinct
+from tensorsketch.io._readers.grib import PERIOD
 from tensorsketch.io._writers.names import legal
 from tensorsketch_backends import Array
 
@@ -76,6 +77,8 @@ class Placing:
         for key in [key for key, array in file.arrays.items() if not array.shape]:
             own = (f"{paths[key]}_{name}" for name in data)  # as height_tas is tas's own
             paths[key] = next((path for path in own if path in store), paths[key])
+        if file.is_message and paths.get(lead + PERIOD) not in store:  # other writers keep none
+            paths.pop(lead + PERIOD, None)
         return {key: path if path in store else None for key, path in paths.items()}
 
     def _field_for(self, message: File) -> str | None:
@@ -87,7 +90,12 @@ class Placing:
             if is_named and all(array.attrs[name] == field.attrs[name] for name in shared):
                 found.append(key)
         fitting = [key for key in found if self._has_labels_of(message, key)]
-        singles = [array.values.item() for array in message.arrays.values() if not array.shape]
+        singles = [
+            array.values.item()
+            for name, array in message.arrays.items()
+            if not array.shape
+            if not name.endswith(PERIOD) or any(self._store.nearest(name, key) for key in fitting)
+        ]
         place = (*fitting, *singles)
         self._messages[place] += 1
         fitting.sort(key=lambda key: (len(key), key))

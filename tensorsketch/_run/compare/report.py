@@ -64,7 +64,8 @@ class Comparison:
     ----------
     store : str
     variables : dict
-        A `ComparedVariable` for each variable that was found, by its path in the store.
+        A `ComparedVariable` for each variable, by its path in the store. One that is missing,
+        misplaced or unreadable has NaN for its errors.
     problems : list of str
         Whatever is missing, misplaced or out of bound.
     notes : list of str

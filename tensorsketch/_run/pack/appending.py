@@ -15,7 +15,7 @@ from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.field import WHOLE, Field
 from tensorsketch._data.labels import BOUNDS
 from tensorsketch.codec._settings import Settings
-from tensorsketch.io._ledger import Account, metadata
+from tensorsketch.io._ledger import Account
 from tensorsketch.io._series.attributes import loosest_bound
 from tensorsketch.io._series.conforming import Conversion, Form, common_form
 from tensorsketch.io._series.joined import Mosaic, Piece
@@ -49,6 +49,7 @@ class Extension(Destination):
         self._variables: dict[str, Variable] = {}
         self._small: dict[str, Array] = {}
         self._next = Continuation(request, store, source)
+        self.moved = store.moved
         self._series = series = self._next.series
         self._groups = series.groups()
         forms = {key: series.form(key) for key in series.mosaics}
@@ -61,7 +62,7 @@ class Extension(Destination):
             else:
                 is_kept = all(map(self._fits, series.with_bounds(key)))
                 self._extend(mosaic, mosaic.pieces[0].entry.form if is_kept else forms[key])
-        series.warn_of_gaps()
+        series.warn_of_gaps(", which no later append can fill")
 
     def _bound(self, key: str) -> tuple[Settings, float]:
         """Return what is asked of a variable, and its size. The store's bound must stay true."""
@@ -178,7 +179,8 @@ class Extension(Destination):
                 settings.relative and settings.relative_to != "range" and not settings.max_error
             )
             conversion, by_name = Conversion(source, target), self._asked[key].by_name
-            return Plan(key, layout, conversion, settings, size, origin, by_layer, fills, by_name)
+            about = by_layer, fills, by_name, self.moved.get(key)
+            return Plan(key, layout, conversion, settings, size, origin, *about)
 
         if key in self.replaced:
             exact = Settings(max_error=0, effort=asked.effort)
@@ -220,7 +222,7 @@ class Extension(Destination):
         for key, variable in self._variables.items():
             done, new = written.get(key), self._next.pieces(self._series.mosaics[key])[1]
             values, is_new = self._small.get(key), key not in store.catalogue.variables
-            more = sizes[new.entry.key] if new and (done or values is not None) else 0
+            more = sizes.get(new.entry.key, 0) if new and (done or values is not None) else 0
             accounts[key] = account = self._account(key, done, more)
             if done:
                 shape = tuple(np.add(done.shape, done.plan.origin).tolist())
@@ -231,7 +233,7 @@ class Extension(Destination):
             if account.exact in OF_DATA and (done or values is not None):
                 variable = self._with_true_bound(key, variable, account, new)
             if not (is_new or key in self.replaced):
-                documents.add_as_before(key, variable, metadata(store.path / key), values)
+                documents.add_as_before(key, variable, store.node(key), values)
             elif done:
                 size = next(iter(account.bound.values()), 0.0)
                 documents.add_coded(key, variable, dataclasses.replace(done.plan, size=size))

@@ -115,8 +115,8 @@ class Coding(_Tally):
             self._staging.write(self._path(index), content)
         return list(map(self._path, shards))
 
-    def _path(self, shard: Index) -> str:
-        return "/".join([self._plan.key, "c", *map(str, shard)])
+    def _path(self, shard: Index, key: str | None = None) -> str:
+        return "/".join([key or self._plan.key, "c", *map(str, shard)])
 
     def _kept(self, shard: Index) -> list[list[Part]]:
         """Return the streams that each chunk of a shard has already.
@@ -127,7 +127,8 @@ class Coding(_Tally):
         corner = np.multiply(shard, layout.shards)
         if not (corner < origin).any():
             return [[] for _ in range(math.prod(layout.grid))]
-        chunks, kept = read_shard(self._staging.latest(self._path(shard)), layout.grid), []
+        earlier = self._staging.latest(self._path(shard), self._path(shard, self._plan.moved_from))
+        chunks, kept = read_shard(earlier, layout.grid), []
         for place, chunk in zip(np.ndindex(layout.grid), chunks, strict=True):
             start = corner + np.multiply(place, layout.chunks)
             parts = [] if chunk is None else parts_of(chunk, layout.chunks)

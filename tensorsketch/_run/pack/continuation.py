@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class Existing:
         self.path, self.ledger = store, Ledger.needed_of(store)
         self.catalogue = open_file(store, ReadOptions())
         told = (metadata(store).get("consolidated_metadata") or {}).get("metadata", {})
+        self.moved: dict[str, str] = {}  # the paths on disk of variables that are to have others
         self.settled, variables = True, self.catalogue.variables
         for key, variable in variables.items():
             shape = tuple(told.get(key, {}).get("shape", variable.shape))
@@ -48,11 +50,23 @@ class Existing:
                 variables[key] = picked_catalogue(Catalogue({key: variable}), picks).variables[key]
                 self.settled = False
 
+    def move(self, paths: Mapping[str, str]) -> None:
+        """Know some variables by new paths, as when GRIB's one group becomes one of several."""
+        variables = {paths.get(key, key): own for key, own in self.catalogue.variables.items()}
+        accounts = {paths.get(key, key): own for key, own in self.ledger.variables.items()}
+        self.catalogue = dataclasses.replace(self.catalogue, variables=variables)
+        self.ledger = dataclasses.replace(self.ledger, variables=accounts)
+        self.moved = {new: old for old, new in paths.items()}
+
+    def node(self, key: str) -> dict[str, Any]:
+        """Return a variable's metadata."""
+        return metadata(self.path / self.moved.get(key, key))
+
     def sharding(self, key: str) -> Sharding | None:
         """Return how a variable is laid out, if `pack` wrote its shards."""
         if key not in self.ledger.variables:
             return None
-        node = metadata(self.path / key)
+        node = self.node(key)
         if node["codecs"][0]["name"] != "sharding_indexed":
             return None
         inner, outer = node["codecs"][0]["configuration"], node["chunk_grid"]["configuration"]
@@ -73,7 +87,8 @@ class Continuation:
     def __init__(self, request: Request, store: Existing, source: Catalogue) -> None:
         self._request, self._store, self._source = request, store, source
         self._name = source.name or "the source"
-        self._open_store = lambda: contextlib.nullcontext(store.catalogue)
+        as_it_is = store.catalogue
+        self._open_store = lambda: contextlib.nullcontext(as_it_is)
         try:
             self.series = self._joined()
             self.grown = self._growth()
@@ -82,6 +97,14 @@ class Continuation:
             self._check_order()
         except ValueError as error:
             self.refuse(str(error))
+        own = (part.entries.items() for part in self.series.parts if self._is_store(part))
+        if paths := {entry.key: key for items in own for key, entry in items if entry.key != key}:
+            store.move(paths)
+            warn(
+                f"the source has fields on other levels, so the store's move to the group "
+                f"{next(iter(store.moved)).partition('/')[0]}, as in a series",
+                UserWarning,
+            )
 
     def refuse(self, cause: str) -> NoReturn:
         """Raise the error that says why the source does not fit."""
@@ -93,14 +116,22 @@ class Continuation:
         new = part_of(source, self._name, lambda: contextlib.nullcontext(source))
         bounds = {key: account.bound for key, account in store.ledger.variables.items()}
         old = dataclasses.replace(old, bounds=bounds)
-        data = [key for key, entry in new.entries.items() if not entry.is_label] or [new.lead]
-        known = {key.rpartition("/")[2] for key in old.entries}
-        if not any(key.rpartition("/")[2] in known for key in new.mains.intersection(data) or data):
-            raise ValueError(f"the store has no variable {new.lead!r}")
         join = None if self._request.axis is None else "concat"
-        return Series([old, new], Rules(join, True, appending=True, along=self._along(old)))
+        rules = Rules(join, True, appending=True, along=self._along(old, new))
+        known = {key.rpartition("/")[2] for key in old.entries}
+        if any(key.rpartition("/")[2] in known for key in new.mains):
+            series = Series([old, new], rules)
+            mains = (
+                series.mosaics[key]
+                for part in series.parts[1:]
+                for key in part.mains
+                if not self._is_store(part)
+            )
+            if any(all(self.pieces(mosaic)) for mosaic in mains):
+                return series
+        raise ValueError(f"the store has no variable {new.lead!r}, or has it on other levels")
 
-    def _along(self, old: Part) -> str | None:
+    def _along(self, old: Part, new: Part) -> str | None:
         """Return the axis for steps that no label places. A single map has none yet."""
         lead, named = old.entries[old.lead], self._request.dimension(self._store.catalogue)
         if named is None and not old.growing and self._store.ledger.axis in (None, *lead.dims[:1]):
@@ -109,6 +140,16 @@ class Continuation:
                 return date
             if len(lead.axes) == 2 and all(map(old.coordinate, lead.axes)):
                 return None
+            step = new.entries[new.lead]
+            if step.shape == lead.shape and step.picture_axes == len(step.shape):
+                return None
+            if step.shape == lead.shape and len(step.shape) == 2 and not step.streams:
+                warn(
+                    f"the source goes below the store's rows, along {lead.dims[0]}. If those are "
+                    "maps, begin the store with one that has a first axis of length 1. If they are "
+                    "rows, say so with axis",
+                    UserWarning,
+                )
         dim = named or self._store.ledger.axis
         entries = (lead, *old.entries.values())
         return next((e.axes[e.dims.index(dim)] for e in entries if dim in e.dims), dim)
@@ -157,8 +198,12 @@ class Continuation:
             if key not in axes:
                 turning[key] = turns
             elif turns:
-                end = f"{np.ravel(old.entry.values)[-1]} {old.entry.form.times or ''}".strip()
-                raise ValueError(f"its {key} does not go on from the store's, which ends at {end}")
+                end, units = np.ravel(old.entry.values)[-1], old.entry.form.times
+                raise ValueError(
+                    f"its {key} does not go on from the store's, which ends at "
+                    f"{units.worded(end) if units else end}. An append adds later steps, and "
+                    "cannot fill or replace those that the store has"
+                )
             else:
                 is_ordered = is_ordered or len(np.unique(whole)) == len(whole)
         if turning and not is_ordered and all(turning.values()):

@@ -7,6 +7,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,11 +61,14 @@ class Destination(ABC):
         Stands for what the store holds beforehand.
     replaced : collection of str, or None
         The store's variables whose files are of no more use. None stands for all.
+    moved : mapping
+        The old paths of those that get new ones.
     """
 
     tasks: dict[str, Task]
     base: str = ""
     replaced: Collection[str] | None = None
+    moved: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def files(

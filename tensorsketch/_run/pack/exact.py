@@ -1,5 +1,6 @@
 """What stays exact whatever bound is given for all: labels, dates and classes."""
 
+import functools
 import math
 import re
 
@@ -27,6 +28,7 @@ _OF_CLASSES = {
     *("mask", "masks", "flag", "flags", "qa", "qc", "quality", "status"),
 }
 _DATE_FORMAT = re.compile(r"yy(yy)?\W?(mm|ddd|doy)|%y\W?%[mj]", re.IGNORECASE)
+_DATE_FIELDS = ((1500, 2500), (1, 12), (1, 31), (0, 24), (0, 59), (0, 60))  # year to second
 
 # A chunk of whole numbers looks like classes if it has patches of one value. Away from its
 # commonest value, few neighbours differ; and it has few values, or they seldom differ by just 1.
@@ -109,22 +111,44 @@ def _is_classes(key: str, variable: Variable) -> bool:
     return is_marked or in_table or (_is_whole(variable) and bool(words & _OF_CLASSES))
 
 
-def looks_like_classes(codes: Array, encoding: Encoding) -> bool:
-    """Say whether a chunk is a label image. A few rows are looked at first, which is quick."""
-    rows = [axis for axis, length in enumerate(codes.shape) if length >= _SHORTEST_ROW]
-    if encoding.unpacked is not None or len(rows) < 2:
+def looks_like_labels(codes: Array, encoding: Encoding) -> bool:
+    """Say whether a chunk is a label image, or dates as digits. A quick sample is tried first."""
+    if encoding.unpacked is not None or not codes.ndim:
         return False
+    rows = [axis for axis, length in enumerate(codes.shape) if length >= _SHORTEST_ROW]
+    each = _SAMPLE_ROWS ** (1 / max(1, len(rows) - 1))
     steps = [
-        1 if a == rows[-1] else math.ceil(n / _SAMPLE_ROWS ** (1 / (len(rows) - 1)))
+        1 if [a] == rows[-1:] and len(rows) > 1 else math.ceil(n / each)
         for a, n in enumerate(codes.shape)
     ]
-    sample = codes[tuple(slice(None, None, step) for step in steps)]
-    return all(_has_patches(on_host(cells), rows[-1]) for cells in (sample, codes))
+    sample = on_host(codes[tuple(slice(None, None, step) for step in steps)])
+    if sample.dtype.kind in "bc" or not _are_whole(sample):
+        return False
+    tests = [functools.partial(_are_dates, encoding=encoding)]
+    tests += [functools.partial(_has_patches, axis=rows[-1])] if len(rows) > 1 else []
+    passed = [test for test in tests if test(sample)]
+    return bool(passed) and _are_whole(cells := on_host(codes)) and any(t(cells) for t in passed)
+
+
+def _are_whole(codes: Array) -> bool:
+    return codes.dtype.kind != "f" or not (np.floor(codes) < codes).any()
+
+
+def _are_dates(codes: Array, encoding: Encoding) -> bool:
+    """Say whether all values, but for gaps and what is not above 0, are dates such as 20240131."""
+    values = codes[(codes > 0) & ~np.isin(codes, encoding.fills)]
+    if not values.size or not 10**5 <= float(values.max()) < 10**14:
+        return False
+    values = values.astype(np.int64)
+    fields = (len(str(values.max())) - 4) // 2
+    for least, most in reversed(_DATE_FIELDS[: fields + 1]):
+        values, field = np.divmod(values, 10**4 if most > 99 else 100)
+        if field.min() < least or field.max() > most:
+            return False
+    return not values.any()
 
 
 def _has_patches(codes: Array, axis: int) -> bool:
-    if codes.dtype.kind == "c" or (codes.dtype.kind == "f" and (np.floor(codes) < codes).any()):
-        return False
     values, counts = np.unique(codes, return_counts=True)
     rows = np.moveaxis(codes, axis, -1)
     left, right, commonest = rows[..., :-1], rows[..., 1:], values[counts.argmax()]

@@ -42,6 +42,8 @@ def packed(request: Request, executor: Executor, dry_run: bool) -> PackReport:
     if dry_run and (request.append or request.verify):
         raise ValueError("a dry run writes no store, so append and verify do not go with it")
     with contextlib.ExitStack() as stack:
+        if request.append:
+            executor.once(Staging(request.store).restore)
         run = executor.each(lambda: _Run(request, executor, stack))
         if dry_run:
             name, sizes = str(request.store), run.sizes({}, {})
@@ -165,7 +167,7 @@ class _Run:
             shards = [
                 file for own in receipts.values() for receipt in own for file in receipt.files
             ]
-            self.staging.publish(shards, files, destination.replaced)
+            self.staging.publish(shards, files, destination.replaced, destination.moved)
             for name, (plan, _, errors) in written.items():
                 if not any(plan.origin):
                     warn_of_fills(name, plan.fills if plan.asked.relative else ())

@@ -16,7 +16,7 @@ from tensorsketch.codec._settings import Settings
 from tensorsketch.io._series.conforming import Conversion
 from tensorsketch_backends import Array, Backend, backend_of
 
-from .exact import looks_like_classes
+from .exact import looks_like_labels
 from .layout import Index, Layout
 
 
@@ -79,7 +79,9 @@ class Plan:
     fills : tuple
         Far codes that no attribute declares as missing. They are kept exactly.
     by_name : bool
-        Whether the user named the variable with its bound. If not, label images are exact.
+        Whether the user named the variable with its bound. If not, labels are looked for.
+    moved_from : str or None
+        The path of its earlier shards, if the store has them under another.
     """
 
     key: str
@@ -91,6 +93,7 @@ class Plan:
     by_layer: bool = False
     fills: tuple[float, ...] = ()
     by_name: bool = False
+    moved_from: str | None = None
 
     @property
     def encoding(self) -> Encoding:
@@ -132,7 +135,7 @@ class Plan:
                     f"error of {getattr(found[0], self.kind):.3g}, past the bound of {size:.3g}"
                 )
             size -= getattr(found[0], self.kind)
-        if not size or (not self.by_name and looks_like_classes(codes, store)):
+        if not size or (not self.by_name and looks_like_labels(codes, store)):
             if size and truth is None:  # these cells count in the variable's RMSE
                 values = store.decode(on_host(codes), quietly=True)
                 found[0] = Errors(cells=int(np.count_nonzero(np.isfinite(values))))

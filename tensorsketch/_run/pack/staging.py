@@ -72,6 +72,12 @@ class Staging:
             with contextlib.suppress(OSError):
                 self.folder.rmdir()
 
+    def restore(self) -> None:
+        """Put back a store whose run was cut off just as a new folder was to take its place."""
+        if (self.folder / "old").exists():
+            with self.held():
+                pass
+
     def _undo_swap(self) -> None:
         if (self.folder / "old").exists() and not self.store.exists():
             os.replace(self.folder / "old", self.store)
@@ -126,9 +132,9 @@ class Staging:
         """Stage a file, by its path in the store."""
         self._put(self._staged(name), content)
 
-    def latest(self, name: str) -> Path:
+    def latest(self, name: str, stored_as: str) -> Path:
         """Return where a file of the store is: here if it is staged, and otherwise in the store."""
-        return self._staged(name) if self._staged(name).exists() else self.store / name
+        return self._staged(name) if self._staged(name).exists() else self.store / stored_as
 
     def _staged(self, name: str) -> Path:
         return self.folder / "files" / digest(name)
@@ -171,17 +177,21 @@ class Staging:
     # The end
 
     def publish(
-        self, shards: Iterable[str], others: Mapping[str, bytes], replaced: Collection[str] | None
+        self,
+        shards: Iterable[str],
+        others: Mapping[str, bytes],
+        replaced: Collection[str] | None,
+        moved: Mapping[str, str],
     ) -> None:
         """Put the shards and the other files in the store. Its root's metadata comes last.
 
-        If no variable is `replaced`, they go into the store itself, beyond the lengths that readers
-        are told until the end. Otherwise a new folder takes the store's place. It has the files of
-        the other variables too, unless `replaced` is None, which stands for all.
+        If no variable is `replaced`, or `moved` from another path, they go into the store itself,
+        beyond the lengths that readers are told until the end. Otherwise a new folder takes the
+        store's place, with the files of the variables that are not replaced. None stands for all.
         """
         for name, content in others.items():
             self.write(name, content)  # so that nothing needs room once the store is touched
-        in_place = replaced is not None and not replaced
+        in_place = replaced is not None and not (replaced or moved)
         last = sorted(others, key=lambda name: (name == "zarr.json", name.endswith("zarr.json")))
         names = list(dict.fromkeys([*shards, *last]))
         root = self.store if in_place else self.folder / "store"
@@ -192,18 +202,19 @@ class Staging:
         for name in names:
             if self._staged(name).exists() or not (root / name).exists():  # or it was moved before
                 os.replace(self._staged(name), root / name)
-        if replaced:
-            self._link_others(root, replaced)
+        if replaced is not None and not in_place:
+            self._link_others(root, replaced, {old: new for new, old in moved.items()})
         if not in_place:
             if self.store.exists():
                 os.replace(self.store, self.folder / "old")
             os.replace(root, self.store)
         self.clear()
 
-    def _link_others(self, root: Path, replaced: Collection[str]) -> None:
+    def _link_others(self, root: Path, replaced: Collection[str], paths: Mapping[str, str]) -> None:
         """Give a new folder the store's files that it lacks, but for those of some variables."""
         for path in self.store.rglob("*"):
-            name = path.relative_to(self.store)
+            first, *rest = path.relative_to(self.store).parts
+            name = Path(paths.get(first, first), *rest)
             is_stale = any(parent.as_posix() in replaced for parent in name.parents)
             if path.is_file() and not is_stale and not (root / name).exists():
                 (root / name).parent.mkdir(parents=True, exist_ok=True)

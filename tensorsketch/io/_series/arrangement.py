@@ -37,8 +37,9 @@ class Rules:
     join : {"stack", "concat"} or None
     listed : bool
         Whether the user gave the order of the files.
-    stack_alike : bool
-        Whether files of one shape are stacked whatever their labels, as `compress` has it.
+    for_model : bool
+        Whether the whole is for `compress`. Files of one shape are then stacked whatever their
+        labels, and cells outside their own file's valid range become gaps.
     appending : bool
         Whether the first part is a store, whose steps stay where they are.
     along : str or None
@@ -47,7 +48,7 @@ class Rules:
 
     join: str | None = None
     listed: bool = False
-    stack_alike: bool = False
+    for_model: bool = False
     appending: bool = False
     along: str | None = None
 
@@ -220,7 +221,7 @@ class Arrangement:
             for part in self.parts
             for key, entry in part.entries.items()
             if not entry.shape and key not in self._dims
-            if entry.is_label or (entry.is_dated and not self._rules.stack_alike)
+            if entry.is_label or (entry.is_dated and not self._rules.for_model)
             if "grid_mapping_name" not in entry.attrs
         )
         unions = {key: self._union(key) for key in keys}
@@ -269,7 +270,7 @@ class Arrangement:
     def _is_stack(self) -> bool:
         if self._rules.join == "stack" and not self._are_alike():
             raise self._unlike()
-        unasked = self._rules.stack_alike and self._rules.join is None and not self._streams()
+        unasked = self._rules.for_model and self._rules.join is None and not self._streams()
         return self._rules.join == "stack" or (unasked and self._are_alike())
 
     def _unlike(self) -> ValueError:

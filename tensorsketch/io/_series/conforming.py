@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, DType, on_host, working_dtype
+from tensorsketch._base.errors import warn
 from tensorsketch._data.catalogue import Variable
 from tensorsketch._data.encoding import FILLS, PACKING, VALID_RANGE, Encoding, netcdf_fill
 from tensorsketch._data.times import NOT_A_TIME, TimeUnits
@@ -75,7 +76,7 @@ class Form:
             return None
         if self.declared.fills:
             return self.declared.fills[0]
-        if self.times and self.times.since and self.dtype == _INT64:
+        if self.times and (self.times.since or "dtype" in self.attrs) and self.dtype == _INT64:
             return NOT_A_TIME
         return math.nan if self.dtype.kind in "fc" else None
 
@@ -98,6 +99,13 @@ class Form:
             codes = codes.astype(encoding.unpacked) * encoding.scale + encoding.offset
         return np.asarray(codes), np.asarray(gaps)
 
+    def outside_limits(self, stored: Array) -> Array:
+        """Return which stored values are outside the valid range."""
+        limits = dataclasses.replace(self.declared, fills=())
+        return (
+            limits.hidden(limits.codes_of(np.ma.getdata(stored))) if limits.limited else np.False_
+        )
+
 
 class Conformed(NamedTuple):
     """Values in a new form. If they had to be rounded, `meant` has the numbers before that."""
@@ -108,10 +116,14 @@ class Conformed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Conversion:
-    """From one form to another. A `ValueError` tells of a value that does not fit."""
+    """From one form to another. A `ValueError` tells of a value that does not fit.
+
+    Cells outside the source's valid range keep their values, unless it `masks` them as gaps.
+    """
 
     source: Form
     target: Form
+    masks: bool = False
 
     @functools.cached_property
     def keeps_codes(self) -> bool:
@@ -140,24 +152,18 @@ class Conversion:
             backend = backend_of(codes) or CPU
             if backend.dtype_of(codes).newbyteorder("=") == target.dtype:
                 return Conformed(backend.cast(codes, target.dtype))
-        values, gaps = source.split(
-            stored if np.ma.isMA(stored) else on_host(stored), self._same_limits
-        )
+        stored = stored if np.ma.isMA(stored) else on_host(stored)
+        values, gaps = source.split(stored, keeps_limits=not self.masks)
+        invalid = source.outside_limits(stored)
         if values.dtype.kind == "c" and target.dtype.kind != "c":
             raise ValueError(f"{target.dtype} cannot hold complex numbers")
         if source.times and target.times and source.times != target.times:
             gaps = gaps | ~np.isfinite(values)
             nanoseconds = source.times.nanoseconds(np.where(gaps, 0, values), target.times)
             values = target.times.counted(np.where(gaps, 0, nanoseconds), target.dtype)
-        return self._encoded(values, gaps)
+        return self._encoded(values, gaps, invalid)
 
-    @property
-    def _same_limits(self) -> bool:
-        ours, theirs = self.source.declared, self.target.declared
-        about = [(e.low, e.high, e.scale, e.offset) for e in (ours, theirs)]
-        return about[0] == about[1] and self.source.times == self.target.times
-
-    def _encoded(self, values: Array, gaps: Array) -> Conformed:
+    def _encoded(self, values: Array, gaps: Array, invalid: Array) -> Conformed:
         """Return the nearest codes. In floats, NaN stays NaN."""
         target, encoding = self.target, self.target.declared
         absent = gaps | (values != values)
@@ -173,11 +179,18 @@ class Conversion:
             codes = np.asarray(wanted.astype(target.dtype))
         is_float = target.dtype.kind in "fc"
         wrong = np.isinf(codes) != np.isinf(wanted) if is_float else codes != wanted
-        found, hidden = target.split(codes, self._same_limits)
-        if (wrong := (wrong | hidden) & ~absent).any():
+        (found, hidden), outside = target.split(codes, True), target.outside_limits(codes)
+        if (wrong := (wrong | hidden | (outside & ~invalid)) & ~absent).any():
             packed = f" packed by {encoding.scale:g} and {encoding.offset:g}"
             name = target.dtype.name + packed * (encoding.unpacked is not None)
             raise ValueError(f"{name} has no code for {values[wrong][0]:g}")
+        if (invalid & ~outside & ~absent).any():
+            warn(
+                f"some cells are outside {self.source.declared.valid_range()}, which their file "
+                "has and others have not. They keep their values, and readers will take them "
+                "for data",
+                UserWarning,
+            )
         if gaps.any():
             never_written = not self.source.declared.fills and values.dtype.kind in "iu"
             gap = target.unwritten if target.gap is None and never_written else target.gap
@@ -243,11 +256,18 @@ def _decoded(forms: Sequence[Form]) -> Form:
         attrs["_FillValue"] = dtype.type(fills[0] if fills else netcdf_fill(dtype))
     else:
         dtype = np.result_type(*map(working_dtype, types))
-    limits = {(form.declared.low, form.declared.high, form.declared.unpacked) for form in forms}
-    if len(limits) == 1 and first.declared.unpacked is None:
-        ends = {"valid_min": first.declared.low, "valid_max": first.declared.high}
-        attrs |= {name: dtype.type(end) for name, end in ends.items() if math.isfinite(end)}
+    lows, highs = zip(*(_limits(form.declared) for form in forms), strict=True)
+    widest = {"valid_min": min(lows), "valid_max": max(highs)}
+    attrs |= {name: dtype.type(end) for name, end in widest.items() if math.isfinite(end)}
     return Form(dtype, Encoding.of(attrs, dtype), first.times, attrs)
+
+
+def _limits(encoding: Encoding) -> list[float]:
+    """Return the valid range in the units of decoded values, with room for their rounding."""
+    if encoding.unpacked is None:
+        return [encoding.low, encoding.high]
+    ends = encoding.low - 0.5, encoding.high + 0.5
+    return sorted(end * encoding.scale + encoding.offset for end in ends)
 
 
 def common_times(samples: Sequence[tuple[Form, Array | None]]) -> TimeUnits:

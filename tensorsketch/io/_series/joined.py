@@ -133,13 +133,13 @@ def _across(field: Field, axis: int, run: slice) -> Array:
 
 
 class JoinedField(SlicedField):
-    """A mosaic in one form, which is cheap to read along `axis`."""
+    """A mosaic in one form, which is cheap to read along `axis`. `masks` is a `Conversion`'s."""
 
     ahead = True
 
-    def __init__(self, mosaic: Mosaic, form: Form, axis: int) -> None:
+    def __init__(self, mosaic: Mosaic, form: Form, axis: int, masks: bool) -> None:
         super().__init__()
-        self._mosaic, self._form = mosaic, form
+        self._mosaic, self._form, self._masks = mosaic, form, masks
         self.shape, self.dtype, self.axis = mosaic.shape, form.dtype, axis
         if any(piece.entry.form != form for piece in mosaic.pieces):
             self.remark = "each file is unpacked and masked by its own attributes"
@@ -189,7 +189,7 @@ class JoinedField(SlicedField):
 
     def _conformed(self, piece: Piece, block: Array) -> Array:
         try:
-            return Conversion(piece.entry.form, self._form).exactly(block)
+            return Conversion(piece.entry.form, self._form, self._masks).exactly(block)
         except ValueError as error:
             raise ValueError(
                 f"{self._mosaic.key} of {piece.part.name} does not fit the other files: {error}. "

@@ -11,6 +11,7 @@ import numpy as np
 from tensorsketch._base.errors import warn
 from tensorsketch._data.labels import citing_renamed, distinct
 from tensorsketch._data.units import plain_units
+from tensorsketch.io._readers.grib import OF_PARAMETER
 
 from .conforming import Form
 from .labelling import same_values
@@ -113,7 +114,7 @@ def with_members(parts: Sequence[Part]) -> tuple[list[Part], set[str]]:
     return parts, added
 
 
-def in_grib_groups(parts: Sequence[Part], keep_root: bool) -> list[Part]:
+def in_grib_groups(parts: Sequence[Part]) -> list[Part]:
     """Put each GRIB field in the same group in all files, which number their groups apart."""
     fields = [_grib_fields(part) for part in parts]
     kinds = {kind for own in fields for kind in own.values()}
@@ -128,7 +129,7 @@ def in_grib_groups(parts: Sequence[Part], keep_root: bool) -> list[Part]:
         for group in dict.fromkeys(key.rpartition("/")[0] for key in own):
             keys = [key for key in own if key.rpartition("/")[0] == group]
             free = (str(n) for n in itertools.count() if str(n) not in homes.values())
-            unused = group not in homes.values() and (group or (keep_root and not homes))
+            unused = group and group not in homes.values()
             mates = [homes[own[key]] for key in keys if own[key] in homes]
             names = {kind[0] for kind, home in homes.items() if mates and home == mates[0]}
             new = {own[key][0] for key in keys if own[key] not in homes}
@@ -137,6 +138,8 @@ def in_grib_groups(parts: Sequence[Part], keep_root: bool) -> list[Part]:
                 homes.setdefault(own[key], home)
             for home in dict.fromkeys(homes[own[key]] for key in keys):
                 pieces.append((part, group, home, [k for k in keys if homes[own[k]] == home]))
+    if len(set(homes.values())) == 1 and any("/" not in key for key in fields[0]):
+        pieces = [(part, group, "", keys) for part, group, _, keys in pieces]
     return [_moved(*piece) for piece in pieces]
 
 
@@ -157,6 +160,8 @@ def _grib_fields(part: Part) -> dict[str, tuple[object, ...]]:
     for key, entry in part.entries.items():
         if "GRIB_paramId" in entry.attrs:
             kind = (key.rpartition("/")[2], *(entry.attrs.get(name) for name in _OF_GRIB))
+            if not entry.attrs["GRIB_paramId"]:  # ecCodes calls all that it does not know "unknown"
+                kind += tuple(entry.attrs.get(f"GRIB_{name}") for name in OF_PARAMETER)
             fields[key] = (*kind, seen[kind])
             seen[kind] += 1
     return fields
@@ -190,8 +195,13 @@ def with_matched_axes(parts: Sequence[Part], along: str | None) -> list[Part]:
         fullest = max(owners, key=lambda n: len(entries[n][key].axes))
         for n in owners:
             entries[n][key] = _by_position(parts[n], key, parts[fullest], along)
-        # An axis with no name is the largest variable's only if it is as long in every file.
-        for axis in [axis for axis in entries[fullest][key].axes if axis.startswith("dim_")]:
+    # An axis with no name is the largest variable's only if it is as long in every file.
+    for key in dict.fromkeys(key for part in parts for key in part.entries):
+        unnamed = (
+            a for own in entries if key in own for a in own[key].axes if a.startswith("dim_")
+        )
+        for axis in set(unnamed):
+            owners = [n for n, own in enumerate(entries) if key in own and axis in own[key].axes]
             pairs = [(entries[n][key], entries[n][parts[n].lead]) for n in owners]
             if any(_length(own, axis) != _length(lead, axis) for own, lead in pairs):
                 for n in owners:

@@ -40,8 +40,10 @@ def open_series(
         return open_file((survey.paths or paths)[0])
     each_has_one = all(len(part.mains) == 1 for part in parts)
     if not options.every or (options.join == "stack" and each_has_one):
-        parts = matching.as_one_variable(parts, asked=options.join is not None)
-    series = Series(parts, Rules(options.join, listed, stack_alike=not options.every))
+        parts = matching.as_one_variable(
+            matching.in_grib_groups(parts), asked=options.join is not None
+        )
+    series = Series(parts, Rules(options.join, listed, for_model=not options.every))
     series.warn_of_gaps()
     whole, lead = survey.whole, series.parts[0].lead
     whole.variables = {
@@ -68,9 +70,9 @@ class Series:
 
     def __init__(self, parts: Sequence[Part], rules: Rules) -> None:
         self._rules, self._names = rules, short_names([part.name for part in parts])
-        parts = matching.in_grib_groups(parts, keep_root=rules.appending)
+        parts = matching.in_grib_groups(parts)
         parts = matching.with_matched_axes(parts, rules.along)
-        parts, members = matching.with_members(parts) if not rules.stack_alike else (parts, set())
+        parts, members = matching.with_members(parts) if not rules.for_model else (parts, set())
         self.parts = parts if rules.appending else matching.with_own_scalars(parts)
         self._owners: dict[str, list[Part]] = {}
         for part in self.parts:
@@ -180,7 +182,7 @@ class Series:
                     f"({sides}): give join='stack', or pack them apart"
                 )
 
-    def warn_of_gaps(self) -> None:
+    def warn_of_gaps(self, remark: str = "") -> None:
         """Name the data that has cells which no file gives."""
         gappy = [
             k for k, m in self.mosaics.items() if m.has_gaps and not m.pieces[0].entry.is_label
@@ -188,7 +190,8 @@ class Series:
         if gappy:
             more = f" and {len(gappy) - 5} more" * (len(gappy) > 5)
             warn(
-                f"no file gives some steps of {', '.join(gappy[:5])}{more}: those are left as gaps",
+                f"no file gives some steps of {', '.join(gappy[:5])}{more}: those are left as gaps"
+                + remark,
                 UserWarning,
             )
 
@@ -250,7 +253,7 @@ class Series:
         key, dims = mosaic.key, mosaic.dims
         entries = [part.entries[key] for part in self._owners[key]]
         attrs = self.attributes(key) | dict(form.attrs)
-        values: Array = JoinedField(mosaic, form, self._reading_axis(mosaic))
+        values: Array = JoinedField(mosaic, form, self._reading_axis(mosaic), self._rules.for_model)
         if not mosaic.shape or 0 in mosaic.shape or not holds_numbers(form.dtype):
             values = values.whole()
         if form.dtype.kind == "O":
