@@ -49,7 +49,7 @@ class Picked:
         self.shape, self.dtype = shape_of(picks), array.dtype
 
     def __getitem__(self, box: tuple[slice | EllipsisType, ...] | EllipsisType) -> Array:
-        given = [run for run in np.index_exp[box] if isinstance(run, slice)]
+        given = [run for run in box if isinstance(run, slice)] if isinstance(box, tuple) else []
         runs, key, backwards = itertools.chain(given, itertools.repeat(slice(None))), [], []
         for pick in self._picks:
             if isinstance(pick, range):
