@@ -46,7 +46,7 @@ def holds_numbers(dtype: DType) -> bool:
 def _numbers(attributes: Mapping[str, object], key: str) -> list[np.number]:
     """Return an attribute's numbers, each in its own type. They may be written as text."""
     found = []
-    for item in np.ravel(attributes.get(key, [])):  # type: ignore[call-overload]
+    for item in np.ravel(attributes[key]) if key in attributes else ():  # type: ignore[call-overload]
         if isinstance(item, str | bytes):
             text = item.decode(errors="replace") if isinstance(item, bytes) else item
             try:

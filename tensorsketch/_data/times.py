@@ -119,7 +119,7 @@ class TimeUnits(NamedTuple):
         return np.asarray(found / parts if dtype.kind == "f" else found)
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(1 << 14)  # a series asks several times for each file
 def _start_after(units: TimeUnits, other: TimeUnits) -> int:
     """Return by how many nanoseconds the start of some units follows that of others."""
     if units[1:] == other[1:]:

@@ -82,7 +82,7 @@ def _variable(
     return Variable(
         stored.shape,
         stored.dtype,
-        functools.partial(_loaded, stored, key, request),
+        functools.partial(_loaded, stored, key, request, may_have_filters=bool(chunks)),
         variable.dimensions,
         as_flags(getattr(variable.datatype, "enum_dict", None), stored.dtype) | variable.__dict__,
         chunks,
@@ -91,11 +91,13 @@ def _variable(
     )
 
 
-def _loaded(stored: _Stored, key: str, request: Request | None) -> Array:
+def _loaded(stored: _Stored, key: str, request: Request | None, may_have_filters: bool) -> Array:
     """Return the values by way of HDF5, if they need a filter that NetCDF lacks."""
     if request is None or 0 in stored.shape:
         return stored
     check_written(request.path, stored.shape)
+    if not may_have_filters:
+        return stored
     try:
         stored[tuple(slice(1) for _ in stored.shape)]
     except RuntimeError as error:
