@@ -25,6 +25,7 @@ import tensorsketch as ts
 FORMATS = ["NETCDF4", "NETCDF4", "NETCDF3_64BIT", "zarr"]
 TIME_UNITS = ["days", "hours", "minutes", "seconds"]
 STARTS = ["1900-01-01", "1970-01-01", "2000-01-01 06:00:00", "2021-03-04"]
+ODDITIES = ["order", "reversal", "rounding", "packing", "fills", "times", "format"]
 CUTS = ["time", "time", "time", "steps", "variables", "members", "tiles"]
 
 
@@ -97,19 +98,22 @@ def cut(rng, whole, how):
     return "time", rows
 
 
-def own_encodings(rng, part, classic, shared):
-    """Give a part its own order of axes, rounding of coordinates, fills, packing and time units."""
+def own_encodings(rng, part, classic, shared, odd):
+    """Give a part its own order of axes, rounding of coordinates, fills, packing and time units.
+
+    It gets only those that are `odd` in its data set, so that no refusal of one hides the others.
+    """
     part = part.copy(deep=True)
-    if rng.random() < 0.15 and not shared:
+    if "reversal" in odd and rng.random() < 0.3 and not shared:
         part = part.isel(lon=slice(None, None, -1))
-    if rng.random() < 0.2:
+    if "rounding" in odd and rng.random() < 0.3:
         part["lon"] = part.lon.astype("f4") if rng.random() < 0.5 else np.nextafter(part.lon, 9)
     for name, variable in list(part.data_vars.items()):
-        if variable.ndim > 1 and name != "time_bnds" and rng.random() < 0.25:
+        if "order" in odd and variable.ndim > 1 and name != "time_bnds" and rng.random() < 0.25:
             part[name] = variable.transpose(*rng.permutation(variable.dims))
     for name, variable in part.variables.items():
         draw, encoding = rng.random(), {}
-        if name in ("heat", "wind", "rain") and draw < 0.35:
+        if "packing" in odd and name in ("heat", "wind", "rain") and draw < 0.35:
             low, high = (
                 np.nanmin([*variable.values.flat, 300]),
                 np.nanmax([*variable.values.flat, -9]),
@@ -118,14 +122,14 @@ def own_encodings(rng, part, classic, shared):
             encoding = {"scale_factor": kind(abs(high - low) / 6e4 + 1e-5), "dtype": "i2"}
             encoding |= {"add_offset": kind((low + high) / 2)}
             encoding |= {"_FillValue": rng.choice([-32768, -32767, 32767])}
-        elif name in ("heat", "wind", "rain", "gauge") and draw < 0.8:
+        elif "fills" in odd and name in ("heat", "wind", "rain", "gauge") and draw < 0.8:
             fill = [None, -999.0, 1e20, -9999.0][rng.integers(4)]
             encoding = {rng.choice(["_FillValue", "missing_value"]) if fill else "_FillValue": fill}
             encoding |= {"_FillValue": None} if "missing_value" in encoding else {}
             encoding |= {"dtype": rng.choice(["f4", "f8"])} if not shared else {}
-        elif name == "count" and draw < 0.6:
+        elif "fills" in odd and name == "count" and draw < 0.6:
             encoding = {"dtype": rng.choice(["i2", "i4"]), "_FillValue": -1 - rng.integers(3)}
-        elif name in ("time", "seen") and draw < 0.8:
+        elif "times" in odd and name in ("time", "seen") and draw < 0.8:
             unit = rng.choice(TIME_UNITS)
             encoding = {"units": f"{unit} since {rng.choice(STARTS)}"}
             encoding |= {"dtype": "f8"} if classic or rng.random() < 0.4 else {}
@@ -143,13 +147,17 @@ def write(seed):
     dim, rows = cut(rng, whole, how)
     by_appends = len(rows) == 1 and rng.random() < 0.5
     count, names = sum(map(len, rows)), []
+    share = rng.choice([0.3, 0.3, 0.6, 1])
+    odd = {name for name in ODDITIES if rng.random() < share}
     numbers = iter(rng.permutation(count))
     for row in rows:
         names.append([])
         for part in row:
-            kind = rng.choice(FORMATS)
+            kind = rng.choice(FORMATS) if "format" in odd else "NETCDF4"
             name = f"part{next(numbers)}.{'zarr' if kind == 'zarr' else 'nc'}"
-            part = own_encodings(rng, part, kind == "NETCDF3_64BIT", len(rows) > 1 or dim != "time")
+            part = own_encodings(
+                rng, part, kind == "NETCDF3_64BIT", len(rows) > 1 or dim != "time", odd
+            )
             part.attrs = {"title": "search", "made": name}
             part.to_zarr(name) if kind == "zarr" else part.to_netcdf(name, format=kind)
             names[-1].append(name)
@@ -190,8 +198,8 @@ def difference(case):
     truth = joined_by_xarray(case)
     try:
         found = with_plain_labels(xr.load_dataset("s.zarr", decode_timedelta=True))
-        for dim in {"member", "lat"} & set(found.indexes):
-            found = found.sortby(dim)
+        for dim in {"member", "time", "lat"} & set(found.indexes):
+            found = found.sortby(dim)  # another order is not wrong, if the labels go with it
     except Exception as error:
         return f"xarray cannot read it: {error!r}"
     for name, expected in truth.variables.items():

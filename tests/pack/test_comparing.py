@@ -84,6 +84,15 @@ def test_a_store_that_another_tool_spoilt_is_caught(run, case):
     assert "WRONG" in run("compare a.nc b.nc wrong.zarr", status=1).out
 
 
+def test_a_stack_that_ignored_the_labels_of_a_reversed_file_is_caught():
+    maps = [steps(n, n + 1).isel(time=0, lon=slice(None, None, 1 - 2 * n)) for n in range(2)]
+    for number, one in enumerate(maps):
+        one.to_netcdf(f"{number}.nc")
+    stack = xr.concat([one.drop_indexes("lon").reset_coords("lon") for one in maps], "time", "all")
+    stack.to_zarr("out.zarr")
+    assert "lon is misplaced" in ts.compare("*.nc", "out.zarr").problems[0]
+
+
 def test_a_message_that_cfgrib_drops_is_missed():
     rain = {"productDefinitionTemplateNumber": 8, "paramId": 228228, "stepType": "accum"}
     write_grib("a.grib2", (rain | {"stepRange": "0-6"}, 50), (rain | {"stepRange": "5-6"}, 5))

@@ -18,7 +18,7 @@ from .contents import Contents
 from .files import File, Seen
 from .measuring import OneOpen, Tally, Unreadable, measured
 from .messages import GRID
-from .placing import Misplaced, Place, Placing
+from .placing import Misplaced, Place, Placing, positions_of
 from .report import ComparedVariable, Slices, bound_text
 
 _LEEWAY = 1e-6  # of a bound, for rounding in the measures
@@ -100,6 +100,9 @@ class Judge:
         before = len(self.problems) - (path in self.variables)  # some messages may be missing
         if problem := next(filter(None, (_other_meaning(own, seen) for own in sources)), None):
             self._fail(path, f"{path} {problem}")
+            return
+        if not self._model and _lost_its_axis(path, sources, seen):
+            self._fail(path, f"{path} is misplaced: it has the axes {seen.dims}, and not one")
             return
         coordinates = [
             self._store.arrays.get(self._store.nearest(d, path) or "/") for d in seen.dims
@@ -191,6 +194,17 @@ def _once_each(places: Sequence[Place]) -> list[Place]:
             (seen, *(own.tobytes() for own in place.positions)) if is_known else number, place
         )
     return list(found.values())
+
+
+def _lost_its_axis(path: str, sources: Sequence[Seen], store: Seen) -> bool:
+    """Say whether all files have the same labels of an axis, yet the store has each one's own."""
+    own = (path.rpartition("/")[2],)
+    if len(sources) < 2 or store.dims == own or any(seen.dims != own for seen in sources):
+        return False
+    try:
+        return all(len(positions_of(seen, sources[0])) == sources[0].shape[0] for seen in sources)
+    except Misplaced:
+        return False
 
 
 def _other_meaning(source: Seen, store: Seen) -> str | None:
