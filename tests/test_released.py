@@ -215,6 +215,7 @@ def test_stored_layers_open(folder):
 def test_new_pickles_name_no_private_module():
     items = [new().append(DATA) for new in SKETCHES.values()]
     items += [*make.results().values(), *make.maps().values(), *make.transformers().values()]
+    items += [ts.pack(DATA, "store.zarr", max_error=0.1), ts.compare(DATA, "store.zarr")]
     for item in [*items, ts.ToleranceWarning(), ts.VariationWarning()]:
         names = re.findall(rb"tensorsketch[\w.]*", pickle.dumps(item, protocol=0))
         assert names

@@ -35,18 +35,19 @@ def plot_comparison(found: Comparison) -> "Figure":
 def _draw(ax: "Axes", key: str, own: ComparedVariable) -> None:
     slices = own._slices
     assert slices is not None
-    steps = np.arange(len(slices.rmse))
-    marker = "." if np.isfinite(slices.rmse).sum() < 60 else ""
-    for kind, colour in _COLOURS.items():
-        ax.plot(steps, getattr(slices, kind), color=colour, marker=marker, label=_NAMES[kind])
+    steps = np.arange(len(slices["rmse"]))
+    marker = "." if np.isfinite(slices["rmse"]).sum() < 60 else ""
+    for kind, errors in (("max_error", slices["max_error"]), ("rmse", slices["rmse"])):
+        colour = _COLOURS[kind]
+        ax.plot(steps, errors, color=colour, marker=marker, label=_NAMES[kind])
         if kind in own.bound:
             ax.axhline(own.bound[kind], color=colour, linestyle="--", label="its bound")
     if own.gaps_changed:
-        changed = np.flatnonzero(slices.gaps_changed)
+        changed = np.flatnonzero(slices["gaps_changed"])
         ax.plot(changed, 0 * changed, "x", color="C3", clip_on=False, label="gaps changed")
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=text(f"{slices.dim} index"), ylabel=text(slices.units or "error"))
+    ax.set(xlabel=text(f"{slices['dim']} index"), ylabel=text(slices["units"] or "error"))
     ax.set_title(
         text(f"{key}: bias {own.bias:.3g}, {own.zeros_changed:,} zeros changed"), loc="left"
     )

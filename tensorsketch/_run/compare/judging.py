@@ -234,6 +234,12 @@ def _summary(tally: Tally, seen: Seen) -> ComparedVariable:
         if gaps or largest:
             worst = {dim: int(np.argmax(tally.gaps if gaps else tally.largest))}
         peaks, means = tally.largest + 0 * counts, tally.norms / np.sqrt(counts)
-        slices = Slices(dim, str(seen.attrs.get("units", "")), peaks, means, tally.gaps)
+        slices = Slices(
+            dim=dim,
+            units=str(seen.attrs.get("units", "")),
+            max_error=peaks,
+            rmse=means,
+            gaps_changed=tally.gaps,
+        )
     bias = tally.total / (cells or 1)
     return ComparedVariable(True, {}, largest, rmse, bias, gaps, tally.zeros, cells, worst, slices)

@@ -1,7 +1,7 @@
 """What `compare` tells."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypedDict
 
 from tensorsketch._base.errors import plain, table
 from tensorsketch_backends import Array
@@ -45,9 +45,11 @@ class ComparedVariable:
     _slices: "Slices | None" = dataclasses.field(default=None, repr=False, compare=False)
 
 
-@dataclasses.dataclass(frozen=True)
-class Slices:
-    """A variable's errors in each slice along one axis, for its plot. NaN was not compared."""
+class Slices(TypedDict):
+    """A variable's errors in each slice along one axis, for its plot. NaN was not compared.
+
+    It is a plain dictionary, so that a pickle names no private class.
+    """
 
     dim: str
     units: str
