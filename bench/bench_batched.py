@@ -1,6 +1,9 @@
 """The batched core, beside the same steps in plain PyTorch, and on a GPU in plain CuPy too."""
 
+import functools
+import os
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,33 +19,27 @@ SHAPES = [
 ]
 
 
-def in_plain_code(xp, operation, a, b):
-    """Transform the tubes, do the operation on all slices at once, and transform back."""
-
-    def slices(tensor):
-        return xp.moveaxis(xp.fft.rfft(tensor), -1, 0)
-
-    def tensor(stack):
-        return xp.fft.irfft(xp.moveaxis(stack, 0, -1), n=a.shape[-1])
-
-    if operation == "tprod":
-        return tensor(slices(a) @ slices(b))
-    if operation == "tqr":
-        return [tensor(factor) for factor in xp.linalg.qr(slices(a))]
-    u, s, vh = xp.linalg.svd(slices(a), full_matrices=False)
-    return tensor(u), tensor(s), tensor(vh.conj().swapaxes(-2, -1))
-
-
 def plain_runner(name, backend, operation, pair, target):
     xp, placed = sys.modules[backend.library], [backend.from_host(array) for array in pair]
-    run = peers.on(backend, lambda: in_plain_code(xp, operation, *placed))
+    run = peers.on(backend, lambda: peers.plain_tubal(xp, operation, *placed))
     return Runner(name, run, None, target)
 
 
+def looping(settings, operation, run):
+    """Return, on CuPy, a runner for our function with CuPy's loop in place of the batched route."""
+
+    def looped():
+        with mock.patch.dict(os.environ, TENSORSKETCH_CUDA_STACKS="loop"):
+            return run()
+
+    has_routes = settings.backend.library == "cupy" and operation != "tprod"
+    return [Runner("ours, with CuPy's loop", looped)] * has_routes
+
+
 def plain_libraries(settings):
-    pytest.importorskip("torch", reason="PyTorch is not installed")
     libraries = peers.plain_libraries(settings)
     if "NumPy" in libraries:  # on a CPU, PyTorch is the faster of the two
+        pytest.importorskip("torch", reason="PyTorch is not installed")
         return {"PyTorch": ts.backends.get_backend("torch:cpu")}
     return libraries
 
@@ -54,9 +51,11 @@ def test_beside_torch(bench, settings, dtype, operation, shape):
     shape = settings.pick(shape, tuple(-(-n // 16) for n in shape))
     pair = [normal(shape, 0, dtype), normal((shape[1], min(shape[:2]), shape[2]), 1, dtype)]
     operands = [settings.place(array) for array in pair[: 1 + (operation == "tprod")]]
+    run = functools.partial(getattr(ts.tubal, operation), *operands)
     bench.race(
         f"{operation}, {' x '.join(map(str, shape))}, {dtype}",
-        Runner("ours", lambda: getattr(ts.tubal, operation)(*operands)),
+        Runner("ours", run),
+        *looping(settings, operation, run),
         *(plain_runner(*item, operation, pair, 0.9) for item in plain_libraries(settings).items()),
         rounds=4 if operation == "tsvd" else 7,
     )
@@ -67,9 +66,11 @@ def test_beside_torch(bench, settings, dtype, operation, shape):
 def test_a_batch(bench, settings, dtype, operation):
     pair = [normal((settings.pick(2000, 20), 8, 8, 8), seed, dtype) for seed in (0, 1)]
     operands = [settings.place(array) for array in pair[: 1 + (operation == "tprod")]]
+    run = functools.partial(getattr(ts.tubal, operation), *operands, batch=1)
     bench.race(
         f"{operation}, {len(pair[0])} tensors of 8 x 8 x 8, {dtype}",
-        Runner("ours", lambda: getattr(ts.tubal, operation)(*operands, batch=1)),
+        Runner("ours", run),
+        *looping(settings, operation, run),
         *(plain_runner(*item, operation, pair, 0.8) for item in plain_libraries(settings).items()),
         rounds=7,
     )
@@ -104,7 +105,7 @@ def test_accuracy(bench, settings, dtype, operation):
         tensor = ts.tubal.tprod(left, normal((side, columns, length), 1)).astype(dtype)
         ours = getattr(ts.tubal, operation)(settings.place(tensor))
         ours = ours if operation == "tqr" else (ours.U, ours.singular_tubes, ours.V)
-        theirs = in_plain_code(torch, operation, torch.from_numpy(tensor), None)
+        theirs = peers.plain_tubal(torch, operation, torch.from_numpy(tensor))
         return faults(tensor, ours) / np.maximum(faults(tensor, theirs), np.finfo(dtype).eps)
 
     kinds = [np.ones, lambda n: np.logspace(0, -18, n), lambda n: np.arange(n) < 2]

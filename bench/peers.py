@@ -53,6 +53,23 @@ def plain_tucker(data, tol):
     return core, factors
 
 
+def plain_tubal(xp, operation, a, b=None):
+    """Transform the tubes, do the operation on all slices at once, and transform back."""
+
+    def slices(tensor):
+        return xp.moveaxis(xp.fft.rfft(tensor), -1, 0)
+
+    def tensor(stack):
+        return xp.fft.irfft(xp.moveaxis(stack, 0, -1), n=a.shape[-1])
+
+    if operation == "tprod":
+        return tensor(slices(a) @ slices(b))
+    if operation == "tqr":
+        return [tensor(factor) for factor in xp.linalg.qr(slices(a))]
+    u, s, vh = xp.linalg.svd(slices(a), full_matrices=False)
+    return tensor(u), tensor(s), tensor(vh.conj().swapaxes(-2, -1))
+
+
 def plain_libraries(settings):
     """Return the back ends that a user could write plain code for on this device, by name."""
     if not settings.device.startswith("cuda"):

@@ -41,6 +41,9 @@ def pytest_collection_modifyitems(config, items):
     It runs the last one, and every case of the tests that take each algorithm in turn. All of those
     count as slow.
     """
+    for item in items:
+        if {"backend", "cuda"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.on_device)
     on_jax = {}
     for item in [] if config.getoption("--device") else items:
         if getattr(item, "callspec", None) and item.callspec.params.get("backend") == "jax":

@@ -75,7 +75,8 @@ def assert_orthonormal(model):
 
 
 def chunks(data, size, axis=0):
-    return np.split(data, range(size, data.shape[axis], size), axis)
+    before = (slice(None),) * (axis % data.ndim)
+    return [data[(*before, slice(at, at + size))] for at in range(0, data.shape[axis] or 1, size)]
 
 
 def feed(sketch, blocks):

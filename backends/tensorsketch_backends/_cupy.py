@@ -2,26 +2,23 @@
 
 import contextlib
 import functools
-import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 import numpy as np
 
-from . import _batched
 from ._held import Held
-from ._numpy import NumpyBackend
-from ._portable import Array, Backend, Result, add_in_place, put_in_place
+from ._memory import OfRun, SparingBackend
+from ._portable import Array, Backend, add_in_place, put_in_place
+from ._solvers import solved
 from ._staging import Stager, Upload
 
-_MOST_MATRICES = 1 << 16  # the batched eigensolver's workspace size has 32 bits
-_HALVINGS = 8  # of the working block, when memory runs out
-_RECOVERY = 16  # updates that go well before it doubles again
-_BATCHED_SVD = 32  # the longest side for which CuPy's own `svd` takes a stack at once
+_SINGLE_TYPES = "fF"  # by NumPy's characters
+_SUBNORMAL_STEP = 2.0**-149  # the value of the last bit of a subnormal float32
 
 
 @Held
@@ -45,18 +42,17 @@ def _full_precision() -> Iterator[None]:
         linalg.set_compute_type(np.float32, before)
 
 
-class CupyBackend(Backend):
+class CupyBackend(SparingBackend):
     """CuPy on one GPU. Creation ignores `device=` there, so these methods enter the device."""
 
     distant = True
 
     def __init__(self, library: str, xp: Any, device: Any) -> None:
         super().__init__(library, xp, device)
-        self._largest_block = self._halvings = self._streak = 0
+        self._block_for_limit: dict[int, int] = {}
         self._local = threading.local()
-        # Threads take turns, so that there is one set of temporaries, and two of pinned buffers.
-        self._updating, self._loading = threading.RLock(), threading.Lock()
-        self._streaming = threading.Lock()
+        # Threads take turns, so that there are two sets of pinned buffers at most.
+        self._loading, self._streaming = threading.Lock(), threading.Lock()
 
     @classmethod
     def named(cls, library: str, device: str) -> Self:
@@ -114,7 +110,7 @@ class CupyBackend(Backend):
     def scope(self) -> Iterator[None]:
         import cupy
 
-        with cupy.cuda.Device(self.device.id), _full_precision():
+        with cupy.cuda.Device(self.device.id), _full_precision(), self.memory_errors():
             yield
 
     def wait(self) -> None:
@@ -128,41 +124,71 @@ class CupyBackend(Backend):
         finally:
             self._local.unwaited = before
 
+    # Memory
+
+    @contextlib.contextmanager
+    def _pool(self) -> Iterator[Any]:
+        """Yield CuPy's memory pool, whose methods are about the current device."""
+        import cupy
+
+        with cupy.cuda.Device(self.device.id):
+            yield cupy.get_default_memory_pool()
+
     def memory(self) -> int:
+        with self._pool() as pool:
+            return min(self._total_bytes, pool.get_limit() or self._total_bytes)
+
+    @functools.cached_property
+    def _total_bytes(self) -> int:
         return self.device.mem_info[1]
 
-    @property
-    def block_bytes(self) -> int:  # type: ignore[override]
-        """A 32nd of the memory that was free at first. It seldom changes, so plans are reused."""
-        if not self._largest_block:
-            import cupy
+    def _room(self) -> int:
+        with self._pool() as pool:
+            free, limit = self.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+            return max(0, min(free, limit - pool.used_bytes())) if limit else free
 
-            with self.scope():
-                free = self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
-            self._largest_block = 1 << max(16, free.bit_length() - 6)
-        return max(1, min(self._largest_block, 8 * Backend.block_bytes) >> self._halvings)
+    def _full_block(self) -> int:
+        """A 32nd of the room that there was at first. It seldom changes, so plans are reused."""
+        with self._pool() as pool:
+            limit = pool.get_limit()
+        if (size := self._block_for_limit.get(limit)) is None:
+            size = 1 << max(16, self._room().bit_length() - 6)
+            self._block_for_limit = {limit: size}
+        return min(size, 8 * Backend.block_bytes)
 
-    def retrying(self, work: Callable[[], Result]) -> Result:
-        with self._updating:
-            before = self._halvings
-            while True:
-                try:
-                    result = work()
-                    break
-                except MemoryError:
-                    self._halvings, self._streak = self._halvings + 1, 0
-                    if self._halvings > before + _HALVINGS:
-                        self._halvings = before  # the blocks were not the cause
-                        raise
-            self._streak += 1
-            if self._halvings and self._streak >= _RECOVERY:
-                self._halvings, self._streak = self._halvings - 1, 0
-            return result
+    def _release(self) -> None:
+        import cupy
+
+        with self._pool() as pool:
+            cupy.fft.config.get_plan_cache().clear()
+            pool.free_all_blocks()
+
+    def in_parts(self, function: OfRun, runs: Sequence[slice], axis: int) -> list[Array]:
+        """Each part is copied to its place and let go, so that no result is held twice."""
+        joined: list[Array] = []
+        for run, parts in self._done(function, runs):
+            if run == slice(0, runs[-1].stop):
+                return list(parts)
+            shapes = [(*p.shape[:axis], runs[-1].stop, *p.shape[axis + 1 :]) for p in parts]
+            joined = joined or [
+                self.xp.empty(shape, dtype=part.dtype)
+                for shape, part in zip(shapes, parts, strict=True)
+            ]
+            for number, whole in enumerate(joined):
+                whole[(slice(None),) * axis + (run,)] = parts[number]
+            del parts
+        return joined
 
     # Data types and transfer
 
     def supports(self, dtype: np.dtype[Any]) -> bool:
         return dtype.char not in "gG"
+
+    def smallest(self, dtype: np.dtype[Any]) -> float:
+        """CuPy compiles its kernels to flush subnormal numbers in single precision."""
+        about = np.finfo(dtype)
+        flushes = dtype.char in _SINGLE_TYPES
+        return float(about.smallest_normal if flushes else about.smallest_subnormal)
 
     def dtype_of(self, array: Array) -> np.dtype[Any]:
         return array.dtype
@@ -170,6 +196,9 @@ class CupyBackend(Backend):
     def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
         with self.scope():
             return array.astype(dtype, copy=False)
+
+    def bits(self, array: Array) -> Array:
+        return array.view(f"i{array.itemsize}")
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         with self.scope():
@@ -182,7 +211,7 @@ class CupyBackend(Backend):
     def load(self, block: Array, dtype: np.dtype[Any]) -> Array:
         with self.scope():
             if not isinstance(block, np.ndarray):
-                return block.astype(dtype, order="C", copy=False)  # or each product would copy it
+                return self._converted(block, dtype)
             if not block.size:
                 return self.zeros(block.shape, dtype)
             own = self._native(block.dtype)
@@ -191,7 +220,20 @@ class CupyBackend(Backend):
                 if (upload := _reserved(self._stager, block, narrow)) is None:
                     return self.from_host(block, dtype)
                 self._stager.send(upload)
-                return self._stager.finish(upload).astype(dtype, order="C", copy=False)
+                return self._converted(self._stager.finish(upload), dtype)
+
+    def _converted(self, array: Array, dtype: np.dtype[Any]) -> Array:
+        """Return an array in C order, or each product would copy it. Widening it loses nothing."""
+        found = array.astype(dtype, order="C", copy=False)
+        if array.dtype.char not in _SINGLE_TYPES or dtype.char not in "dD" or not array.size:
+            return found
+        xp = self.xp
+        if array.dtype.kind == "c":
+            parts = (xp.real(array), xp.imag(array))
+            return self.complex(*(self._converted(part, np.dtype(float)) for part in parts))
+        bits = self.bits(array)  # the cast took subnormal numbers as 0
+        small = (bits & 0x7FFFFF) * _SUBNORMAL_STEP
+        return xp.where(found == 0, xp.where(bits < 0, -small, small), found)
 
     @functools.cached_property
     def _stager(self) -> Stager:
@@ -261,6 +303,17 @@ class CupyBackend(Backend):
 
     # Products
 
+    def adjoint(self, matrices: Array) -> Array:
+        """Transposed first, the conjugate is in C order, which a product of stacks needs."""
+        return self.conj(self.xp.matrix_transpose(matrices))
+
+    def complex(self, real: Array, imaginary: Array) -> Array:
+        """Arithmetic would lose the sign of zero, subnormal numbers and infinities."""
+        shape = np.broadcast_shapes(real.shape, imaginary.shape)
+        both = self.xp.stack([self.xp.broadcast_to(p, shape) for p in (real, imaginary)], axis=-1)
+        dtype = np.result_type(real.dtype, np.complex64)
+        return self.load(both, np.finfo(dtype).dtype).view(dtype)[..., 0]
+
     def energies(self, rows: Array) -> Array:
         """`norm` is one kernel along an axis, and makes no array of squares."""
         import cupy
@@ -283,65 +336,23 @@ class CupyBackend(Backend):
             return cupyx.scipy.fft.idct(array, type=2, norm="ortho")
         return cupyx.scipy.fft.dct(array, type=2, norm="ortho")
 
-    # Factorisations. The solvers fail silently, so each result is checked by multiplying back.
+    # Factorisations
+
+    def _solved(self, routine: str, matrices: Array, wait: bool = True) -> Any:
+        wait = wait and not getattr(self._local, "unwaited", False)
+        return tuple(solved(self, routine, matrices, wait))
 
     def eigh(self, matrices: Array, wait: bool = True) -> tuple[Array, Array]:
-        xp, count = self.xp, len(matrices)
-        if matrices.ndim == 3 and count > _MOST_MATRICES:
-            halves = matrices[: count // 2], matrices[count // 2 :]
-            solved = (self.eigh(half, wait) for half in halves)
-            values, vectors = map(xp.concat, zip(*solved, strict=True))
-            return values, vectors
-        with contextlib.nullcontext() if wait else self.unwaited():
-            return self._checked("eigh", matrices, [Backend.eigh], self._holds_eigh)
-
-    def _holds_eigh(self, matrices: Array, values: Array, vectors: Array) -> Array:
-        rebuilt = (vectors * values[..., None, :]) @ self.adjoint(vectors)
-        return _batched.holds(self, matrices, rebuilt, vectors)
+        return self._solved("eigh", matrices, wait)
 
     def qr(self, matrices: Array) -> tuple[Array, Array]:
-        methods = [_batched.qr] * _is_narrow_stack(matrices) + [Backend.qr]
-        return self._checked("qr", matrices, methods, self._holds_qr)
-
-    def _holds_qr(self, matrices: Array, q: Array, r: Array) -> Array:
-        return _batched.holds(self, matrices, q @ r, q)
+        return self._solved("qr", matrices)
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
-        methods = [_batched.svd] * _is_narrow_stack(matrices) + [Backend.svd]
-        small = max(matrices.shape[-2:]) <= _BATCHED_SVD
-        return self._checked("svd", matrices, methods[::-1] if small else methods, self._holds_svd)
-
-    def _holds_svd(self, matrices: Array, u: Array, s: Array, vh: Array) -> Array:
-        return _batched.holds(self, matrices, (u * s[..., None, :]) @ vh, u, self.adjoint(vh))
+        return self._solved("svd", matrices)
 
     def svdvals(self, matrices: Array) -> Array:
-        return self.svd(matrices)[1]
-
-    def _checked(
-        self,
-        routine: str,
-        matrices: Array,
-        methods: Sequence[Callable[..., Sequence[Array]]],
-        holds: Callable[..., Array],
-    ) -> Any:
-        """Return the factors of the first method that holds, or else of the host's routine."""
-        xp, batch = self.xp, matrices.shape[:-2]
-        if batch and math.prod(batch) == 1:  # the routines for one matrix are more accurate
-            parts = getattr(self, routine)(xp.reshape(matrices, matrices.shape[-2:]))
-            return tuple(xp.reshape(part, (*batch, *part.shape)) for part in parts)
-        for method in methods if matrices.size else ():
-            parts = tuple(method(self, matrices))
-            good = holds(matrices, *parts)
-            if getattr(self._local, "unwaited", False):
-                return tuple(xp.where(good, part, xp.full_like(part, math.nan)) for part in parts)
-            if good:
-                return parts
-        parts = getattr(NumpyBackend(), routine)(self.to_host(matrices))
-        return tuple(self.from_host(part) for part in parts)
-
-
-def _is_narrow_stack(matrices: Array) -> bool:
-    return matrices.ndim > 2 and min(matrices.shape[-2:]) <= _batched.WIDEST
+        return self._solved("svdvals", matrices)[0]
 
 
 def _reserved(stager: Stager, block: Array, dtype: np.dtype[Any]) -> Upload | None:

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._portable import NO_SECOND_DERIVATIVE, Array, Backend
+from ._memory import SparingBackend
+from ._portable import NO_SECOND_DERIVATIVE, Array
 
 
 @cache
@@ -23,7 +24,7 @@ def _change() -> Callable[[Array], Array]:
     return change
 
 
-class JaxBackend(Backend):
+class JaxBackend(SparingBackend):
     """JAX on one device, with its operations run one by one."""
 
     @classmethod
@@ -55,7 +56,8 @@ class JaxBackend(Backend):
     def scope(self) -> Iterator[None]:
         import jax
 
-        with jax.default_device(self.device), jax.default_matmul_precision("highest"):
+        precision = jax.default_matmul_precision("highest")
+        with jax.default_device(self.device), precision, self.memory_errors():
             yield
 
     def is_traced(self, array: Array) -> bool:

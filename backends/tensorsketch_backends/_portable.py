@@ -206,6 +206,11 @@ class Backend:
         """Convert an array of this back end, with no copy if it has that type already."""
         return self.xp.astype(array, getattr(self.xp, dtype.name), copy=False)
 
+    def bits(self, array: Array) -> Array:
+        """Return the bits of real numbers, as signed integers of the same size."""
+        host = np.ascontiguousarray(self.to_host(array))
+        return self.from_host(host.view(f"i{host.itemsize}"))
+
     def from_host(self, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
         """Copy a NumPy array to the device."""
         fresh = np.array(array, dtype=dtype or array.dtype.newbyteorder("="), order="C")
@@ -216,7 +221,7 @@ class Backend:
         try:
             return np.asarray(array)
         except (TypeError, ValueError, RuntimeError):
-            return np.from_dlpack(array)
+            return np.from_dlpack(array, device="cpu")
 
     def ready(self, block: Array, dtype: np.dtype[Any]) -> bool:
         """Say whether kernels can read a block of any size where it is, with no copy."""

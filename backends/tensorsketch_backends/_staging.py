@@ -62,7 +62,8 @@ class Stager:
         """Begin the copy, on any thread. The block is free again on return."""
         block, _, slot, array = upload
         pinned = slot.host[: array.nbytes].view(array.dtype).reshape(block.shape)
-        np.copyto(pinned, block, casting="unsafe")
+        with np.errstate(over="ignore"):  # the caller finds the infinities, and says why
+            np.copyto(pinned, block, casting="unsafe")
         array.set(pinned, stream=self._stream)
         slot.arrived.record(self._stream)
 

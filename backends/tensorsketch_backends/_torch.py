@@ -10,7 +10,8 @@ import numpy as np
 
 from ._gradients import flows
 from ._held import Held
-from ._portable import Array, Backend, add_in_place, put_in_place
+from ._memory import SparingBackend
+from ._portable import Array, add_in_place, put_in_place
 
 
 @Held
@@ -65,7 +66,7 @@ class _Caller(threading.local):
 _caller = _Caller()
 
 
-class TorchBackend(Backend):
+class TorchBackend(SparingBackend):
     """PyTorch on one device. Within `scope`, only functions marked so carry gradients."""
 
     def __init__(self, library: str, xp: Any, device: Any) -> None:
@@ -93,6 +94,7 @@ class TorchBackend(Backend):
                 stack.enter_context(torch.inference_mode(False))  # or no state could be added to
                 stack.enter_context(torch.no_grad())
             stack.enter_context(_full_precision())
+            stack.enter_context(self.memory_errors())
             kind = self.device.type
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
@@ -131,8 +133,16 @@ class TorchBackend(Backend):
     def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
         return array.to(_torch_type(dtype))
 
+    def bits(self, array: Array) -> Array:
+        return array.view(_torch_type(np.dtype(f"i{array.itemsize}")))
+
     def matmul(self, left: Array, right: Array) -> Array:
         return left @ right if left.dtype == right.dtype else super().matmul(left, right)
+
+    def complex(self, real: Array, imaginary: Array) -> Array:
+        import torch
+
+        return torch.complex(real, imaginary.to(real.dtype))
 
     def from_host(self, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
         import torch
@@ -158,6 +168,12 @@ class TorchBackend(Backend):
             return torch.cuda.get_device_properties(self.device).total_memory
         return super().memory()
 
+    def _release(self) -> None:
+        import torch
+
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()
+
     def smallest(self, dtype: np.dtype[Any]) -> float:
         if self.device.type in ("cpu", "cuda"):
             return float(np.finfo(dtype).smallest_subnormal)
@@ -178,7 +194,8 @@ class TorchBackend(Backend):
         return put_in_place(target, places, values)
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
-        add = target.index_add if self.is_traced(values) else target.index_add_
+        # On a GPU it is not in place, so that running out of memory later loses nothing.
+        add = target.index_add if self.distant or self.is_traced(values) else target.index_add_
         return add(0, self.from_host(rows, np.dtype("int64")), values)
 
     def bucket_sums(self, rows: Array, buckets: Array, signs: Array, size: int) -> Array:

@@ -18,6 +18,7 @@ DType: TypeAlias = np.dtype[Any]
 DTypeLike: TypeAlias = object  # a name, or the type as any array library has it
 
 CPU = get_backend("cpu")
+_FEWEST_PACKED = 1024  # cells of a mask that are worth packing into bits
 _WORKING = ("float32", "float64", "complex64", "complex128")
 
 
@@ -49,6 +50,9 @@ def as_array(value: Array, name: str) -> tuple[Backend, Array]:
         if is_sparse(value):
             raise TypeError(f"{name} is sparse: add it to a linear sketch, or compress it whole")
         value = unwrapped(value)
+        if is_from(value, "xarray") and hasattr(value, "variable"):
+            held = value.variable._data  # `.data` would load one that is still in its file
+            value = value if backend_of(held) in (None, CPU) else held
     backend = backend_of(value)
     if backend is None or backend is CPU:
         if isinstance(value, list | tuple) and any(np.ma.is_masked(part) for part in value):
@@ -174,11 +178,13 @@ def refuse_values(block: Array, name: str, dtype: DType) -> NoReturn:
     backend, block = as_array(block, name)
     step = max(1, (1 << 22) // max(1, math.prod(block.shape[1:])))
     for start in range(0, block.shape[0], step):
-        part = backend.to_host(block[start : min(start + step, block.shape[0]), ...])
-        bad = ~np.isfinite(part)
-        if bad.any():
-            first = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
-            raise BadValue(name, part[first], (start + first[0], *first[1:]))
+        with backend.light_scope():
+            part = backend.xp.reshape(block[start : min(start + step, block.shape[0]), ...], (-1,))
+            bad = backend.cast(~backend.xp.isfinite(part), np.dtype("int8"))
+            if part.shape[0] and int(bad[place := int(backend.xp.argmax(bad))]):
+                first = tuple(map(int, np.unravel_index(place, (step, *block.shape[1:]))))
+                value = backend.to_host(part[place : place + 1])[0]
+                raise BadValue(name, value, (start + first[0], *first[1:]))
     raise ValueError(
         f"{name} has values too large for {dtype.name}: scale them down"
         + (", or use dtype='float64'" if real_dtype(dtype).itemsize == 4 else "")
@@ -214,6 +220,21 @@ def transfer(array: Array, source: Backend, target: Backend) -> Array:
 def on_host(block: Array) -> Array:
     """Return a block of any back end as a NumPy array. A masked array keeps its mask."""
     return block if isinstance(block, np.ndarray) else (backend_of(block) or CPU).to_host(block)
+
+
+def mask_to_host(backend: Backend, mask: Array) -> Array:
+    """Return a boolean array on the host. From a distant device it crosses as bits."""
+    xp, size = backend.xp, math.prod(mask.shape)
+    if not backend.distant or size < _FEWEST_PACKED:
+        return backend.to_host(mask)
+    flat, whole, byte = xp.reshape(mask, (-1,)), size - size % 8, np.dtype("uint8")
+    weights = backend.from_host(1 << np.arange(7, -1, -1), byte)
+    bits = backend.cast(xp.reshape(flat[:whole], (-1, 8)), byte) * weights
+    packed = backend.to_host(xp.sum(bits, axis=1, dtype=xp.uint8))
+    cells = np.unpackbits(packed, count=size).view(bool)
+    if whole < size:
+        cells[whole:] = backend.to_host(flat[whole:])
+    return cells.reshape(mask.shape)
 
 
 def cut_axis(array: Array, axis: int, part: slice) -> Array:

@@ -15,11 +15,15 @@ from tensorsketch._base.arrays import CPU, DType, working_dtype
 from tensorsketch._base.optional import require
 from tensorsketch._run.methods import CHOICES
 from tensorsketch_backends import Array, Backend
+from tensorsketch_backends._solvers import STACKS_SETTING
 
 from ._summary import Summary
 
 Algorithm = Callable[[Array, Backend], Array]
-_SETTINGS = ("CUDA_VISIBLE_DEVICES", "CUPY_TF32", "CUPY_ACCELERATORS", "CUPY_GPU_MEMORY_LIMIT")
+_SETTINGS = (
+    *("CUDA_VISIBLE_DEVICES", "CUPY_TF32", "CUPY_ACCELERATORS", "CUPY_GPU_MEMORY_LIMIT"),
+    STACKS_SETTING,
+)
 SHAPE = (96, 64, 168)  # tubes this long take the FFT
 
 
@@ -59,6 +63,19 @@ def _packed(data: Array, device: Backend) -> Array:
         return device.from_host(require("zarr").open_array(f"{folder}/check.zarr/data")[...])
 
 
+def _solved(data: Array, device: Backend) -> Array:
+    with device.scope():
+        matrix = data[:40, :36, :6] + device.from_host(np.eye(40, 36, dtype="f4")[..., None] * 50)
+    return ts.tubal.tlstsq(matrix, data[:40, 36:, :6], rtol=1e-3)
+
+
+def _mended(data: Array, device: Backend) -> Array:
+    spikes = 30 * (np.random.default_rng(0).random((40, 40, 4)) < 0.02)
+    with device.scope():
+        spoiled = data[:40, :40, :4] + device.from_host(spikes, device.dtype_of(data))
+    return ts.tubal.robust_pca(spoiled, tol=1e-4)[0]
+
+
 ALGORITHMS: dict[str, Algorithm] = {
     **_COMPRESSING,
     "missing cells": _with_gaps,
@@ -72,6 +89,9 @@ ALGORITHMS: dict[str, Algorithm] = {
     "train sketch": lambda data, _: ts.TrainSketch(data.shape, 4).add(data).recover(),
     "window": _windowed,
     "statistics": lambda data, _: ts.tucker.st_hosvd(data, 4).std((1, 2)),
+    "svt": lambda data, _: ts.tubal.svt(data[:40, :, :6], 1.0),
+    "tlstsq": _solved,
+    "robust PCA": _mended,
     "tsvd": lambda data, _: ts.tubal.tsvd(data[:16, ...], 4),
 }
 

@@ -106,6 +106,7 @@ class Field(ABC):
     raw: bool = False
     remark: str = ""
     _consumer: Backend = CPU  # whose working block the blocks are to fill
+    _fixed_bytes: int | None = None  # of a block, whatever the consumer
 
     def __init__(self) -> None:
         self.notes: dict[str, str | int] = {}
@@ -196,11 +197,17 @@ class Field(ABC):
         """Size the blocks for a device from now on, unless that is the host."""
         self._consumer = self._consumer if backend is CPU else backend
 
+    def fix_blocks(self, nbytes: int | None = None) -> int:
+        """Keep blocks to one size from now on, by default the present one, and return it."""
+        self._fixed_bytes = nbytes or self._fixed_bytes or self._consumer.block_bytes
+        return self._fixed_bytes
+
     def step(self, axis: int) -> int:
         """Return how many slices to read at once."""
         size = math.prod(n or 1 for mode, n in enumerate(self.shape) if mode != axis)
         check_fits(CPU, 3 * size * self.dtype.itemsize, "one slice", "stream along another axis")
-        return max(1, self._consumer.block_bytes // (size * max(4, self.dtype.itemsize)))
+        nbytes = self._fixed_bytes or self._consumer.block_bytes
+        return max(1, nbytes // (size * max(4, self.dtype.itemsize)))
 
     def close(self) -> None:
         """Release any open file."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, on_host
+from tensorsketch._base.retries import retried
 from tensorsketch._base.stored import HOST, Arrays, expect
 from tensorsketch_backends import Array, backend_of
 
@@ -48,6 +49,7 @@ class Probe:
         """Return the probe for a stream along `axis`."""
         return cls(axis, tuple(grid([n or 1 for m, n in enumerate(shape) if m != axis], _CELLS)))
 
+    @retried
     def after(self, at: Sequence[int], block: Array, gaps: Array | None = None) -> Self:
         """Return the probe with a block in it, whose first element is at `at`."""
         axis, first = self.axis, at[self.axis]

@@ -19,7 +19,7 @@ from tensorsketch._base.stored import Stored
 from tensorsketch._data.field import Field, Piece
 from tensorsketch.io import load, save
 from tensorsketch.io._atomic import check_writable, locked, remove_leftovers
-from tensorsketch_backends import Array, Device
+from tensorsketch_backends import Array, Device, get_backend
 
 T = TypeVar("T")
 
@@ -82,7 +82,12 @@ class Checkpoint:
         self._input = _fingerprint(data, share, data.dtype)
         self._inodes = digest([stamp.inode for stamp in data.stamps]) if data.files else ""
         tally = self._saved(fresh, device) if self.path.exists() else fresh
-        source, checksum, inodes = [*tally.identity.split("/"), "", ""][:3]
+        source, checksum, inodes, block_bytes = [*tally.identity.split("/"), "", "", ""][:4]
+        # The checksum depends on the blocks' edges. Where their size is not saved, only those of
+        # files were sized for the device.
+        if device is not None and (tally is fresh or data.files):
+            data.read_for(get_backend(device))
+        self._block_bytes = data.fix_blocks(int(block_bytes) if block_bytes.isdecimal() else None)
         sure = bool(inodes) and inodes == self._inodes
         self._checksum = int(checksum) if sure else 0
         summed = tally.done if sure else 0  # the slices that the checksum covers
@@ -132,7 +137,8 @@ class Checkpoint:
     def save(self) -> None:
         """Save the tally, if it is whole and has changed."""
         if self._unsaved:
-            self._tally.identity = f"{self._input}/{self._checksum}/{self._inodes}"
+            parts = (self._input, self._checksum, self._inodes, self._block_bytes)
+            self._tally.identity = "/".join(map(str, parts))
             save(self.path, self._tally)
             self._due, self._unsaved = time.monotonic() + self._every, False
 

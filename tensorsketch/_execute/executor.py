@@ -129,10 +129,10 @@ class Executor:
             feed(tally.take, data.entries_of(axis, share), [lambda _: work.listen()])
             return tally
         backend = CPU if work.device is None else get_backend(work.device)
-        if checkpoint is None or data.files:  # or a checksum would depend on the device
+        if checkpoint is None:
             data.read_for(backend)
-        runs = [(run.start, data.blocks(axis, run)) for run in _left_of(share, work.finished)]
-        if checkpoint is not None:
+            runs = [(run.start, data.blocks(axis, run)) for run in _left_of(share, work.finished)]
+        else:
             tally, done, blocks = checkpoint.resume(tally, data, axis, share, work.device)
             runs = [(share.start + done, blocks)]
         end = share.stop or data.shape[axis] or data.expected

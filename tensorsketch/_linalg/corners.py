@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, cut_axis
+from tensorsketch._base.arrays import CPU, cut_axis, transfer
 from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch._linalg.spectra import tails
 from tensorsketch._linalg.truncation import Cut, refine, sequential
 from tensorsketch_backends import Array, Backend
 
 _TABLE = 1 << 14  # about how many corners are compared at once
+_SMALL_CORE = 1 << 11  # cells: of a larger core on a device, only sums cross to the host
 _SPENT = 0.98  # of the loss: what is left after this is not worth a search of a large core
 
 
@@ -21,19 +22,25 @@ class Corners:
 
     def __init__(self, backend: Backend, whole: Cut, lengths: Sequence[int]) -> None:
         self.whole, self._backend, self._lengths = whole, backend, lengths
+        is_large = backend.distant and math.prod(whole.core.shape) > _SMALL_CORE
+        self._summing = backend if is_large else CPU
 
     @functools.cached_property
     def _squares(self) -> Array:
-        core = self._backend.to_host(self.whole.core)
-        return np.square(np.abs(core) if core.dtype.kind == "c" else core)
+        xp, core = self._summing.xp, transfer(self.whole.core, self._backend, self._summing)
+        return xp.square(xp.abs(core) if self._summing.dtype_of(core).kind == "c" else core)
+
+    def _ones(self, count: int) -> Array:
+        """Each sum is a product with ones, which is the fastest."""
+        return self._summing.zeros((count,), self._summing.dtype_of(self._squares)) + 1
 
     @functools.cached_property
     def _tails(self) -> list[Array]:
-        found, rest = [], self._squares
-        for width in rest.shape:  # each sum is a product with ones, which is the fastest
-            slabs = rest.reshape(width, -1)
-            found.append(tails((slabs @ np.ones_like(slabs[0])).astype(float)))
-            rest = np.ones(width, slabs.dtype) @ slabs
+        backend, found, rest = self._summing, [], self._squares
+        for width in rest.shape:
+            slabs = backend.xp.reshape(rest, (width, -1))
+            found.append(tails(backend.to_host(slabs @ self._ones(slabs.shape[1])).astype(float)))
+            rest = self._ones(width) @ slabs
         return found
 
     def within(self, loss: float) -> Cut:
@@ -60,7 +67,8 @@ class Corners:
                 sorted({rank, *(low + (high - low) * i // points for i in range(points))} | {high})
                 for (low, high), rank in zip(ranges, best, strict=True)
             ]
-            losses = _losses(rim, [np.subtract(*pair) for pair in zip(grid, starts, strict=True)])
+            within = [np.subtract(*pair) for pair in zip(grid, starts, strict=True)]
+            losses = _losses(self._summing, rim, within)
             allowed = losses <= room
             allowed[tuple(map(list.index, grid, best))] = True  # whatever the rounding
             sizes = np.where(allowed, self._sizes(grid), np.inf)
@@ -84,26 +92,28 @@ class Corners:
 
         In each mode, the slices before the start are added to the first slice that is returned.
         """
-        rim = self._squares
+        xp, rim = self._summing.xp, self._squares
         for mode, start in enumerate(starts):
             if start:
                 shape = (*rim.shape[:mode], -1, *rim.shape[mode + 1 :])
-                slabs = rim.reshape(math.prod(rim.shape[:mode]), rim.shape[mode], -1)
-                rim = slabs[:, start:].copy()
-                rim[:, 0] += np.ones(start, rim.dtype) @ slabs[:, :start]
-                rim = rim.reshape(shape)
+                slabs = xp.reshape(rim, (math.prod(rim.shape[:mode]), rim.shape[mode], -1))
+                rim = xp.asarray(slabs[:, start:], copy=True)
+                before = self._ones(start) @ slabs[:, :start]
+                rim = xp.reshape(self._summing.add_at(rim, (0, 0), before[:, None]), shape)
         return rim
 
 
-def _losses(squares: Array, grid: Sequence[Array]) -> Array:
+def _losses(backend: Backend, squares: Array, grid: Sequence[Array]) -> Array:
     """Return the energy outside the corner at each point of a grid of ranks."""
     boxes = squares
     for mode, ranks in enumerate(grid):
         if len(ranks) < boxes.shape[mode]:
             box_of = np.searchsorted(ranks, np.arange(boxes.shape[mode]), side="right")
             summing = np.arange(box_of[-1] + 1)[:, None] == box_of
-            boxes = mode_product(CPU, boxes, summing.astype(boxes.dtype), mode)
-    kept = boxes.astype(float)
+            boxes = mode_product(
+                backend, boxes, backend.from_host(summing, backend.dtype_of(boxes)), mode
+            )
+    kept = backend.to_host(boxes).astype(float)
     kept[(0,) * kept.ndim] = 0  # every corner has it, and the difference below would cancel
     for mode in range(kept.ndim):
         kept = np.cumsum(kept, axis=mode)

@@ -16,6 +16,7 @@ from tensorsketch._base.arrays import (
     working_dtype,
 )
 from tensorsketch._base.errors import NotFinite
+from tensorsketch._base.retries import retried
 from tensorsketch._base.stored import Fields
 from tensorsketch_backends import Array, Backend
 
@@ -138,6 +139,8 @@ class Measures:
         The norm of the cells that were filled in, and of the others in the same blocks.
     spread : Spread or None
         Of the cells that are present.
+    flushed : bool
+        Whether a device took all the values of some block as 0, since they were so small.
     """
 
     cells: int = 0
@@ -146,7 +149,9 @@ class Measures:
     filled: float = 0.0
     beside: float = 0.0
     spread: Spread | None = None
+    flushed: bool = False
 
+    @retried
     def after(self, block: Array, gaps: Gaps | None = None) -> "Measures":
         """Return the measures with a block in them, which may have gaps that are filled."""
         present, missing, filled, beside = block, 0, 0.0, 0.0
@@ -161,6 +166,7 @@ class Measures:
             math.hypot(self.filled, filled),
             math.hypot(self.beside, beside),
             self.spread and self.spread.after(present),
+            self.flushed,
         )
 
     def joined(self, other: "Measures") -> "Measures":
@@ -172,6 +178,7 @@ class Measures:
             math.hypot(self.filled, other.filled),
             math.hypot(self.beside, other.beside),
             self.spread and other.spread and self.spread.joined(other.spread),
+            self.flushed or other.flushed,
         )
 
     def observed_share(self, whole: float) -> float:
@@ -195,4 +202,5 @@ class Measures:
             float(fields["filled"]),
             float(fields["beside"]),
             fields["spread"] and Spread.unpack(fields["spread"]),
+            bool(fields.get("flushed")),
         )

@@ -7,6 +7,7 @@ import numpy as np
 from tensorsketch._base.arrays import (
     DType,
     all_finite,
+    epsilon,
     memory_order,
     permute,
     refuse_values,
@@ -30,11 +31,26 @@ def in_range(total: float, dtype: DType) -> bool:
     return 2.0 ** (-0.3 * limit) <= total <= 2.0 ** (0.6 * limit)
 
 
+def flushed_below(backend: Backend, dtype: DType) -> float:
+    """Return the size below which a device takes numbers of a type as 0, or 0 if it keeps all."""
+    if dtype.kind not in "fc" or dtype.itemsize < 4:
+        return 0.0
+    least = backend.smallest(dtype)
+    return least if least > float(np.finfo(dtype).smallest_subnormal) else 0.0
+
+
+def _widens(backend: Backend, dtype: DType, size: float) -> bool:
+    """Say whether values of this size are lost to flushing, and a wider type would show them."""
+    return size < flushed_below(backend, dtype) and backend.widest(dtype) != dtype
+
+
 def peak(backend: Backend, array: Array) -> float:
     """Return the largest magnitude, which must be finite."""
     largest = float(backend.xp.max(backend.xp.abs(array)))
     if not math.isfinite(largest) or not all_finite(backend, [array]):
         raise NotFinite
+    if _widens(backend, dtype := backend.dtype_of(array), largest):
+        return peak(backend, backend.load(array, backend.widest(dtype)))
     return largest
 
 
@@ -45,7 +61,10 @@ def unit_for(magnitude: float, dtype: DType) -> float:
 
 
 def normalise(backend: Backend, array: Array, name: str = "tensor") -> tuple[Array, float, float]:
-    """Return `array / unit`, the unit and the energy of the former. The unit is 1 if it can be."""
+    """Return `array / unit`, the unit and the energy of the former. The unit is 1 if it can be.
+
+    No energy with a unit below 1 means that the device took all the values as 0.
+    """
     dtype, total = backend.dtype_of(array), energy(backend, array)
     if in_range(total, dtype):
         return array, 1.0, total
@@ -85,6 +104,8 @@ def slice_norms(backend: Backend, block: Array) -> Array:
     peaks = backend.to_host(xp.max(xp.abs(rows), axis=1)).astype(float)
     if not np.isfinite(peaks).all() or not all_finite(backend, [rows]):
         raise NotFinite
+    if _widens(backend, dtype, float(peaks.min()) * epsilon(dtype)):
+        return slice_norms(backend, backend.load(rows, backend.widest(dtype)))
     units = np.array([unit_for(largest, dtype) for largest in peaks])
     scaled = rows * backend.from_host(1 / units[:, None], dtype)
     return units * np.sqrt(backend.to_host(row_energies(backend, scaled)).astype(float))
@@ -108,5 +129,8 @@ def norm(backend: Backend, array: Array) -> float:
     with backend.scope():
         for tile in tiles(array.shape, most) if all(array.shape) else ():
             _, unit, squares = normalise(backend, backend.load(array[tile], dtype))
+            if _widens(backend, dtype, unit * epsilon(dtype)):
+                wide = backend.load(array[tile], backend.widest(dtype))
+                _, unit, squares = normalise(backend, wide)
             total = math.hypot(total, unit * math.sqrt(squares))
     return total

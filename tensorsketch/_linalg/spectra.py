@@ -57,7 +57,7 @@ def truncated_svd(
         core, losses = project(Slabs(backend, [rows]), {1: span}, math.inf, slack)
         rotation, energies, _ = truncated_svd(backend, core.whole())
         return Spectrum(backend.matmul(span, rotation), energies, losses[1])
-    is_large = 2 * count > length and count * length * length >= _LARGE_GRAM and not backend.distant
+    is_large = 2 * count > length and count * length * length >= _LARGE_GRAM
     if is_large and slack > 0 and backend.widest(dtype) != dtype:
         gram = backend.gram(rows, coarse=True)
         total = abs(complex(backend.xp.linalg.trace(gram)))

@@ -128,6 +128,10 @@ class Target:
         """Return the target for data of these measures."""
         return dataclasses.replace(self, measures=measures)
 
+    def with_flushing(self, measures: Measures) -> Self:
+        """Return the target, knowing from some measures only whether values were taken as 0."""
+        return self.knowing(dataclasses.replace(self.measures, flushed=measures.flushed))
+
     def with_spread(self, spread: Spread | None) -> Self:
         """Return the target for data of this spread."""
         return self.knowing(dataclasses.replace(self.measures, spread=spread))
@@ -162,13 +166,15 @@ class Target:
     ) -> "Allowance":
         """Return what is allowed for a tensor whose energy, divided by `unit`, is `total`."""
         known, rms = self.measures, unit * math.sqrt(total / math.prod(shape))
+        underflow = underflow_error(backend, dtype) / rms if rms else 0.0
+        if not rms and (unit < 1 or known.flushed):  # the device took all the values as 0
+            rms, underflow = backend.smallest(dtype), 1.0
         observed = known.observed_share(known.norm or unit * math.sqrt(total))
         present = math.sqrt(1 - known.missing / known.cells) if known.cells else 1.0
         scale = rms / present if present else 0.0
         tol = None if self.tol is None else self.tol * observed
         if self.rmse is not None:
             tol = min(_LOOSEST, self.rmse * self.rmse_unit / scale) if scale else _LOOSEST
-        underflow = underflow_error(backend, dtype) / rms if rms else 0.0
         return Allowance(self, tol, observed, scale, dtype, underflow)
 
     def holds(self, error: float, rmse: float) -> bool:

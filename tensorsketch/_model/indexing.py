@@ -10,6 +10,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import DType, spans, without_gradient
 from tensorsketch._base.errors import check_fits
+from tensorsketch._base.retries import retried
 from tensorsketch._base.stored import Stored
 from tensorsketch._data.mask import Mask
 from tensorsketch_backends import Array, backend_of
@@ -76,7 +77,14 @@ class Indexable(Stored):
         dense = without_gradient(self._backend, self.to_dense(), "the model")
         return np.asarray(self._backend.to_host(dense), dtype=dtype)
 
+    def __cupy_get_ndarray__(self) -> Array:
+        """CuPy calls this where NumPy calls `__array__`."""
+        if self._backend.library != "cupy":
+            raise TypeError(f"the model is on {self.device}: move it with .to('cuda') first")
+        return self.to_dense()
+
     @differentiable_outside_graphs
+    @retried
     def __getitem__(self, key: object) -> Array:
         """Rebuild only the part that a NumPy index selects."""
         items = _spell_out(key, self.shape)

@@ -13,11 +13,13 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, count_bytes, is_from
 from tensorsketch._base.errors import format_bytes, plain
+from tensorsketch._base.retries import retried
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch._data.labels import Attributes, Labels
 from tensorsketch._data.mask import Mask
 from tensorsketch._linalg.target import Accuracy, Target
-from tensorsketch_backends import Array, Backend
+from tensorsketch_backends import Array, Backend, backend_of
+from tensorsketch_backends._gradients import flowing
 
 from . import deriving, patterns, statistics
 from .arguments import Axes, Axis, Lookup, Weights, by_axis, labels_of, picks_at
@@ -141,6 +143,7 @@ class Model(Structure):
         """Return the square root of `var`."""
         return self._statistic("std", axis, weights, numpy, ddof=ddof)
 
+    @retried
     def _statistic(
         self, name: statistics.Statistic, axis: Axes, weights: Weights, numpy: Fields, **ddof: int
     ) -> Array:
@@ -150,10 +153,12 @@ class Model(Structure):
             raise TypeError(f"{name} takes no argument {key!r}: give the axes first, or as axis=")
         return statistics.statistic(self, name, axis, weights, **ddof)
 
+    @retried
     def norm(self) -> float:
         """Return the Frobenius norm of the cells that are present."""
         return statistics.norm(self)
 
+    @retried
     def eof(self, count: int, axis: Axis = 0, *, weights: Weights = None) -> patterns.EOFs:
         """Return the leading empirical orthogonal functions, with their series.
 
@@ -180,6 +185,7 @@ class Model(Structure):
 
     # Other models
 
+    @retried
     def isel(self, indexers: Mapping[Axis, object] | None = None, **named: object) -> "Model":
         """Return the model of a part, by an integer, a slice or a list along any axes.
 
@@ -206,6 +212,7 @@ class Model(Structure):
         lookup, wanted = Lookup(method, tolerance), by_axis(self, indexers, named)
         return self.isel({a: lookup.positions(self, a, labels) for a, labels in wanted.items()})
 
+    @retried
     def truncate(
         self,
         rank: checks.PerMode | None = None,
@@ -232,17 +239,26 @@ class Model(Structure):
         target = Target.checked(tol, rmse, None).or_rank(rank)
         return cast(Self, deriving.truncated(self, rank, target))
 
-    # With anything but a model or a Python number, these leave the work to the other operand.
+    # With an array, these rebuild the tensor. NumPy's arrays do that by themselves.
 
     def __add__(self, other: object) -> "Model":
         return self._sum_with(other, 1)
 
     def __radd__(self, other: object) -> Self:
-        return self if type(other) is int and not other else NotImplemented  # as `sum` starts
+        if type(other) is int and not other:  # as `sum` starts
+            return self
+        return self._on_device(operator.add, other, is_second=True)
+
+    def __rsub__(self, other: object) -> Array:
+        return self._on_device(operator.sub, other, is_second=True)
+
+    def __rtruediv__(self, other: object) -> Array:
+        return self._on_device(operator.truediv, other, is_second=True)
 
     def __sub__(self, other: object) -> "Model":
         return self._sum_with(other, -1)
 
+    @retried
     def _sum_with(self, other: object, sign: int) -> Any:
         if isinstance(other, Model):
             return deriving.added(self, other, sign)
@@ -260,7 +276,9 @@ class Model(Structure):
         return cast(Self, deriving.multiple(self, factor))
 
     def __rmul__(self, other: complex) -> Self:
-        return self * other if _is_number(other) else NotImplemented
+        if _is_number(other):
+            return self * other
+        return self._on_device(operator.mul, other, is_second=True)
 
     def __truediv__(self, other: complex) -> Self:
         return self * (1 / other) if _is_number(other) else self._by_labels(operator.truediv, other)
@@ -270,7 +288,23 @@ class Model(Structure):
         has_labels = self._origin.labels is not None and is_from(other, "xarray")
         if has_labels and hasattr(other, "to_dataset") and set(other.dims) <= set(self.dims):
             return operation(self.to_xarray(), other)
-        return NotImplemented
+        return self._on_device(operation, other)
+
+    def _on_device(
+        self, operation: Callable[[Any, Any], Any], other: Any, is_second: bool = False
+    ) -> Any:
+        """Rebuild the tensor beside an array of another library than NumPy."""
+        backend = backend_of(other)
+        if backend is None or backend is CPU:
+            return NotImplemented
+        if backend != self._backend:
+            raise TypeError(
+                f"the array is on {backend.name}, but the model on {self.device}: "
+                f"move it with .to({backend.name!r}) first"
+            )
+        dense = self.to_dense()
+        with flowing(True), backend.scope():
+            return operation(other, dense) if is_second else operation(dense, other)
 
     def __neg__(self) -> Self:
         return self * -1

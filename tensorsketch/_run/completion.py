@@ -95,16 +95,25 @@ def best_axes(values: Array, holes: Holes, hidden: Holes) -> tuple[list[int], fl
     if not axes or not hidden.size:
         return [], math.inf
     places = xp.concat([hidden.places, holes.places[:: -(-holes.size // _HIDDEN)]])
-    guesses = [from_neighbours(values, holes, [axis], places) for axis in axes]
-    found = backend.to_host(xp.stack([_at(backend, values, places), *guesses]))
-    errors = np.ma.masked_invalid(abs(found[1:, : hidden.size] - found[0, : hidden.size]) ** 2.0)
-    order = np.argsort(errors.mean(axis=1).filled(np.inf))
-    first = errors[order][
-        np.argmin(np.ma.getmaskarray(errors)[order], axis=0), np.arange(hidden.size)
-    ]
-    if np.isnan(found[1:, hidden.size :]).all(axis=0).mean() > _FEW_ALONE or not first.count():
+    guesses = xp.stack([from_neighbours(values, holes, [axis], places) for axis in axes])
+    errors = xp.abs(guesses[:, : hidden.size] - hidden.at(values)) ** 2
+    order = np.argsort(_means(backend, errors)).tolist()
+    first = errors[order[0], :]
+    for number in order[1:]:
+        first = xp.where(xp.isnan(first), errors[number, :], first)
+    alone = xp.all(xp.isnan(guesses[:, hidden.size :]), axis=0)
+    (score,) = _means(backend, first[None, :])
+    if int(xp.count_nonzero(alone)) > _FEW_ALONE * alone.shape[0] or score == math.inf:
         return [], math.inf
-    return [axes[number] for number in order], float(first.mean())
+    return [axes[number] for number in order], float(score)
+
+
+def _means(backend: Backend, rows: Array) -> Array:
+    """Return, on the host, each row's mean without its NaN. With nothing else, it is infinite."""
+    xp, known = backend.xp, ~backend.xp.isnan(rows)
+    parts = xp.stack([xp.where(known, rows, xp.zeros_like(rows)), xp.astype(known, rows.dtype)])
+    sums, counts = backend.to_host(xp.sum(parts, axis=-1)).astype(float)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), math.inf)
 
 
 def from_neighbours(values: Array, holes: Holes, axes: Sequence[int], places: Array) -> Array:

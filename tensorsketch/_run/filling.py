@@ -8,7 +8,16 @@ import math
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, BadValue, refuse_values, to_front, working_dtype
+from tensorsketch._base.arrays import (
+    CPU,
+    BadValue,
+    cut_axis,
+    mask_to_host,
+    on_host,
+    refuse_values,
+    to_front,
+    working_dtype,
+)
 from tensorsketch._data.interpolation import interpolated
 from tensorsketch._linalg.measures import Gaps
 from tensorsketch._linalg.scaling import energy, norm, normalise
@@ -23,16 +32,36 @@ _BY_CHANCE = 1 / 2000  # of the cells: so few may be missing in every slice by c
 def completed(
     block: Array, axis: int, target: Target, rank: int | None
 ) -> tuple[Array, Gaps | None]:
-    """Return a block with no NaN or masked cells, filled where it is, and any gaps that it had."""
-    backend, values, missing = backend_of(block) or CPU, block, None
+    """Return a block with no NaN or masked cells, filled where it is, and any gaps that it had.
+
+    If its device has no room for that, the host fills it. Parts of it would be filled otherwise.
+    """
+    backend = backend_of(block) or CPU
+    try:
+        return _completed(backend, block, axis, target, rank)
+    except MemoryError:
+        if not backend.distant:
+            raise
+    filled, gaps = _completed(CPU, on_host(block), axis, target, rank)
+    if gaps is None:
+        return block, None
+    with backend.scope():
+        return backend.from_host(filled), gaps._replace(on_device=backend.from_host(gaps.on_host))
+
+
+def _completed(
+    backend: Backend, block: Array, axis: int, target: Target, rank: int | None
+) -> tuple[Array, Gaps | None]:
+    values, missing = block, None
     if np.ma.isMA(block):
         values, missing = block.data, np.ma.getmaskarray(block)
     with backend.scope():
         if backend.dtype_of(values).kind in "fc":
             missing = backend.xp.isnan(values) if missing is None else missing | np.isnan(values)
-        if missing is None or not (on_host := backend.to_host(missing)).any():
+        if missing is None or not backend.xp.any(missing):
             return block, None
-        return _filled(backend, values, Gaps(missing, on_host), axis, target, rank)
+        gaps = Gaps(missing, mask_to_host(backend, missing))
+        return _filled(backend, values, gaps, axis, target, rank)
 
 
 def _filled(
@@ -87,7 +116,7 @@ def _fill_slices(
     seen = len(gaps) - gaps.sum(axis=0, dtype=np.int32)
     never, dtype = seen == 0, backend.dtype_of(slices)
     lasting = np.count_nonzero(never) > _BY_CHANCE * never.size
-    smooth = lasting and _is_smooth(backend.to_host(slices[0, ...]), gaps[0])
+    smooth = lasting and _is_smooth(backend, slices[0, ...], gaps[0])
     if not smooth or (seen % len(gaps)).any():  # some cells are missing only at times
         means = xp.sum(slices, axis=0, keepdims=True) / backend.from_host(
             np.maximum(seen, 1), dtype
@@ -109,9 +138,25 @@ def _fill_slices(
     return interpolated(backend, slices, never) if smooth else slices
 
 
-def _is_smooth(field: Array, gaps: Array) -> bool:
-    """Say whether the differences of neighbours are small beside the field's variance."""
-    values = np.where(gaps, np.nan, field)
-    steps = [abs(np.diff(values, axis=axis)) ** 2 for axis, n in enumerate(field.shape) if n > 8]
-    known = [step[~np.isnan(step)] for step in steps]
-    return bool(known) and all(k.size and k.mean() <= 0.5 * np.nanvar(values) for k in known)
+def _is_smooth(backend: Backend, field: Array, gaps: Array) -> bool:
+    """Say whether the differences of neighbours are small beside the field's variance.
+
+    The field is 0 at its gaps, which are on the host.
+    """
+    axes = [axis for axis, length in enumerate(field.shape) if length > 8]
+    if not axes or gaps.all():
+        return False
+
+    def mean_square(values: Array, unknown: Array) -> float:
+        count = unknown.size - np.count_nonzero(unknown)
+        known = backend.xp.where(backend.from_host(unknown), backend.xp.zeros_like(values), values)
+        return energy(backend, known) / count if count else math.inf
+
+    def steps(axis: int) -> float:
+        before, after = slice(0, field.shape[axis] - 1), slice(1, field.shape[axis])
+        differences = cut_axis(field, axis, after) - cut_axis(field, axis, before)
+        return mean_square(differences, cut_axis(gaps, axis, after) | cut_axis(gaps, axis, before))
+
+    mean = backend.xp.sum(field) / (gaps.size - int(np.count_nonzero(gaps)))
+    variance = mean_square(field - mean, gaps)
+    return all(steps(axis) <= 0.5 * variance for axis in axes)

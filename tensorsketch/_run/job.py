@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import BadValue, inverse, permute, refuse_values
+from tensorsketch._base.arrays import CPU, BadValue, inverse, permute, refuse_values
 from tensorsketch._base.errors import format_bytes
 from tensorsketch._base.stored import HOST, Arrays, Fields
 from tensorsketch._data.field import Block, Entries, Field, Piece
@@ -24,7 +24,7 @@ from tensorsketch._model.model import Model, permuted, with_origin
 from tensorsketch._model.structure import Origin
 from tensorsketch._model.variation import check_variation, keeps_change
 from tensorsketch._sketch.accumulator import brief, flat_fields, same, unpacked_settings
-from tensorsketch_backends import Array, Backend, Device, get_backend
+from tensorsketch_backends import Array, Backend, Device, backend_of, get_backend
 
 from .filling import completed
 from .request import Recipe
@@ -128,7 +128,10 @@ class Job(Resumable, kind="Checkpoint"):
                 "attribute is stale, remove it, or pass the values as an array"
             )
         try:
-            model = self._method.finish(self.state, target, again and again.tally)
+            finish = functools.partial(
+                self._method.finish, self.state, target, again and again.tally
+            )
+            model = self._backend.retrying(finish)
         except MemoryError as error:
             raise self._outgrown() from error
         model = self._presented(model, data)
@@ -144,6 +147,14 @@ class Job(Resumable, kind="Checkpoint"):
 
     def of_array(self, data: Field) -> Model | None:
         """Return the model of an array in memory, or None if it must be taken in pieces."""
+        try:
+            return self._of_array(data)
+        except MemoryError:
+            if self._backend is CPU and backend_of(data.in_memory) is CPU:
+                raise
+            return None
+
+    def _of_array(self, data: Field) -> Model | None:
         recipe, array, gaps = self.recipe, data.in_memory, None
         assert array is not None
         try:

@@ -1,5 +1,6 @@
 """Sketches that are linear in the data, and so take updates in any order."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Generic, Self, TypeVar
@@ -8,6 +9,7 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import (
+    CPU,
     DType,
     DTypeLike,
     all_finite,
@@ -19,7 +21,8 @@ from tensorsketch._base.errors import check_fits
 from tensorsketch._base.stored import Arrays, Fields, expect
 from tensorsketch._data.field import Block, Piece
 from tensorsketch._data.objects import SparseField
-from tensorsketch_backends import Array, Backend, Device
+from tensorsketch._linalg.scaling import flushed_below, norm
+from tensorsketch_backends import Array, Backend, Device, backend_of
 
 from .accumulator import Accumulator, Admitted, SpecT
 from .lanes import Update, added
@@ -40,6 +43,7 @@ class LinearAccumulator(Accumulator[SpecT], Generic[SpecT, Maps]):
     def __init__(self, spec: SpecT, dtype: DTypeLike, device: Device) -> None:
         super().__init__(spec, dtype, device)
         self._sums: Arrays = {}
+        self._has_values = False  # whether an update is known to have had any but 0
         self.appended: list[Run] = []  # so that a part cannot be merged twice
         self._maps: dict[tuple[Backend, DType], Maps] = {}
         self._check_size(self.backend, self.dtype or np.dtype("float32"), 0)
@@ -131,10 +135,22 @@ class LinearAccumulator(Accumulator[SpecT], Generic[SpecT, Maps]):
             self._commit(given, "block", list(self._sketch_block(given, offsets)), length)
 
     def _commit(self, given: Admitted, name: str, updates: list[Update], length: int) -> None:
-        if not all_finite(given.backend, [update.values for update in updates]):
+        backend, values = given.backend, [update.values for update in updates]
+        if not all_finite(backend, values):
             refuse_values(given.array, name, given.dtype)
-        self._apply(given.backend, given.dtype, updates, length)
+        flushed = self._is_flushed(given, values)
+        self._apply(backend, given.dtype, updates, length)
+        if flushed:
+            self.measures = dataclasses.replace(self.measures, flushed=True)
         self.settle(given.backend, given.dtype)
+
+    def _is_flushed(self, given: Admitted, sketches: list[Array]) -> bool:
+        """Say whether the device took a block as zeros. That matters while it has had no other."""
+        backend, xp = given.backend, given.backend.xp
+        if self._has_values or not flushed_below(backend, given.dtype):
+            return False
+        self._has_values = any(bool(xp.any(sketch != 0)) for sketch in sketches)
+        return not self._has_values and norm(backend_of(given.array) or CPU, given.array) > 0
 
     def _apply(self, backend: Backend, dtype: DType, updates: list[Update], length: int) -> None:
         length = max(self.length, length) if None in self.spec.shape else 0

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsketch._base.arrays import CPU
 from tensorsketch._data.encoding import Encoding
-from tensorsketch_backends import Array
+from tensorsketch_backends import Array, Backend
 
 
 class Bound(NamedTuple):
@@ -18,19 +19,21 @@ class Bound(NamedTuple):
     each: bool
     missing: Encoding = Encoding()
 
-    def met_by(self, gaps: Array, cells: int) -> bool:
+    def met_by(self, backend: Backend, gaps: Array, cells: int) -> bool:
         """Say whether errors, in double precision, are within it. `cells` counts for the mean."""
-        largest = gaps.max(initial=0)
+        largest = backend.largest(gaps)
         if self.each or largest <= self.size or not self.size:
             return bool(largest <= self.size)
-        scaled = gaps.ravel() / self.size
-        return bool(scaled @ scaled <= (1 - 1e-9) * cells)
+        return float(backend.energy(gaps / self.size)) <= (1 - 1e-9) * cells
 
 
-def distances(first: Array, second: Array) -> Array:
-    """Return how far apart the cells of two arrays of one type are, in double precision."""
-    if first.dtype.kind == "f":
-        return abs(first.astype(float) - second)
+def distances(first: Array, second: Array, backend: Backend = CPU) -> Array:
+    """Return how far apart the cells of two arrays of one type are, in double precision.
+
+    Integers must be on the host.
+    """
+    if backend.dtype_of(first).kind == "f":
+        return abs(backend.cast(first, np.dtype(float)) - second)
     unsigned = f"u{first.itemsize}"  # the difference is exact in it, however large the numbers
     larger = np.maximum(first, second).view(unsigned)
     smaller = np.minimum(first, second).view(unsigned)

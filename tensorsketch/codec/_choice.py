@@ -9,6 +9,7 @@ from tensorsketch._linalg.sampling import draw
 from tensorsketch_backends import Array, Backend
 
 from ._bases import LONGEST, Basis, Kind
+from ._crossing import sample_size
 from ._effort import Effort
 from ._learning import BYTES_PER_DOUBLING, SHARPNESS, Learned
 from ._quantiser import stride_for
@@ -69,9 +70,10 @@ class _Fibres:
         self._backend, self._core, self._mode, self._step = backend, core, mode, step
         shape = (math.prod(core.shape[:mode]), now.length, -1)
         turned = backend.xp.matrix_transpose(backend.xp.reshape(core, shape))
-        energies = backend.to_host(backend.energies(turned)).ravel()
-        self.count, self._stride = len(energies), stride_for(len(energies), most)
-        self._energies = energies[:: self._stride] / step**2
+        energies = backend.xp.reshape(backend.energies(turned), (-1,))
+        self.count = energies.shape[0]
+        self._stride = stride_for(self.count, sample_size(backend, math.prod(core.shape), most))
+        self._energies = backend.to_host(energies[:: self._stride]) / step**2
         self._likely = np.log1p(self._energies * (SHARPNESS**2 / now.length)).astype(float)
 
     def drawn(self, size: int) -> tuple[Array, Array]:
@@ -89,6 +91,7 @@ class _Fibres:
         rows, weights = self.drawn(max(2 * cells // length, cells >> 12) + 8 * length)
         coarse = self._energies.mean() < 3e4  # or single precision would blur the weak directions
         gram = backend.gram(rows * backend.xp.sqrt(weights)[:, None], coarse)
+        gram = backend.cast(gram, backend.dtype_of(rows)) if coarse and backend.distant else gram
         return backend.to_host(gram).astype(float)
 
 

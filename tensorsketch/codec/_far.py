@@ -18,6 +18,7 @@ from tensorsketch._base.arrays import CPU, tiles
 from tensorsketch._base.errors import warn
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.measures import NO_LIMITS, Spread
+from tensorsketch._linalg.scaling import flushed_below
 from tensorsketch_backends import Array, Backend
 
 from ._missing import gaps_in, in_type, parts_of
@@ -150,6 +151,7 @@ def over_boxes(
         codes = encoding.codes_of(codes)
         dtype = device.dtype_of(codes).newbyteorder("=")
         work = np.dtype({"b1": "u1", "f2": "f4"}.get(dtype.str[1:], dtype))
+        work = device.widest(work) if flushed_below(device, work) else work
         codes = device.load(device.xp.reshape(codes, (-1,)), work)
         gaps = gaps_in(device, codes, in_type(encoding, dtype))
         return measure(device, codes if gaps is None else codes[~gaps], unpacking)
@@ -182,10 +184,21 @@ def _of_box(backend: Backend, codes: Array, unpacking: Encoding) -> Census:
     low, high = seen[:_EXTREMES][-1].item(), seen[-_EXTREMES:][0].item()
     marks = [(part > low) & (part < high) for part in parts_of(backend, codes)]
     inside = marks[0] if len(marks) == 1 else marks[0] & marks[1]
-    outer = backend.to_host(codes[~inside])
+    outer = _outer_to_host(backend, codes[~inside], seen)
     groups = _complex_groups if outer.dtype.kind == "c" else _real_groups
     inner = Key(), spread_of_codes(backend, codes[inside], unpacking)
     return _gathered([inner, *groups(outer, unpacking)])
+
+
+def _outer_to_host(backend: Backend, codes: Array, seen: Array) -> Array:
+    """A sample's extreme may fill much of a box, as 0 does in rain. Only its count crosses."""
+    if not backend.distant or backend.dtype_of(codes).kind == "c":
+        return backend.to_host(codes)
+    parts = []
+    for end in np.delete(seen, slice(_EXTREMES, -_EXTREMES)):
+        count, codes = codes.shape[0], codes[codes != end.item()]
+        parts.append(np.full(count - codes.shape[0], end))
+    return np.concatenate([*parts, backend.to_host(codes)])
 
 
 def _real_groups(codes: Array, unpacking: Encoding) -> list[Group]:

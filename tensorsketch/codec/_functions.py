@@ -68,8 +68,13 @@ def encode(
     return encode_with(Settings.checked(*given), array)
 
 
-def encode_with(settings: Settings, array: Array, watch: _stream.Watcher | None = None) -> bytes:
-    """Do `encode`."""
+def encode_with(
+    settings: Settings,
+    array: Array,
+    watch: _stream.Watcher | None = None,
+    device: Backend | None = None,
+) -> bytes:
+    """Do `encode`. An array on the host may be transformed on a `device`."""
     backend, array = as_array(array, "array")
     dtype = backend.dtype_of(array).newbyteorder("=")
     if dtype not in _stream.TYPES:
@@ -77,11 +82,16 @@ def encode_with(settings: Settings, array: Array, watch: _stream.Watcher | None 
     if backend is not CPU and dtype == "float32" and array.dtype != backend.xp.float32:
         settings = settings.rounded(functools.partial(_nearest, backend, array.dtype))
         array = backend.cast(array, dtype)  # from bfloat16 or float8, exactly
-    if not backend.supports(dtype) or dtype.kind == "u":  # few libraries can compute in these
-        backend, array = CPU, backend.to_host(array)
-    with backend.scope():
-        bound = settings.bound_for(backend, array)
-        return _stream.encode(backend, array, bound, EFFORTS[settings.effort], watch)
+    device = device if device and backend is CPU else backend
+    if not device.supports(dtype) or dtype.kind == "u":  # few libraries can compute in these
+        backend, device, array = CPU, CPU, backend.to_host(array)
+
+    def stream() -> bytes:
+        with device.scope():
+            bound = settings.bound_for(backend, array)
+            return _stream.encode(device, array, bound, EFFORTS[settings.effort], watch)
+
+    return device.retrying(stream)
 
 
 def _nearest(backend: Backend, short: object, number: float) -> float:
@@ -119,4 +129,4 @@ def decode_within(stream: Bytes, most_cells: int | None, device: Device = None) 
         raise TypeError(f"the stream must be bytes, not {type(stream).__name__}") from None
     backend = CPU if device is None else get_backend(device)
     with backend.scope(), np.errstate(all="ignore"):
-        return _stream.decode(backend, content, most_cells)
+        return backend.retrying(lambda: _stream.decode(backend, content, most_cells))

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType
+from tensorsketch._base.arrays import DType, mask_to_host
 from tensorsketch._data.interpolation import interpolated
 from tensorsketch._data.mask import deflated, inflated
-from tensorsketch_backends import Array
+from tensorsketch_backends import Array, Backend
 
 from . import _predicted
 from ._bound import Bound
@@ -30,33 +30,58 @@ def usual_range(sample: Array, low: float, high: float, bound: Bound) -> tuple[f
     return lower, upper
 
 
+def are_alike(backend: Backend, values: Array) -> bool:
+    """Say whether all values have the same bits. Zeros may differ in sign, and NaNs otherwise."""
+    bits = backend.bits(backend.xp.reshape(values, (-1,)))
+    return bool(backend.xp.all(bits == bits[0]))
+
+
 @dataclasses.dataclass(frozen=True)
 class Outliers:
-    """The outliers and masked cells of a tile, and their values in C order, on the host."""
+    """The outliers and masked cells of a tile, and their values in C order, on the host.
+
+    If all have the same bits, there is only one value.
+    """
 
     cells: Array
     values: Array
 
-    def filled(self, tile: Array) -> Array:
+    @classmethod
+    def of(cls, backend: Backend, tile: Array, cells: Array) -> Self:
+        """Take some cells of a tile, at least one, from its device."""
+        values = tile[cells]
+        values = values[:1] if are_alike(backend, values) else values
+        return cls(mask_to_host(backend, cells), backend.to_host(values))
+
+    def filled(self, backend: Backend, tile: Array, cells: Array) -> Array:
         """Return a copy of the tile in which those cells have values that are cheap to code."""
-        known = tile[~self.cells]
-        if not len(known):
-            return np.zeros_like(tile)
-        low, high = known.min(), known.max()
+        xp, dtype, known = backend.xp, backend.dtype_of(tile), tile[~cells]
+        if not known.shape[0]:
+            return xp.zeros_like(tile)
+        low, high = xp.min(known), xp.max(known)
+        whole = bool(xp.all(known[:4096] == xp.round(known[:4096])))
+        del known
         unit = max(abs(float(low)), abs(float(high))) or 1.0
-        smooth = np.divide(tile, unit, np.zeros(tile.shape), where=~self.cells, dtype=float)
+        working = dtype if backend.distant else np.dtype("float64")
+        smooth = backend.cast(xp.where(cells, 0, tile), working) / unit
         axis = self._repeats_along()
         if axis is None:
-            smooth = interpolated(CPU, smooth[None], self.cells)[0]
+            smooth = interpolated(backend, smooth[None], self.cells)[0]
         else:  # the same linear map for each slice adds nothing along that axis
-            slices = interpolated(CPU, np.moveaxis(smooth, axis, 0), self.cells.take(0, axis))
-            smooth = np.moveaxis(slices, 0, axis)
-        guess = smooth[self.cells] * unit
-        filled = tile.copy()
-        whole = np.array_equal(known[:4096], np.rint(known[:4096]))
-        guess = np.rint(guess) if whole else guess
-        filled[self.cells] = np.clip(guess.astype(tile.dtype), low, high)
+            slices = interpolated(backend, xp.moveaxis(smooth, axis, 0), self.cells.take(0, axis))
+            smooth = xp.moveaxis(slices, 0, axis)
+        guess = smooth[cells] * unit
+        guess = backend.cast(xp.round(guess) if whole else guess, dtype)
+        filled = xp.asarray(tile, copy=True)
+        filled[cells] = xp.minimum(xp.maximum(guess, low), high)
         return filled
+
+    def put(self, backend: Backend, tile: Array) -> Array:
+        """Write the values into a tile, and return it."""
+        cells = backend.from_host(self.cells)
+        values = backend.from_host(self.values)
+        tile[cells] = values[0] if len(self.values) == 1 else values
+        return tile
 
     def _pattern(self) -> Array:
         """Return the cells, cut to a length of 1 along each axis where they repeat."""
@@ -75,10 +100,9 @@ class Outliers:
         pattern = self._pattern()
         out.counts(sum(1 << axis for axis, length in enumerate(pattern.shape) if length == 1))
         out.part(deflated(pattern))
-        bits = self.values.view(f"u{self.values.itemsize}")
-        alike = bool((bits == bits[0]).all())
+        alike = len(self.values) == 1
         out.counts(alike)
-        out += self.values[:1].tobytes() if alike else _predicted.lossless(self.values, [64])
+        out += self.values.tobytes() if alike else _predicted.lossless(self.values, [64])
 
     @classmethod
     def read(cls, source: Reader, shape: tuple[int, ...], dtype: DType) -> Self:

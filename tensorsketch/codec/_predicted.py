@@ -1,7 +1,7 @@
 """Code a tile with no transform: round its values, and take differences between neighbours.
 
-This suits whole numbers near lossless, and is how a bound of 0 is met. It runs on the host, in
-arithmetic that is the same everywhere.
+This suits whole numbers near lossless, and is how a bound of 0 is met. It is decoded on the host,
+in arithmetic that is the same everywhere.
 """
 
 import dataclasses
@@ -10,15 +10,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType, on_host
-from tensorsketch_backends import Array, backend_of
+from tensorsketch._base.arrays import CPU, DType, cut_axis, on_host
+from tensorsketch_backends import Array, Backend, backend_of
 
 from ._bound import Bound, distances
 from ._bytes import Reader, Writer
+from ._crossing import integers_to_host, sample_size
 from ._integers import entropy, read_tensors, write_tensors
 
 _DOUBLE = np.dtype("float64")
-_BOXES = 16
+_BOXES, _GLANCE = 16, 1 << 13  # of a first sample, and its cells
 # Only size and speed rest on these two: each lattice is checked, and lossless is the way out.
 _MOST_LATTICES = 16  # that are tried for one tile
 _FINER = 0.9  # the bound that the next lattice is made for, over that of one that failed
@@ -33,35 +34,38 @@ class Lattice:
     step: float
     top: float
 
-    def indices(self, values: Array) -> Array:
+    def indices(self, backend: Backend, values: Array) -> Array:
         """Return the nearest n to each value."""
-        return np.rint((values.astype(float) - self.origin) / self.step).astype(np.int64)
+        steps = (backend.cast(values, _DOUBLE) - self.origin) / self.step
+        return backend.cast(backend.xp.round(steps), np.dtype("int64"))
 
-    def values(self, indices: Array, dtype: DType) -> Array:
+    def values(self, backend: Backend, indices: Array, dtype: DType) -> Array:
         """Undo `indices`."""
         with np.errstate(over="ignore"):  # the last point may lie beyond the largest float
-            return np.clip(indices * self.step + self.origin, self.origin, self.top).astype(dtype)
+            points = backend.cast(indices, _DOUBLE)
+            points *= self.step
+            points += self.origin
+            return backend.cast(backend.clip(points, self.origin, self.top), dtype)
 
 
-def _lattice(values: Array, low: float, high: float, bound: Bound) -> Lattice | None:
+def _lattice(
+    backend: Backend, values: Array, low: float, high: float, bound: Bound
+) -> Lattice | None:
     """Return the coarsest lattice that should meet a bound, if any can."""
-    if max(-low, high) > 2**52 and values.dtype.kind != "f":
+    xp, dtype = backend.xp, backend.dtype_of(values)
+    if max(-low, high) > 2**52 and dtype.kind != "f":
         return None
-    if values.dtype.kind != "f" or (max(-low, high) < 2**52 and _whole(values)):
+    if dtype.kind != "f" or (max(-low, high) < 2**52 and xp.all(values == xp.round(values))):
         size = min(bound.size, 2**60)  # beyond any range here, and its square is finite
         step = 2 * math.floor(min(size, high - low)) + 1
         if not bound.each:  # a step of s leaves a mean square of (s^2 + 2) / 12 if even, or less
             step = math.floor(math.sqrt(12 * min(size, high - low) ** 2 + 1))
             step -= step % 2 == 0 and step**2 + 2 > 12 * size**2
         return Lattice(low, step, high)
-    spacing = float(np.spacing(values.dtype.type(max(-low, high) / 2)))
+    spacing = float(np.spacing(dtype.type(max(-low, high) / 2)))
     stride = 2 * (bound.size - 2 * spacing) * (0.9999 if bound.each else 1.71)
     usable = 2 * spacing < stride < math.inf and high - low < math.inf
     return Lattice(low, stride, high) if usable else None
-
-
-def _whole(values: Array) -> bool:
-    return bool(np.array_equal(values, np.rint(values)))
 
 
 def _bits(integers: Array) -> float:
@@ -71,8 +75,11 @@ def _bits(integers: Array) -> float:
     return entropy(lengths) / len(lengths) + float(lengths.mean())
 
 
-def _differenced(integers: Array, axis: int) -> Array:
-    return np.diff(integers, axis=axis, prepend=integers.dtype.type(0))
+def _differenced(backend: Backend, integers: Array, axis: int) -> Array:
+    found = backend.xp.asarray(integers, copy=True)
+    later = cut_axis(found, axis, slice(1, None))
+    later -= cut_axis(integers, axis, slice(0, -1))
+    return found
 
 
 def _glance(values: Array, cells: int) -> Array:
@@ -96,7 +103,7 @@ def _best_axes(boxes: Array) -> tuple[list[int], float]:
     axes: list[int] = []
     bits = _bits(boxes[inner])
     for _ in shape:
-        trials = {a: _differenced(boxes, a + 1) for a in range(len(shape)) if a not in axes}
+        trials = {a: _differenced(CPU, boxes, a + 1) for a in range(len(shape)) if a not in axes}
         least, axis = min((_bits(trial[inner]), a) for a, trial in trials.items())
         if least >= bits:
             break
@@ -110,60 +117,76 @@ def _as_integers(values: Array) -> Array:
     return bits ^ (bits >> 8 * values.itemsize - 1 & np.iinfo(bits.dtype).max)
 
 
-def may_beat(size: float, values: Array, low: float, high: float, bound: Bound) -> bool:
-    """Say whether `encode` seems to take fewer bytes. A close call gets a larger sample."""
-    guess = _guess_size(values, low, high, bound, 1 << 13)
+def may_beat(
+    size: float, guess: float, values: Array, low: float, high: float, bound: Bound
+) -> bool:
+    """Say whether `encode` seems to take fewer bytes. A close `guess` gets a larger sample."""
     if 0.85 * size < guess < size:
-        guess = _guess_size(values, low, high, bound, 1 << 16)
+        cells = sample_size(backend_of(values) or CPU, 4 * math.prod(values.shape), 8 * _GLANCE)
+        guess = guess_size(values, low, high, bound, max(cells, _GLANCE))
     return guess < size
 
 
-def _guess_size(values: Array, low: float, high: float, bound: Bound, cells: int) -> float:
+def guess_size(values: Array, low: float, high: float, bound: Bound, cells: int = _GLANCE) -> float:
+    """Guess the bytes that `encode` takes, from so many cells."""
     sample = _glance(values, cells)
-    lattice = _lattice(sample, low, high, bound)
+    lattice = _lattice(CPU, sample, low, high, bound)
     if lattice is None:
         return math.prod(values.shape) * sample.itemsize
-    return math.prod(values.shape) * _best_axes(lattice.indices(sample))[1] / 8
+    return math.prod(values.shape) * _best_axes(lattice.indices(CPU, sample))[1] / 8
 
 
 def encode(
-    values: Array, low: float, high: float, bound: Bound, cells: int, blocks: Sequence[int]
+    backend: Backend,
+    values: Array,
+    low: float,
+    high: float,
+    bound: Bound,
+    cells: int,
+    blocks: Sequence[int],
 ) -> Writer:
     """Code finite values that lie from `low` to `high`, of which `cells` count for the RMSE.
 
     A lattice may miss the bound, since its points are rounded to the values' type. Finer ones are
-    then tried, and at last the values are coded with no loss.
+    then tried, and at last the values are coded with no loss. Only floats with a bound above 0
+    may be on a device.
     """
-    size = bound.size
+    size, dtype = bound.size, backend.dtype_of(values)
     for _ in range(_MOST_LATTICES):
-        if (lattice := _lattice(values, low, high, bound._replace(size=size))) is None:
+        if (lattice := _lattice(backend, values, low, high, bound._replace(size=size))) is None:
             break
-        integers = lattice.indices(values)
-        back = lattice.values(integers, values.dtype)
+        integers = lattice.indices(backend, values)
+        back = lattice.values(backend, integers, dtype)
         exact = bound.size or back.tobytes() == values.tobytes()  # the sign of zero too
-        if exact and bound.met_by(distances(values, back), cells):
+        if exact and bound.met_by(backend, distances(values, back, backend), cells):
             out = Writer([1])
             out.reals(_DOUBLE, *dataclasses.astuple(lattice))
-            room = np.int32 if (high - low) / lattice.step * 2**values.ndim < 2**30 else np.int64
-            return _with_differences(out, integers.astype(room), blocks)
+            room = "i4" if (high - low) / lattice.step * 2**values.ndim < 2**30 else "i8"
+            return _with_differences(backend, out, backend.cast(integers, np.dtype(room)), blocks)
         if lattice.step == 1 or not bound.size:
             break
         finer = _FINER * lattice.step / (2 if bound.each else 12**0.5)
         size = finer if finer < size else _FINER * size  # whole steps are rounded, and may repeat
-    return lossless(values, blocks)
+    return lossless(backend.to_host(values), blocks)
 
 
 def lossless(values: Array, blocks: Sequence[int]) -> Writer:
     """Code the bits of any values."""
     bits = _as_integers(values) if values.dtype.kind == "f" else values.view(f"i{values.itemsize}")
-    return _with_differences(Writer([0]), bits.astype(np.promote_types(bits.dtype, "i2")), blocks)
+    return _with_differences(
+        CPU, Writer([0]), bits.astype(np.promote_types(bits.dtype, "i2")), blocks
+    )
 
 
-def _with_differences(out: Writer, integers: Array, blocks: Sequence[int]) -> Writer:
+def _with_differences(
+    backend: Backend, out: Writer, integers: Array, blocks: Sequence[int]
+) -> Writer:
     """Differences wrap round in the integers' type, as the decoder's sums do in a wider one."""
     axes = _best_axes(_glance(integers, 1 << 15))[0]
     for axis in axes:
-        integers = _differenced(integers, axis)
+        integers = _differenced(backend, integers, axis)
+    if backend is not CPU:
+        integers = integers_to_host(backend, integers)
     out.counts(sum(1 << axis for axis in axes))
     write_tensors(out, [integers], blocks)
     return out
@@ -178,6 +201,6 @@ def decode(source: Reader, shape: tuple[int, ...], dtype: DType) -> Array:
         if axes >> axis & 1:
             np.cumsum(integers, axis, out=integers)
     if lattice is not None:
-        return lattice.values(integers, dtype)
+        return lattice.values(CPU, integers, dtype)
     bits = integers.astype(f"i{dtype.itemsize}")
     return (_as_integers(bits) if dtype.kind == "f" else bits).view(dtype)

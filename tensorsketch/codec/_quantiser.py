@@ -20,7 +20,7 @@ from tensorsketch._linalg.scaling import energy
 from tensorsketch_backends import Array, Backend
 
 from ._blocks import Blocks, usual_sides
-from ._integers import type_for
+from ._crossing import sample_size
 
 _SAMPLE = 1 << 15
 _USUAL = 0.4  # of a step: what is added before rounding down, where nothing else is known
@@ -47,6 +47,7 @@ def stride_for(count: int, size: int) -> int:
 def sample_of(backend: Backend, tensor: Array, size: int = _SAMPLE) -> Array:
     """Return about so many cells, on the host. The same shape gives the same ones."""
     flat = backend.xp.reshape(tensor, (-1,))
+    size = sample_size(backend, flat.shape[0], size)
     return np.ascontiguousarray(backend.to_host(flat[:: stride_for(flat.shape[0], size)]))
 
 
@@ -125,12 +126,6 @@ class Rounding:
     def signed(self, levels: Array) -> Array:
         """Give magnitudes the corner's signs."""
         return self.backend.xp.copysign(levels, self.corner)
-
-
-def as_integers(levels: Array) -> Array:
-    """Return whole floats in the narrowest type of integer that can be coded."""
-    peak = max(-levels.min(initial=0), levels.max(initial=0))
-    return levels.astype(type_for(peak))
 
 
 def _reach(backend: Backend, sizes: Array, least: float) -> list[int]:

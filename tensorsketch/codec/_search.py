@@ -13,11 +13,13 @@ from tensorsketch_backends import Array, Backend
 from . import _choice, _quantiser
 from ._bases import Basis, Kind, forward
 from ._bound import Bound
+from ._crossing import integers_to_host
 from ._effort import Effort, Layout
 from ._frame import Frame
 from ._quantiser import Rounding, sample_of
 from ._transformed import MOST_PIECES, Transformed, boxes, counted, even_edges, rebuilt, sides
 
+_RIVAL_DOUBT = 1.2  # how far a guess from a sample may be below the true size
 _MOST_AIMS = 12  # tried for an RMSE that is measured on decoded values. Only size rests on it
 
 
@@ -33,6 +35,8 @@ class Task:
         Which cells are stored elsewhere, and may have any value here.
     cells : int
         How many count for the RMSE.
+    rival : float
+        About the bytes that the tile takes with no transform.
     """
 
     backend: Backend
@@ -42,6 +46,7 @@ class Task:
     cells: int
     bound: Bound
     effort: Effort
+    rival: float
 
     def gaps(self, back: Array) -> Array:
         """Return the errors of decoded working values, which are clipped to the range in place."""
@@ -137,10 +142,21 @@ class _Search:
             self._cores = self._forward(xp.where(moved, back, task.work))
         return True
 
-    def _found(self, step: float, corners: Sequence[Array]) -> Transformed:
-        on_host = [self._backend.to_host(corner) for corner in corners]
-        frame, integers = self._task.frame, list(map(_quantiser.as_integers, on_host))
-        return Transformed(self._shape, frame, self._edges, self._bases, step, integers)
+    def _is_hopeless(self, corners: Sequence[Array]) -> bool:
+        """Say whether the rival is so much smaller that the corners need not leave their device."""
+        xp, most_bits = self._backend.xp, 8 * _RIVAL_DOUBT * self._task.rival
+        if not self._backend.distant or self._task.effort.thorough:
+            return False
+        # A level takes about 3 bits more than its digits, for its sign and its length.
+        bits = (xp.sum(xp.log2(xp.maximum(7 * xp.abs(c), xp.ones_like(c)))) for c in corners)
+        return float(sum(bits)) > most_bits
+
+    def _found(self, step: float, corners: Sequence[Array]) -> Iterator[Transformed]:
+        """Yield the tile with these corners and no corrections, unless it is hopeless."""
+        if self._is_hopeless(corners):
+            return
+        integers = [integers_to_host(self._backend, corner) for corner in corners]
+        yield Transformed(self._shape, self._task.frame, self._edges, self._bases, step, integers)
 
     def for_rmse(self) -> Iterator[Transformed]:
         """The transforms are orthonormal, so the error is that of the cores, or less if clipped."""
@@ -149,7 +165,7 @@ class _Search:
         whole = task.frame.dtype.kind != "f"
         if not (whole or self._relaxed or task.effort.thorough):
             if rounded := _quantiser.within(self._backend, self._cores, allowed, step):
-                yield self._found(*rounded)
+                yield from self._found(*rounded)
             return
         if whole:  # rounding to whole numbers adds about a twelfth to the mean square
             aim = max(aim / 2, aim - task.cells / 12 / task.frame.unit**2)
@@ -161,7 +177,7 @@ class _Search:
             share = self._loss(self._back(corners, step)) / allowed
             best = (step, corners) if share <= 1 and (best is None or step > best[0]) else best
             if best is not None and (0.975 < share <= 1 or attempt > 1 + 2 * task.effort.thorough):
-                yield self._found(*best)
+                yield from self._found(*best)
                 return
             aim *= min(2, 1 / max(share, 0.1)) * (0.999 if attempt < 3 else 0.95)
 
@@ -176,19 +192,20 @@ class _Search:
         """Decode, and correct the few cells that are still too far off."""
         for stride in self._task.effort.strides:
             step = float(np.float32(self._step * stride))
-            yield self._corrected(*self._rounded(step))
+            yield from [self._corrected(*pair) for pair in self._rounded(step)]
 
-    def _rounded(self, step: float) -> tuple[Transformed, Array]:
-        """Return the tile with no corrections, and its working values. The rest is let go."""
+    def _rounded(self, step: float) -> list[tuple[Transformed, Array]]:
+        """Return what is `_found`, with its working values. The rest is let go."""
         parts = (Rounding.of(self._backend, core, step) for core in self._cores)
         corners = [part.signed(part.levels(step)[0]) for part in parts]
-        return self._found(step, corners), self._back(corners, step)
+        return [(found, self._back(corners, step)) for found in self._found(step, corners)]
 
     def _corrected(self, found: Transformed, back: Array) -> Transformed:
         backend, xp = self._backend, self._backend.xp
         gaps = xp.reshape(self._task.gaps(back), (-1,))
         (places,) = xp.nonzero(xp.abs(gaps) > self._reach)
         fix = float(np.float32(1.999 * self._reach))
-        fixes = np.rint(backend.to_host(xp.take(gaps, places)).astype(float) / fix)
-        places = backend.to_host(places)
+        wrong = backend.cast(xp.take(gaps, places), backend.widest(self._task.frame.working))
+        fixes = integers_to_host(backend, xp.round(wrong / fix)).astype(float)
+        places = backend.to_host(backend.cast(places, np.dtype("int32")))
         return dataclasses.replace(found, fix=fix, places=places, fixes=fixes, inverted=back)

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType, all_finite, real_dtype
+from tensorsketch._base.arrays import CPU, DType, real_dtype, transfer
 from tensorsketch._base.errors import check_fits
-from tensorsketch_backends import Array, Backend
+from tensorsketch_backends import Array, Backend, backend_of
 
 from . import _tile
 from ._bases import LONGEST
@@ -24,6 +24,7 @@ MAGIC, VERSION = b"\x89TQ", 1
 _CODES = ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16")
 TYPES = tuple(map(np.dtype, _CODES))  # by their numbers in a stream
 MOST_CELLS = 5 << 20  # in a tile
+_TILE_BLOCKS = 2  # working blocks of a device: its search holds about ten times a tile
 _FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
 _MOST_AXES, _MOST_MODES = 64, 6
 _RAW, _TILED = 0, 1
@@ -62,9 +63,10 @@ def tile_edges(shape: Sequence[int], longest: int, cells: int) -> tuple[int, ...
         axis = edges.index(max(edges))
         count = counted(shape, edges)[axis] + 1  # cut the longest side once more
         most[axis] = min(-(-shape[axis] // count), edges[axis] - 1)  # so the loop must end
+    fewest = min(_FEWEST_CELLS, cells)
     for axis in reversed(range(len(shape))):
-        if edges[axis] < shape[axis] and 2 * math.prod(edges) < _FEWEST_CELLS:
-            most[axis] = min(shape[axis], edges[axis] * (_FEWEST_CELLS // math.prod(edges)))
+        if edges[axis] < shape[axis] and 2 * math.prod(edges) < fewest:
+            most[axis] = min(shape[axis], edges[axis] * (fewest // math.prod(edges)))
             edges = even_edges(shape, most)
     return edges
 
@@ -72,17 +74,19 @@ def tile_edges(shape: Sequence[int], longest: int, cells: int) -> tuple[int, ...
 def encode(
     backend: Backend, array: Array, bound: Bound, effort: Effort, watch: Watcher | None = None
 ) -> bytes:
-    """Return the stream of an array. Call this in its back end's scope.
+    """Return the stream of an array. Call this in the back end's scope.
 
-    `watch` is shown the array as it will be decoded, which takes less time than decoding.
+    An array on the host crosses to the device a tile at a time. `watch` is shown the array as it
+    will be decoded, which takes less time than decoding.
     """
-    header, head = Header(backend.dtype_of(array).newbyteorder("="), tuple(array.shape)), Writer()
+    home = backend_of(array) or CPU
+    header, head = Header(home.dtype_of(array).newbyteorder("="), tuple(array.shape)), Writer()
     head.counts(TYPES.index(header.dtype), len(header.shape), *header.shape)
     nbytes, parts, decoded = math.prod(header.shape) * header.dtype.itemsize, list[bytes](), array
     if nbytes > 16:
         parts, decoded = _in_tiles(backend, array, header, bound, effort, watch is not None)
     if not 0 < sum(map(len, parts)) <= nbytes:
-        raw = backend.to_host(array).astype(header.dtype, copy=False).tobytes()
+        raw = home.to_host(array).astype(header.dtype, copy=False).tobytes()
         parts, decoded = [bytes([_RAW]), raw], array
     if watch is not None:
         watch(decoded)
@@ -93,21 +97,25 @@ def _in_tiles(
     backend: Backend, array: Array, header: Header, bound: Bound, effort: Effort, rebuild: bool
 ) -> tuple[list[bytes], Array | None]:
     """Return the table of tiles and then the tiles, and the decoded array if it is wanted."""
-    xp, shape = backend.xp, header.plane_shape
+    home = backend_of(array) or CPU
+    xp, shape, most = home.xp, header.plane_shape, MOST_CELLS
     cells = xp.reshape(array, shape)
-    planes = parts_of(backend, cells)
+    planes = parts_of(home, cells)
     if len(planes) == 2:
         bound = bound._replace(size=bound.size * _PLANE_SHARE)
-    edges, table = tile_edges(shape, effort.edge, MOST_CELLS), Writer([_TILED])
+    if backend.distant:
+        most = min(most, _TILE_BLOCKS * backend.block_bytes // max(4, header.plane_type.itemsize))
+    edges, table = tile_edges(shape, effort.edge, most), Writer([_TILED])
     places = boxes(shape, edges)
 
     def coded(place: tuple[Array, Box]) -> tuple[bytes, Array | None]:
         plane, box = place
         tile, gaps = backend.load(plane[box], header.plane_type), None
         if len(planes) == 2 and bound.size:  # a gap in one part must not dilute the other's RMSE
-            gaps = gaps_in(backend, cells[box], bound.missing)
+            gaps = gaps_in(home, cells[box], bound.missing)
+            gaps = None if gaps is None else transfer(gaps, home, backend)
         content, values = _tile.encode(backend, tile, bound, effort, gaps)
-        return content, values() if rebuild else None
+        return content, transfer(values(), backend, home) if rebuild else None
 
     tiles, values = zip(*backend.map(coded, itertools.product(planes, places)), strict=True)
     table.part(PCODEC_HEADER)
@@ -115,10 +123,10 @@ def _in_tiles(
     if not rebuild:
         return [bytes(table), *tiles], None
     planes = [
-        assembled(backend, values[start : start + len(places)], counted(shape, edges))
+        assembled(home, values[start : start + len(places)], counted(shape, edges))
         for start in range(0, len(values), len(places))
     ]
-    return [bytes(table), *tiles], xp.reshape(_of_planes(backend, planes, header), header.shape)
+    return [bytes(table), *tiles], xp.reshape(_of_planes(home, planes, header), header.shape)
 
 
 def _sealed(parts: Sequence[bytes | bytearray]) -> bytes:
@@ -236,15 +244,19 @@ def _plane(
     def decoded(number: int) -> Array:
         return _tile.decode(backend, tiles[number], sides(places[number]), header.plane_type)
 
-    if backend is not CPU or len(tiles) == 1:
+    if len(tiles) == 1 or not (backend is CPU or backend.distant):
         return assembled(backend, backend.map(decoded, range(len(tiles))), counts)
-    plane = np.empty(header.plane_shape, header.plane_type)  # so that it is not held twice
-    backend.map(lambda number: np.copyto(plane[places[number]], decoded(number)), range(len(tiles)))
+    plane = backend.zeros(header.plane_shape, header.plane_type)  # so that it is not held twice
+
+    def place(number: int) -> None:
+        plane[places[number]] = decoded(number)
+
+    backend.map(place, range(len(tiles)))
     return plane
 
 
 def _complex(backend: Backend, real: Array, imaginary: Array) -> Array:
-    """Join two planes. Arithmetic would turn an infinite part into NaN, so those go by the host."""
-    if all_finite(backend, [imaginary]):
+    """Join two planes bit for bit. Where that is done by arithmetic, they go by the host."""
+    if type(backend).complex is not Backend.complex:
         return backend.complex(real, imaginary)
     return backend.from_host(CPU.complex(backend.to_host(real), backend.to_host(imaginary)))

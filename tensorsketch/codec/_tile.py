@@ -8,20 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType
+from tensorsketch._base.arrays import CPU, DType, transfer
+from tensorsketch._linalg.scaling import flushed_below
 from tensorsketch_backends import Array, Backend
 
 from . import _predicted
 from ._bound import Bound
 from ._bytes import Reader, Writer
+from ._crossing import is_too_small, true_zeros
 from ._effort import Effort
 from ._frame import DOUBLE, Frame
 from ._missing import gaps_in
-from ._outliers import Outliers, usual_range
+from ._outliers import Outliers, are_alike, usual_range
 from ._quantiser import sample_of
 from ._search import Task, candidates
 from ._transformed import Transformed
 
+_FEWEST_GUESSED = 4096  # cells: a smaller tile is simply coded both ways
 _FEWEST_BYTES = 48  # with fewer, nothing is smaller than the raw tile by much
 
 
@@ -49,15 +52,48 @@ def encode(
     dtype, size = backend.dtype_of(tile), math.prod(tile.shape)
     low, high = _range(backend, tile)
     finite = math.isfinite(low) and math.isfinite(high)
-    if finite and gaps is None and not _has_outliers(backend, tile, low, high, bound):
+    is_plain = finite and gaps is None and not _has_outliers(backend, tile, low, high, bound)
+    is_misread = _is_misread(backend, tile, (low, high) if is_plain else None, bound)
+    if is_plain and not is_misread:
         found = _encode_finite(backend, tile, None, (low, high), bound, effort)
     else:
-        host = backend.to_host(tile)
-        cells = _cells_apart(host, bound, None if gaps is None else backend.to_host(gaps))
-        found = _encode_with_outliers(backend, host, cells, bound, effort)
+        home = backend if _sifts(backend, dtype) and not is_misread else CPU
+        own = transfer(tile, backend, home)
+        cells = _cells_apart(
+            home, own, bound, None if gaps is None else transfer(gaps, backend, home)
+        )
+        found = _brought(
+            backend, home, _encode_with_outliers(backend, home, own, cells, bound, effort)
+        )
     if found is None or len(found.content) > size * dtype.itemsize:
         return Coded(bytes([Mode.RAW]) + backend.to_host(tile).tobytes(), lambda: tile)
     return found
+
+
+def _sifts(backend: Backend, dtype: DType) -> bool:
+    """Say whether a device picks out cells by itself. NumPy is faster at it, and has every type."""
+    return backend.distant and dtype.kind == "f" and dtype.itemsize >= 4
+
+
+def _brought(backend: Backend, origin: Backend, coded: Coded | None) -> Coded | None:
+    """Return a tile that was coded on one device, with its values on another."""
+    return coded and Coded(coded.content, lambda: transfer(coded.values(), origin, backend))
+
+
+def _is_misread(
+    backend: Backend, tile: Array, ends: tuple[float, float] | None, bound: Bound
+) -> bool:
+    """Say whether subnormal cells, which the device takes as 0, may be ends or missing values.
+
+    `ends` is what the device found, if the tile has no outliers.
+    """
+    least = flushed_below(backend, backend.dtype_of(tile))
+    if not least or (ends is not None and min(map(abs, ends)) >= least):
+        return False
+    zeros = true_zeros(backend, tile)
+    if ends is None or bound.missing.limited:
+        return any(zeros)
+    return any(abs(end) < least and (end or zero) for end, zero in zip(ends, zeros, strict=True))
 
 
 def _range(backend: Backend, tile: Array) -> tuple[float, float]:
@@ -78,40 +114,48 @@ def _fills_within(bound: Bound, low: float, high: float) -> list[float]:
     return [fill for fill in bound.missing.fills if low <= float(fill) <= high]
 
 
-def _cells_apart(tile: Array, bound: Bound, gaps: Array | None) -> Array:
+def _cells_apart(backend: Backend, tile: Array, bound: Bound, gaps: Array | None) -> Array:
     """Return those that are not finite, are missing, or are so far off that they would smear."""
-    cells = gaps_in(CPU, tile, bound.missing) if gaps is None else gaps
-    cells = np.zeros(tile.shape, bool) if cells is None else cells
+    xp, cells = backend.xp, gaps_in(backend, tile, bound.missing) if gaps is None else gaps
+    cells = backend.zeros(tuple(tile.shape), np.dtype(bool)) if cells is None else cells
     usual = tile[~cells]
-    if bound.size and len(usual):
-        least, most = usual_range(sample_of(CPU, usual, 4096), *_range(CPU, usual), bound)
-        far = ~cells & ((tile < np.float64(least)) | (tile > np.float64(most)))
-        if 50 * np.count_nonzero(far) < tile.size or len(np.unique(tile[far])) <= 2:
-            cells = cells | far
+    if not bound.size or not usual.shape[0]:
+        return cells
+    limits = usual_range(sample_of(backend, usual, 4096), *_range(backend, usual), bound)
+    if limits == (-math.inf, math.inf):
+        return cells
+    far = ~cells & ((tile < np.float64(limits[0])) | (tile > np.float64(limits[1])))
+    values = tile[far]
+    is_rare = 50 * values.shape[0] < math.prod(tile.shape)
+    if is_rare or xp.all((values == xp.min(values)) | (values == xp.max(values))):
+        return cells | far
     return cells
 
 
 def _encode_with_outliers(
-    backend: Backend, tile: Array, cells: Array, bound: Bound, effort: Effort
+    backend: Backend, home: Backend, tile: Array, cells: Array, bound: Bound, effort: Effort
 ) -> Coded | None:
-    """Store some cells exactly, apart from the rest. That is done on the host."""
-    free = cells if cells.any() else None
-    filled = tile if free is None else Outliers(cells, tile[cells]).filled(tile)
-    ends = _range(CPU, filled)
-    rest = _encode_finite(backend, backend.from_host(filled), free, ends, bound, effort)
+    """Store some cells exactly, apart from the rest. All but the transforms is done at `home`."""
+    xp, dtype = home.xp, home.dtype_of(tile)
+    apart = Outliers.of(home, tile, cells) if xp.any(cells) else None
+    filled = tile if apart is None else apart.filled(home, tile, cells)
+    ends, free = _range(home, filled), apart and transfer(cells, home, backend)
+    rest = _encode_finite(backend, transfer(filled, home, backend), free, ends, bound, effort)
     if rest is None:
         return None
-    decoded = functools.cache(lambda: np.array(backend.to_host(rest.values())))
+    decoded = functools.cache(lambda: transfer(rest.values(), backend, home))
     for fill in _fills_within(bound, *ends) if bound.size else ():
         # Another machine may round a cell that is this near to the fill value itself.
-        last_place = np.spacing(abs(tile.dtype.type(fill))) if tile.dtype.kind == "f" else 1
-        cells = cells | (abs(decoded() - np.float64(fill)) <= bound.size / 20 + last_place)
+        last_place = float(np.spacing(abs(dtype.type(fill)))) if dtype.kind == "f" else 1
+        distances = xp.abs(home.load(decoded(), home.widest(dtype)) - float(fill))
+        if xp.any(near := ~cells & (distances <= bound.size / 20 + last_place)):
+            cells = cells | near
+            apart = Outliers.of(home, tile, cells)
     out = Writer()
-    if cells.any():
+    if apart is not None:
         out.counts(Mode.OUTLIERS)
-        Outliers(cells, tile[cells]).write(out)
-    content = bytes(out + rest.content)
-    return Coded(content, lambda: backend.from_host(np.where(cells, tile, decoded())))
+        apart.write(out)
+    return Coded(bytes(out + rest.content), lambda: xp.where(cells, tile, decoded()))
 
 
 def _encode_finite(
@@ -124,22 +168,32 @@ def _encode_finite(
 ) -> Coded | None:
     """Code values that lie within `ends`. The cells that are `free` are replaced in decoding."""
     dtype, size, (low, high) = backend.dtype_of(tile), math.prod(tile.shape), ends
-    if low == high:
-        bits = backend.to_host(tile).reshape(-1).view(f"u{dtype.itemsize}")
-        if (bits == bits[0]).all():  # zeros may differ in sign, and long integers past a float
-            return Coded(bytes([Mode.CONSTANT]) + bits[:1].tobytes(), lambda: tile)
+    if low == high and are_alike(backend, tile):
+        first = backend.to_host(backend.xp.reshape(tile, (-1,))[:1])
+        return Coded(bytes([Mode.CONSTANT]) + first.tobytes(), lambda: tile)
+    if is_too_small(backend, dtype, low, high):
+        tile, free = backend.to_host(tile), None if free is None else backend.to_host(free)
+        return _brought(backend, CPU, _encode_finite(CPU, tile, free, ends, bound, effort))
     if size * dtype.itemsize < _FEWEST_BYTES:
         return None
-    cells, found = size - (0 if free is None else int(np.count_nonzero(free))), []
+    cells, found = size - (0 if free is None else int(backend.xp.count_nonzero(free))), []
     mean = float(np.mean(sample_of(backend, tile, 4096) / np.float64(1 << 14)) * (1 << 14))
+    guess = _predicted.guess_size(tile, low, high, bound) if size >= _FEWEST_GUESSED else math.inf
     if frame := Frame.of(backend, dtype, low, high, min(max(mean, low), high), bound):
-        placed = None if free is None else backend.from_host(free)
-        task = Task(backend, frame, frame.enter(backend, tile), placed, cells, bound, effort)
+        task = Task(backend, frame, frame.enter(backend, tile), free, cells, bound, effort, guess)
         found = _shortest(task)
     least = min((len(coded.content) for coded in found), default=math.inf)
     promise = 2 if effort.thorough else 0.98  # how far off a guess from a sample may be
-    if size < 4096 or _predicted.may_beat(promise * least, tile, low, high, bound):
-        coded = _predicted.encode(backend.to_host(tile), low, high, bound, cells, effort.blocks)
+    if (
+        not found
+        or size < _FEWEST_GUESSED
+        or _predicted.may_beat(promise * least, guess, tile, low, high, bound)
+    ):
+        home = (
+            backend if _sifts(backend, dtype) and bound.size and backend.supports(DOUBLE) else CPU
+        )
+        own = transfer(tile, backend, home)
+        coded = _predicted.encode(home, own, low, high, bound, cells, effort.blocks)
         content = bytes([Mode.PREDICTED]) + coded
         source = Reader(memoryview(content))
         found.append(Coded(content, lambda: decode(backend, source, tuple(tile.shape), dtype)))
@@ -167,8 +221,8 @@ def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DTyp
     if mode == Mode.TRANSFORMED:
         transformed = Transformed.read(source, shape, dtype)
         source.end()
-        if outliers is None and backend.supports(DOUBLE):
-            return transformed.values(backend)
+        if (tile := _inverted(backend, transformed, outliers)) is not None:
+            return tile
         tile = transformed.values(CPU)
     elif mode == Mode.PREDICTED:
         tile = _predicted.decode(source, shape, dtype)
@@ -177,6 +231,24 @@ def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DTyp
         values = np.frombuffer(source.take(count * dtype.itemsize), dtype)
         tile = np.broadcast_to(values, math.prod(shape)).reshape(shape).copy()
     source.end()
-    if outliers is not None:
-        tile[outliers.cells] = outliers.values
-    return backend.from_host(tile)
+    return backend.from_host(tile if outliers is None else outliers.put(CPU, tile))
+
+
+def _inverted(backend: Backend, tile: Transformed, outliers: Outliers | None) -> Array | None:
+    """Decode a transformed tile on a device, or return None if that is better left to the host."""
+    frame = tile.frame
+    if not backend.supports(DOUBLE) or is_too_small(backend, frame.dtype, frame.low, frame.high):
+        return None
+    if outliers is not None and not backend.distant:
+        return None
+    try:
+        with backend.scope():
+            values = tile.values(backend)
+            if outliers is None:
+                return values
+            home = CPU if frame.dtype.kind == "u" else backend  # few libraries index in these
+            return transfer(outliers.put(home, transfer(values, backend, home)), home, backend)
+    except MemoryError:  # the stream fixes a tile's size
+        if not backend.distant:
+            raise
+        return None

@@ -14,6 +14,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import all_finite, as_array, operands, working_dtype
 from tensorsketch._base.errors import check_fits
+from tensorsketch._base.retries import retried
 from tensorsketch._base.stored import home
 from tensorsketch._sketch.sketch import state_of
 from tensorsketch_backends import Array, Backend
@@ -133,6 +134,7 @@ def _convolved(a: CountEstimate, b: CountEstimate, later: Sequence[Index]) -> Co
 
 
 @differentiable_outside_graphs
+@retried
 def outer(
     a: Operand, b: Operand, size: int | None = None, *, repeats: int | None = None, seed: int = 0
 ) -> CountEstimate:
@@ -150,6 +152,7 @@ def outer(
 
 
 @differentiable_outside_graphs
+@retried
 def kron(
     a: Operand,
     b: Operand,
@@ -184,6 +187,7 @@ def kron(
 
 
 @differentiable_outside_graphs
+@retried
 def matmul(
     a: Operand, b: Operand, size: int | None = None, *, repeats: int | None = None, seed: int = 0
 ) -> CountEstimate:
@@ -212,6 +216,7 @@ def matmul(
 
 
 @differentiable_outside_graphs
+@retried
 def covariance(
     data: Array,
     size: int | Sequence[int],

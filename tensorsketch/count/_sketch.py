@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.retries import retried
 from tensorsketch._sketch.sketch import LinearSketch
 from tensorsketch_backends import Array, Device
 
@@ -63,6 +64,7 @@ class CountSketch(LinearSketch[CountSums], kind="CountSketch"):
         with self._reading() as sums:
             return sums.tables()
 
+    @retried
     def recover(self) -> CountEstimate:
         """Return the estimate of the data so far. Nothing changes, and the stream can go on."""
         with self._reading() as sums:

@@ -2,6 +2,7 @@
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.sketch import LinearSketch
@@ -58,6 +59,7 @@ class TrainSketch(LinearSketch[TrainSums], kind="TrainSketch"):
         design = TrainSketchSpec.checked(shape, rank, range_size, core_size, seed)
         super().__init__(TrainSums(design, dtype, device))
 
+    @retried
     def recover(
         self,
         rank: checks.PerMode | None = None,
@@ -80,7 +82,8 @@ class TrainSketch(LinearSketch[TrainSums], kind="TrainSketch"):
         relative_to : {"std", "range"}, optional
             Makes `rmse` a share of the data's estimated standard deviation or range.
         """
-        target, spec = Target.checked(tol, rmse, relative_to), self._state.spec
+        target = Target.checked(tol, rmse, relative_to).with_flushing(self._state.measures)
+        spec = self._state.spec
         if rank is None:
             rank = spec.range_size if target.bounded else spec.rank or spec.range_size
         caps = checked_bonds("rank", rank, len(spec.shape))

@@ -14,6 +14,7 @@ from tensorsketch._base.arrays import (
     real_dtype,
     working_dtype,
 )
+from tensorsketch._base.retries import retried
 from tensorsketch_backends import Array, Device, get_backend
 from tensorsketch_backends._gradients import differentiable
 
@@ -22,6 +23,7 @@ from ._operands import algebra_of, check_batch
 from ._transform import Transform
 
 
+@retried
 def data_transform(tensor: Array, *, batch: int = 0) -> Array:
     """Return the unitary NumPy matrix that `transform="data"` means for a tensor.
 
@@ -38,6 +40,7 @@ def data_transform(tensor: Array, *, batch: int = 0) -> Array:
 
 
 @differentiable
+@retried
 def tprod(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
     """Return the t-product of (m, k, *tubes) and (k, n, *tubes), which is (m, n, *tubes).
 
@@ -60,6 +63,7 @@ def tprod(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int = 
 
 
 @differentiable
+@retried
 def ttranspose(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
     """Return the conjugate transpose under the t-product, of shape (columns, rows, *tubes).
 
@@ -120,6 +124,7 @@ def _without_data(
 
 
 @differentiable
+@retried
 def to_slices(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
     """Return the transformed frontal slices as a stack of matrices, (slices, rows, columns).
 
@@ -137,6 +142,7 @@ def to_slices(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0
 
 
 @differentiable
+@retried
 def from_slices(
     slices: Array,
     tubes: int | Sequence[int],

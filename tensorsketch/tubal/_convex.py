@@ -22,6 +22,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import epsilon
 from tensorsketch._base.errors import ToleranceWarning, warn
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.sampling import spread_evenly
 from tensorsketch._linalg.scaling import normalise, restore
 from tensorsketch_backends import Array
@@ -41,6 +42,7 @@ _FAR, _MOST_CLIPS = 300, 4  # times the median size, where values are clipped; t
 _SAMPLE = 10_000  # cells for that median
 
 
+@retried
 def robust_pca(
     tensor: Array,
     transform: TransformLike = "dft",
@@ -90,6 +92,7 @@ def robust_pca(
     return _separated("robust_pca", tensor, transform, weight, tol, max_iterations, batch)
 
 
+@retried
 def complete(
     tensor: Array,
     transform: TransformLike = "dft",

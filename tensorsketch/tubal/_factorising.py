@@ -8,6 +8,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import check_values, epsilon
 from tensorsketch._base.errors import check_fits
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.leading import leading_svd
 from tensorsketch._linalg.multilinear import pad
 from tensorsketch._linalg.scaling import norm, normalise
@@ -46,6 +47,7 @@ class Eigen(NamedTuple):
 
 
 @differentiable
+@retried
 def tqr(
     tensor: Array, transform: TransformLike = "dft", *, full: bool = False, batch: int = 0
 ) -> tuple[Array, Array]:
@@ -124,6 +126,7 @@ def tsvd(
     **options: Unpack[_Options],
 ) -> TSVD | Factors: ...
 @differentiable_outside_graphs
+@retried
 def tsvd(
     tensor: Array,
     rank: int | None = None,
@@ -273,6 +276,7 @@ def teigh(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) ->
 
 
 @differentiable
+@retried
 def _eigenpairs(tensor: Array, transform: TransformLike, batch: int) -> tuple[Array, Array]:
     """Return a plain tuple, since a compiled graph cannot give a named one."""
     with algebra_of(transform, batch, tensor=tensor) as (algebra, (a,)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import epsilon
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.scaling import energy, normalise, peak
 from tensorsketch._model.indexing import Indexable
 from tensorsketch_backends import Array, Backend
@@ -44,6 +45,7 @@ def _over_tail(value: float, domain: Transform, slices: Slices, rank: int, none:
     return none if value <= eps * total else math.inf
 
 
+@retried
 def projection_error(
     data: Array, sketch: Array, rank: int, transform: TransformLike = "dft"
 ) -> float:
@@ -72,6 +74,7 @@ def projection_error(
         return _over_tail(domain.weight * total, domain, slices, rank, 1.0)
 
 
+@retried
 def covariance_error(
     data: Array, sketch: Array, rank: int | None = None, transform: TransformLike = "dft"
 ) -> float:
@@ -98,6 +101,7 @@ def covariance_error(
         return _over_tail(norm, domain, slices, checks.integer("rank", rank), 0.0)
 
 
+@retried
 def psnr(data: Array, approximation: Array | Indexable) -> float:
     """Return the peak signal-to-noise ratio in decibels, with the data's largest magnitude as peak.
 

@@ -3,6 +3,7 @@
 import functools
 import math
 
+from tensorsketch._base.retries import retried
 from tensorsketch_backends import Array, Backend
 from tensorsketch_backends._gradients import differentiable
 
@@ -14,6 +15,7 @@ _SINGULAR = 4  # in units of eps: a singular value this far below the largest is
 
 
 @differentiable
+@retried
 def tinv(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
     """Return the inverse under the t-product. A singular tensor raises a ValueError.
 
@@ -29,6 +31,7 @@ def tinv(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> 
 
 
 @differentiable
+@retried
 def tsolve(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
     """Return the x with `tprod(a, x) == b`, for a (n, n, *tubes) and b (n, k, *tubes).
 
@@ -48,6 +51,7 @@ def tsolve(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int =
 
 
 @differentiable
+@retried
 def tpinv(
     tensor: Array, transform: TransformLike = "dft", *, rtol: float | None = None, batch: int = 0
 ) -> Array:
@@ -67,6 +71,7 @@ def tpinv(
 
 
 @differentiable
+@retried
 def tlstsq(
     a: Array,
     b: Array,

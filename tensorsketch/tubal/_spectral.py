@@ -8,6 +8,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import all_finite, as_array, real_dtype, transfer
 from tensorsketch._base.errors import warn
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.scaling import normalise
 from tensorsketch_backends import Array, backend_of
 from tensorsketch_backends._gradients import differentiable, differentiable_outside_graphs
@@ -20,6 +21,7 @@ _NORMS = {"fro": "fro", "frobenius": "fro", "spectral": 2, "nuclear": "nuc", "nu
 
 
 @differentiable
+@retried
 def tnorm(
     tensor: Array, ord: str | int = "fro", transform: TransformLike = "dft", *, batch: int = 0
 ) -> float | Array:
@@ -53,6 +55,7 @@ def tnorm(
         return norm if is_array else unit * float(norm)
 
 
+@retried
 def tubal_rank(
     tensor: Array, transform: TransformLike = "dft", *, rtol: float | None = None, batch: int = 0
 ) -> int | Array:
@@ -78,6 +81,7 @@ def tubal_rank(
 
 
 @differentiable
+@retried
 def svt(
     tensor: Array, threshold: float | Array, transform: TransformLike = "dft", *, batch: int = 0
 ) -> Array:
@@ -117,6 +121,7 @@ def svt(
 
 
 @differentiable_outside_graphs
+@retried
 def tfunc(
     tensor: Array,
     function: Callable[[Array], Array],

@@ -213,9 +213,11 @@ class Transform:
         return len(self._matrices) == len(self.counts) == 1
 
     def _runs(self, count: int, is_one_step: bool) -> list[slice]:
-        """Cut tubes into pieces for threads, which stay in cache through several steps."""
+        """Cut tubes into pieces that stay in cache through several steps, or fit on a device."""
         each_bytes = self.size * self.dtype.itemsize
-        if is_one_step or type(count) is not int or count * each_bytes < _SMALL_BYTES:
+        if type(count) is not int:
+            return [slice(0, count)]
+        if not self.backend.distant and (is_one_step or count * each_bytes < _SMALL_BYTES):
             return [slice(0, count)]
         return self.backend.split(count, 3 * each_bytes)
 
@@ -255,7 +257,10 @@ class Transform:
         if self._pairs is None or len(self.counts) == 1:
             return [stack]
         own, paired = len(self._pairs.own), len(self._pairs.own) + len(self._pairs.first)
-        return [stack[:own, :], self.backend.complex(stack[own:paired, :], stack[paired:, :])]
+        real = stack[:own, :]
+        if self.backend.distant:  # a view would keep all of the stack in memory
+            real = real + 0
+        return [real, self.backend.complex(stack[own:paired, :], stack[paired:, :])]
 
     def _inverse(self, slices: Slices) -> Array:
         backend, xp = self.backend, self.backend.xp
@@ -348,7 +353,8 @@ class Transform:
         def of_run(group: int, run: slice) -> Sequence[Array]:
             return function(*(operand[group][run, ...] for operand in operands))
 
-        if len(pieces) > _MANY_PIECES * backend.threads():  # the threads are busy with either stack
+        # Threads are busy enough with either stack, and a device may have to cut it further.
+        if backend.distant or len(pieces) > _MANY_PIECES * backend.threads():
             stacks = [
                 backend.piecewise(
                     functools.partial(of_run, group), [r for g, r in pieces if g == group], 0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import as_array, cut_axis, spans, working_dtype
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.scaling import energy, normalise, relative
 from tensorsketch._linalg.target import RelativeTo, Target
@@ -16,6 +17,7 @@ from tensorsketch_backends import Array, Backend
 Algorithm = Callable[[Backend, Array, tuple[int, ...], float], Cut]
 
 
+@retried
 def hosvd(
     tensor: Array,
     rank: checks.PerMode | None = None,
@@ -51,6 +53,7 @@ def hosvd(
     return _decompose(independent, tensor, rank, Target.checked(tol, rmse, relative_to))
 
 
+@retried
 def st_hosvd(
     tensor: Array,
     rank: checks.PerMode | None = None,
@@ -72,6 +75,7 @@ def st_hosvd(
     return _decompose(sequential, tensor, rank, Target.checked(tol, rmse, relative_to))
 
 
+@retried
 def hooi(
     tensor: Array,
     rank: checks.PerMode | None = None,

@@ -1,7 +1,8 @@
 """A stand-in for CuPy on two GPUs, which computes with NumPy and enforces CuPy's differences.
 
-`install` puts it in CuPy's place, under array-api-compat's real CuPy wrappers. Where CuPy would
-give a wrong answer by a race, this raises `Race`.
+`install` puts it in CuPy's place, under array-api-compat's real CuPy wrappers. As CuPy does, it has
+a pool with a limit, flushes subnormal float32 to 0, refuses foreign operands, and has solvers that
+fail silently. Where CuPy would give a wrong answer by a race, this raises `Race`.
 """
 
 import collections
@@ -10,6 +11,7 @@ import importlib.machinery
 import sys
 import threading
 import types
+import weakref
 
 import numpy as np
 import scipy.fft
@@ -29,6 +31,10 @@ class CompileException(Exception):
 
 class CUDARuntimeError(RuntimeError):
     pass
+
+
+class CUBLASError(RuntimeError):
+    """As the real one, it is no `MemoryError`, even when it is about memory."""
 
 
 @dataclasses.dataclass
@@ -53,6 +59,25 @@ class Gpu:
     failing: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     largest: float = np.inf  # allocation that succeeds
     out_of_memory_at: int = -1  # the clock of one allocation that fails
+    in_library: bool = False  # whether it is cuBLAS that reports such failures
+    allocated: int = 0  # bytes that arrays hold now
+    peak: int = 0  # the most that they have held
+    limit: int = 0  # of the pool, if not 0
+    double_flops: int = 0  # in products
+
+    def allocate(self, nbytes, owner):
+        is_over = 0 < self.limit < self.allocated + nbytes
+        if is_over or nbytes > self.largest or self.clock == self.out_of_memory_at:
+            self.out_of_memory_at = -1
+            if self.in_library:
+                raise CUBLASError("CUBLAS_STATUS_ALLOC_FAILED")
+            raise OutOfMemoryError(f"Out of memory allocating {nbytes} bytes")
+        self.allocated += nbytes
+        self.peak = max(self.peak, self.allocated)
+        weakref.finalize(owner, self.free, nbytes).atexit = False
+
+    def free(self, nbytes):
+        self.allocated -= nbytes
 
 
 @dataclasses.dataclass(eq=False)
@@ -116,7 +141,7 @@ class Device:
     @property
     @noted("cupy.cuda.Device.mem_info")
     def mem_info(self):
-        return 6 << 30, 8 << 30
+        return (6 << 30) - gpu.allocated, 8 << 30
 
     @noted("cupy.cuda.Device.synchronize")
     def synchronize(self):
@@ -182,8 +207,65 @@ def _mapped(function, value):
     return function(value)
 
 
+def _flushed(value):
+    """Return a value with 0 for subnormal float32, as in a kernel that is compiled with -ftz."""
+    if not isinstance(value, np.ndarray | np.generic) or value.dtype.char not in "fF":
+        return value
+    if value.dtype.char == "F":
+        parts = value.real, value.imag
+        real, imaginary = flushed = [_flushed(part) for part in parts]
+        if all(new is old for new, old in zip(flushed, parts, strict=True)):
+            return value
+        return np.stack([real, imaginary], -1).view("F")[..., 0]
+    sizes = abs(value)
+    if not sizes.size or sizes.min() >= TINY:
+        return value
+    small = (sizes < TINY) & (sizes != 0)
+    return np.where(small, value * 0, value) if small.any() else value
+
+
+def _flushing(function):
+    def call(*arguments, **keywords):
+        if "out" in keywords:
+            return function(*arguments, **keywords)
+        return _flushed(function(*map(_flushed, arguments), **keywords))
+
+    return call
+
+
+def _astype(array, dtype, **keywords):
+    convert = np.ndarray.astype if array.dtype == dtype else _flushing(np.ndarray.astype)
+    return convert(array, dtype, **keywords)
+
+
+def _matmul(left, right):
+    """cuBLAS flushes nothing. CuPy copies a stack that is not in C order."""
+    copies = [_Owner() for _ in range(2)]
+    for operand, owner in zip((left, right), copies, strict=True):
+        if max(left.ndim, right.ndim) > 2 and not operand.flags.c_contiguous:
+            gpu.allocate(operand.nbytes, owner)
+    product = np.matmul(left, right)
+    gpu.allocate(product.nbytes, _Owner())
+    gpu.double_flops += {"d": 2, "D": 8}.get(product.dtype.char, 0) * product.size * left.shape[-1]
+    return product
+
+
+class _Owner:
+    """Holds a temporary's memory while it lives."""
+
+
+def _operand(value):
+    """CuPy takes its own arrays and numbers, and an object that can give it an array."""
+    if hasattr(value, "__cupy_get_ndarray__"):
+        return value.__cupy_get_ndarray__()
+    if hasattr(value, "__array__") and not isinstance(value, KNOWN):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return value
+
+
 def run(function, *arguments, host_operands=False, **keywords):
     """Do a kernel or take a view."""
+    arguments = arguments if host_operands else _mapped(_operand, arguments)
     leaves = _leaves([arguments, list(keywords.values())])
     if not host_operands and any(isinstance(leaf, np.ndarray) for leaf in leaves):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -213,12 +295,11 @@ def run(function, *arguments, host_operands=False, **keywords):
                 return ndarray(value, array._memory)
         if inputs and not value.size:
             return ndarray(value, inputs[0]._memory)
-        if value.nbytes > gpu.largest or gpu.clock == gpu.out_of_memory_at:
-            gpu.out_of_memory_at = -1
-            raise OutOfMemoryError(f"Out of memory allocating {value.nbytes} bytes")
+        memory = Memory(_stack()[-1], gpu.clock + 1)
+        gpu.allocate(value.nbytes, memory)
         kernel()
         made.append(value.nbytes)
-        return ndarray(value, Memory(_stack()[-1], gpu.clock))
+        return ndarray(value, memory)
 
     with np.errstate(all="ignore"):
         result = function(*_mapped(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
@@ -234,6 +315,8 @@ def run(function, *arguments, host_operands=False, **keywords):
     return result
 
 
+TINY = np.finfo("float32").tiny
+REDUCTIONS = {"sum", "max", "min", "mean", "any", "all", "norm", "count_nonzero", "nonzero"}
 SCATTERING = (np.take, np.ndarray.__getitem__, np.ndarray.__setitem__)
 
 
@@ -288,13 +371,32 @@ class ndarray:
         gpu.uploads = [*gpu.uploads[-99:], (array.dtype, gpu.clock)]
 
 
+KNOWN = (ndarray, np.ndarray, np.generic, type)
+
+
+def _method(name):
+    special = {
+        "astype": _astype,
+        "__matmul__": _matmul,
+        "__rmatmul__": lambda right, left: _matmul(left, right),
+    }
+    method = getattr(np.ndarray, name)
+    return special.get(name) or (_flushing(method) if name.startswith("__") else method)
+
+
 def _forward(name):
-    return lambda *arguments, **keywords: run(getattr(np.ndarray, name), *arguments, **keywords)
+    function = _method(name)
+    return lambda *arguments, **keywords: run(function, *arguments, **keywords)
 
 
 def _in_place(name):
+    def change(array, other):
+        flushed = _flushed(array)
+        if (flushed := _flushed(getattr(flushed, name)(_flushed(other)))) is not array:
+            array[...] = flushed
+
     def method(self, other):
-        run(lambda a, b: getattr(a, name)(b) is None or None, self, other)
+        run(change, self, other)
         return self
 
     return method
@@ -317,6 +419,11 @@ for _kind in (bool, int, float, complex):
 
 
 def _function(name, function):
+    if function is np.matmul:
+        function = _matmul
+    elif isinstance(function, np.ufunc) or name.rpartition(".")[2] in REDUCTIONS:
+        function = _flushing(function)
+
     @noted(name)
     def call(*arguments, **keywords):
         if "device" in keywords:
@@ -332,7 +439,7 @@ def _function(name, function):
 def _upload(name, copy):
     @noted(f"cupy.{name}")
     def call(value, dtype=None, copy=copy):
-        if isinstance(value, ndarray):
+        if isinstance(value, ndarray) or hasattr(value, "__cupy_get_ndarray__"):
             return run(np.array, value, dtype=dtype, copy=copy or None)
         array = run(lambda: np.array(value, dtype=dtype))
         gpu.uploaded, gpu.moved = gpu.uploaded + array.nbytes, gpu.moved - array.nbytes
@@ -352,6 +459,10 @@ def _solver(name):
         gpu.solved.append((name, a.shape))
         if a.ndim > 2 and loops.get(name):
             gpu.looped.append(name)
+        if name in ("eigh", "eigvalsh", "svd") and not np.isfinite(a).all():
+            raise RuntimeError("CUSOLVER_STATUS_EXECUTION_FAILED")
+        copies = _Owner()  # it works on copies of its operands
+        gpu.allocate(sum(operand.nbytes for operand in (a, *others)), copies)
         if gpu.failing[name] > 0:
             gpu.failing[name] -= 1
         else:
@@ -412,8 +523,18 @@ def install():
         runtime=_module("cupy.cuda.runtime", **runtime),
         **simple("cupy.cuda", get_current_stream=lambda: COMPUTE),
     )
-    solvers = {name: _solver(name) for name in ("cholesky", "solve", "inv", "eigh", "qr", "svd")}
-    pool = types.SimpleNamespace(free_bytes=noted("cupy.cuda.MemoryPool.free_bytes")(lambda _=0: 0))
+    routines = ("cholesky", "solve", "inv", "eigh", "eigvalsh", "qr", "svd")
+    solvers = {name: _solver(name) for name in routines}
+    pool = simple(
+        "cupy.cuda.MemoryPool",
+        free_bytes=lambda _=0: 0,
+        used_bytes=lambda _=0: gpu.allocated,
+        total_bytes=lambda _=0: gpu.allocated,
+        get_limit=lambda _=0: gpu.limit,
+        set_limit=lambda size: setattr(gpu, "limit", size),
+        free_all_blocks=lambda _=0: None,
+    )
+    plans = simple("cupy.fft.config", get_plan_cache=lambda: gpu.plans)
     cupy = _module(
         "cupy",
         np,
@@ -423,8 +544,8 @@ def install():
         asarray=_upload("asarray", False),
         array=_upload("array", True),
         linalg=_module("cupy.linalg", np.linalg, **solvers),
-        fft=_module("cupy.fft", np.fft),
-        **simple("cupy", get_default_memory_pool=lambda: pool),
+        fft=_module("cupy.fft", np.fft, config=_module("cupy.fft.config", **plans)),
+        **simple("cupy", get_default_memory_pool=lambda: types.SimpleNamespace(**pool)),
     )
     del cupy.unstack
     cupy.__all__.remove("unstack")

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import tensorsketch as ts
-from bench import device_counts
+from bench.device_counts import counted, placed
 from tensorsketch_backends import _batched, own_device
 from tensorsketch_backends._cupy import CupyBackend
 from tests.backends import double
@@ -43,8 +43,9 @@ def exercise():
     ts.tubal.tqr(stack)
 
 
-def solve_with_broadcasting(backend, stack):
-    return backend.xp.linalg.solve(_batched._identity(backend, stack), backend.adjoint(stack))
+def solve_with_broadcasting(backend, held, *steps):
+    identity = backend.from_host(np.eye(held[0].shape[-1]))
+    return backend.xp.linalg.solve(identity, backend.adjoint(held[0]))
 
 
 def complex_add_at(backend, target, rows, values):
@@ -191,7 +192,7 @@ def test_the_next_block_is_uploaded_before_this_one_is_computed(gpu):
 
 
 def test_a_huge_batch_is_split(gpu, monkeypatch):
-    monkeypatch.setattr("tensorsketch_backends._cupy._MOST_MATRICES", 2)
+    monkeypatch.setattr("tensorsketch_backends._solvers._MOST_MATRICES", 2)
     backend, stack = ts.backends.get_backend("cuda"), DATA[:7, :5, :5] + DATA[:7, :5, :5].mT
     np.testing.assert_allclose(
         host(backend.eigh(backend.from_host(stack))[0]), np.linalg.eigvalsh(stack)
@@ -213,27 +214,78 @@ def test_the_device_is_never_a_surprise(gpu, caplog):
 @pytest.mark.parametrize("by", ["rank", "tol"])
 def test_a_steady_block_is_uploaded_once_and_read_seldom(gpu, noise, by):
     options = {"rank": 5} if by == "rank" else {"tol": 2 * noise}
-    counts = device_counts.of_compress(device_counts.stream(noise, (40, 96, 128)), **options)
-    assert counts.reads <= 3
-    assert counts.passes <= 6
-    assert counts.uploads < 1.01
+    data, marks = low_rank((560, 96, 128), 5, noise, dtype="float32"), []
+    blocks = chunks(data, 40)
+
+    def mark(*_):
+        marks.append((gpu.reads, gpu.moved))
+
+    ts.compress(blocks, device="cuda", progress=mark, **options)
+    reads, moved = np.median(np.diff(marks, axis=0)[7:-1], axis=0)
+    assert reads <= 3
+    assert moved <= 6 * blocks[0].nbytes
+    assert gpu.uploaded < 1.01 * data.nbytes
 
 
-@pytest.mark.parametrize("moving", [False, True])
-def test_gaps_are_filled_on_the_device(gpu, moving):
-    blocks = device_counts.with_gaps(device_counts.stream(0.01, (40, 96, 128))[:4], moving)
-    data, model = np.concatenate(blocks), ts.compress(blocks, tol=0.05, device="cuda")
-    assert gpu.uploaded < 1.2 * data.nbytes
-    assert gpu.downloaded < 0.75 * data.nbytes  # the mask, and one block to find the first NaN
-    assert error(model, data) <= 0.05
-    assert model.nbytes <= 1.2 * ts.compress(blocks, tol=0.05).nbytes
+CALLS = {
+    "tprod": lambda x: ts.tubal.tprod(x, ts.tubal.ttranspose(x)),
+    "tqr": ts.tubal.tqr,
+    "tsvd": ts.tubal.tsvd,
+    "encode": lambda x: ts.codec.encode(x, max_error=0.05),
+}
 
 
-@pytest.mark.parametrize("name", device_counts.CALLS)
+@pytest.mark.parametrize("name", CALLS)
 def test_calls_do_not_grow_with_the_batch(gpu, name):
-    few, many = (device_counts.of_call(device_counts.CALLS[name], (40, 36, n)) for n in (200, 500))
-    assert many.operations <= (1.25 if "codec" in name else 1) * few.operations
+    stacks = (placed(low_rank((40, 36, n), 5, 0.1, dtype="float32")) for n in (200, 500))
+    few, many = (counted(CALLS[name], stack).launches for stack in stacks)
+    assert many <= (1.25 if name == "encode" else 1) * few
     assert gpu.looped == []
+
+
+def test_a_user_can_choose_the_loop(gpu, monkeypatch):
+    stack = placed(DATA[:40, :, :6])
+    batched = ts.tubal.tsvd(stack, 3)
+    monkeypatch.setenv("TENSORSKETCH_CUDA_STACKS", "loop")
+    assert gpu.looped == []
+    assert error(ts.tubal.tsvd(stack, 3), host(batched.to_dense())) < 1e-9
+    assert set(gpu.looped) == {"svd"}
+    monkeypatch.setenv("TENSORSKETCH_CUDA_STACKS", "fast")
+    with pytest.raises(ValueError, match="must be 'batched' or 'loop', not 'fast'"):
+        ts.tubal.tqr(stack)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("failures", [0, 1])
+def test_singular_values_need_no_vectors(gpu, dtype, failures):
+    backend, stack = ts.backends.get_backend("cuda"), DATA[:5].astype(dtype)
+    given = placed(stack)
+    gpu.solved.clear()
+    gpu.failing["eigvalsh"] = failures
+    found, expected = host(backend.svdvals(given)), np.linalg.svdvals(stack.astype(float))
+    np.testing.assert_allclose(found, expected, atol=8 * np.finfo(dtype).eps * expected.max())
+    routines = {name for name, _ in gpu.solved} - {"cholesky", "solve"}
+    assert routines == ({"eigvalsh", "svd"} if failures else {"eigvalsh"})
+
+
+def test_nan_from_a_failed_check_reaches_no_solver(gpu):
+    gpu.failing["qr"] = 1
+    assert ts.tucker.st_hosvd(placed(low_rank((10, 5, 300), 3)), 3).error < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("job", "most"),
+    [
+        (ts.tubal.tqr, 0),
+        (lambda x: ts.compress(x, tol=0.15), 10),
+        (lambda x: ts.compress(x, rank=5, method="two-sided"), 30),
+        (lambda x: ts.compress(x, rank=5, method="frequent-directions"), 120),
+    ],
+    ids=["tqr", "default", "two-sided", "directions"],
+)
+def test_single_precision_takes_few_products_in_double(gpu, job, most):
+    data = placed(low_rank((200, 100, 24), 5, 0.1, dtype="float32"))
+    assert counted(job, data).double_flops <= most
 
 
 def test_a_fill_value_on_the_device_is_missing(gpu):

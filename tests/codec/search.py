@@ -297,14 +297,20 @@ def odd_case(seed):
     return case, bound, str(rng.choice(["fast", "default", "best"], p=[0.3, 0.6, 0.1]))
 
 
-def check_case(seed):
+def check_case(seed, device="cpu"):
     case, bound, effort = odd_case(seed)
     given, options = case.array if case.tensor is None else case.tensor, case.declared | bound
+    backend = ts.backends.get_backend(device)
+    if device != "cpu":
+        given = backend.from_host(case.array)
     with time_limit(), warnings.catch_warnings(action="error"):
         warnings.filterwarnings("ignore", "the array has cells of")
         stream = ts.codec.encode(given, effort=effort, **options)
         back = ts.codec.decode(stream)
     assert_kept(case.array, back, stream, **options)
+    if device != "cpu":
+        on_device = backend.to_host(ts.codec.decode(stream, device=device))
+        assert_kept(case.array, on_device, stream, **options)
     if case.far and ("tol" in bound or "relative_to" in bound):
         assert_kept(case.array, back, stream, missing_values=case.far, **bound)
     return stream
@@ -354,6 +360,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--arrays", type=int, default=20_000)
     parser.add_argument("--seconds", type=float, default=600, help="of fuzzing")
+    parser.add_argument("--device", default="cpu", help="where to encode, and to decode as well")
     options, faults = parser.parse_args(), 0
 
     def attempt(check, *arguments):
@@ -366,7 +373,7 @@ if __name__ == "__main__":
             print(check.__name__, arguments[0], f"{place.name}:{place.lineno}", repr(error)[:200])
             sys.stdout.flush()
 
-    streams = [attempt(check_case, seed) for seed in range(options.arrays)]
+    streams = [attempt(check_case, seed, options.device) for seed in range(options.arrays)]
     streams = [stream for stream in streams if stream and len(stream) < 4000]
     print(f"{options.arrays} arrays, {faults} faults", flush=True)
     kinds = collections.Counter(kind_of(seed).__name__ for seed in range(options.arrays))

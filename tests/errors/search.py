@@ -23,6 +23,7 @@ class Finding(NamedTuple):
     asked: float | None  # the relative error that was asked for
     warned: bool
     rounding: float
+    is_tiny: bool = False  # then an estimate has an allowance for underflow in it
 
     @property
     def fault(self):
@@ -37,7 +38,8 @@ class Finding(NamedTuple):
             return "not exact"
         if self.asked is not None and truth > self.asked and not self.warned:
             return "loose" if self.kind == "estimate" else "silent miss"
-        if self.kind == "estimate" and not truth / 1.5 - slack <= told <= 1.5 * truth + slack:
+        most = np.inf if self.is_tiny else 1.5 * truth + slack
+        if self.kind == "estimate" and not truth / 1.5 - slack <= told <= most:
             return "loose"
         return None
 
@@ -46,6 +48,7 @@ def rebuilt(model):
     """Multiply a model out in double precision."""
     wide = np.result_type(model.dtype, float)
     if isinstance(model, ts.Tucker):
+        model = model.to("cpu")
         return multiply(model.core.astype(wide), [f.astype(wide) for f in model.factors])
     return np.asarray(model).astype(wide)
 
@@ -55,7 +58,7 @@ def judged(case, make, data, asked):
         warnings.simplefilter("always")
         model = make()
     exact = data.astype(np.result_type(data, float))
-    scale = abs(exact).max()
+    scale = max(abs(exact).max(), np.finfo(float).tiny)
     norm = np.linalg.norm((exact / scale).ravel())
     truth = np.linalg.norm(((rebuilt(model) - exact) / scale).ravel()) / norm
     by_rmse = model.rmse / scale * exact.size**0.5 / norm
@@ -90,7 +93,7 @@ def small_budget(rng, data):
     return int(log_uniform(rng, 1, 8 * data.size)) if rng.random() < 0.5 else None
 
 
-def stream_case(seed, longest=200_000):
+def stream_case(seed, longest=200_000, device="cpu"):
     """Give a stream in single precision to the incremental method."""
     rng = np.random.default_rng([1, seed])
     dtype = str(rng.choice(["float32", "int16", "uint16", "complex64"]))
@@ -104,10 +107,11 @@ def stream_case(seed, longest=200_000):
     ask = {"tol": tol, "memory": small_budget(rng, data)}
 
     def make():
+        options = ask | {"device": device}
         if parts == 1:
-            return ts.compress(iter(chunks(data, size)) if seed % 3 else data, **ask)
+            return ts.compress(iter(chunks(data, size)) if seed % 3 else data, **options)
         sketches = [
-            feed(ts.IncrementalTucker((None, *shape), **ask), chunks(part, size))
+            feed(ts.IncrementalTucker((None, *shape), **options), chunks(part, size))
             for part in np.array_split(data, parts)
         ]
         while len(sketches) > 1:  # as a chain or as a tree
@@ -168,7 +172,7 @@ def _ways(data, rank, ask, seed, transform, memory):
     return ways
 
 
-def method_case(seed):
+def method_case(seed, device="cpu", is_tiny=False):
     """Give a tensor of any order, scale and noise to one of the methods that report an error."""
     rng = np.random.default_rng([2, seed])
     order, dtype = int(rng.integers(2, 6)), str(rng.choice(["float32", "float64", "complex64"]))
@@ -176,13 +180,18 @@ def method_case(seed):
     shape = tuple(rng.integers(*sides, order).tolist())
     noise, rank = rng.choice([0, 1e-4, 0.01, 0.3, 1]), int(rng.integers(1, 6))
     data = low_rank(shape, rng.integers(1, 9), noise, seed, dtype, decay=rng.choice([1, 0.5]))
-    data = data * data.dtype.type(10 ** rng.choice([0.0, 0.0, -30, -9, 9, 30]))
+    power = rng.choice([0.0, 0.0, -30, -9, 9, 30])
+    if is_tiny:  # around the least normal number
+        power = np.log10(np.finfo(dtype).tiny) + rng.choice([-4, -2, -1, 0, 1, 2, 4])
+    data = data * data.dtype.type(10**power)
     ask = {"rank": rank} if rng.random() < 0.6 else {"tol": log_uniform(rng, 1e-4, 0.5)}
     name, transform = _transform(rng, data)
-    ways = _ways(data, rank, ask, seed, transform, small_budget(np.random.default_rng(seed), data))
+    placed = ts.backends.get_backend(device).from_host(data)
+    memory = small_budget(np.random.default_rng(seed), data)
+    ways = _ways(placed, rank, ask, seed, transform, memory)
     way = list(ways)[rng.integers(len(ways))]
     case = f"method {seed}: {way}, {dtype} {data.shape}, noise {noise}, {ask}, {name}"
-    return judged(case, ways[way], data, ask.get("tol"))
+    return judged(case, ways[way], data, ask.get("tol"))._replace(is_tiny=is_tiny)
 
 
 def report(findings):
@@ -202,7 +211,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--streams", type=int, default=1000)
     parser.add_argument("--methods", type=int, default=5000)
-    counts = parser.parse_args()
-    streams_pass = report(map(stream_case, range(counts.streams)))
-    methods_pass = report(map(method_case, range(counts.methods)))
-    raise SystemExit(not (streams_pass and methods_pass))
+    parser.add_argument("--tiny", type=int, default=500, help="cases near the least normal number")
+    parser.add_argument("--longest", type=int, default=200_000, help="slices of a stream")
+    parser.add_argument("--device", default="cpu")
+    given = parser.parse_args()
+    passed = [
+        report(stream_case(seed, given.longest, given.device) for seed in range(given.streams)),
+        report(method_case(seed, given.device) for seed in range(given.methods)),
+        report(method_case(seed, given.device, is_tiny=True) for seed in range(given.tiny)),
+    ]
+    raise SystemExit(not all(passed))

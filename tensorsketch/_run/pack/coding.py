@@ -84,7 +84,8 @@ class Coding(_Tally):
         parts = list(cut_by(corner, layer.shape, sides))
 
         def coded(part: tuple[Index, Index]) -> tuple[bytes, Errors]:
-            return plan.coded(_cells_of(part, layer, corner), bound, backend)
+            cells = _cells_of(part, layer, corner)
+            return backend.retrying(lambda: plan.coded(cells, bound, backend))
 
         with backend.scope():
             streams, errors = zip(*backend.map(warning_here(coded), parts), strict=True)

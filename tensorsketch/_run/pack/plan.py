@@ -8,7 +8,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import CPU, epsilon, on_host, working_dtype
 from tensorsketch._data.encoding import Encoding
-from tensorsketch._linalg.scaling import norm
+from tensorsketch._linalg.scaling import flushed_below, norm
 from tensorsketch._linalg.target import Target
 from tensorsketch.codec._bound import distances
 from tensorsketch.codec._far import Census
@@ -20,6 +20,8 @@ from tensorsketch_backends import Array, Backend, backend_of
 
 from .exact import looks_like_labels
 from .layout import Index, Layout
+
+_CHUNK_BLOCKS = 2  # working blocks: a larger chunk is not held whole on a device
 
 
 class Errors(NamedTuple):
@@ -63,6 +65,14 @@ def errors_between(truth: Array, found: Array) -> Errors:
         cells = int(xp.count_nonzero(xp.isfinite(truth)))
         if not math.isfinite(largest := backend.largest(gaps)):
             return Errors(math.inf, math.inf, cells or 1)
+    least = flushed_below(backend, backend.dtype_of(gaps))
+    if (
+        least
+        and largest < least / epsilon(working)
+        and (wide := backend.widest(working)) != working
+    ):
+        # The device took small errors as 0.
+        return errors_between(backend.load(truth, wide), backend.load(found, wide))
     return Errors(largest, norm(backend, gaps) / math.sqrt(cells) if largest else 0.0, cells)
 
 
@@ -153,20 +163,17 @@ class Plan:
                 values = store.decode(on_host(codes), quietly=True)
                 found[0] = Errors(cells=int(np.count_nonzero(np.isfinite(values))))
             return encode_with(self.for_codes(0), on_host(codes)), found[0]
-        if (
-            isinstance(codes, np.ndarray)
-            and codes.dtype.kind != "u"
-            and backend.supports(codes.dtype)
-        ):
-            codes = backend.load(codes, codes.dtype)
+        fits = not backend.distant or codes.nbytes <= _CHUNK_BLOCKS * backend.block_bytes
+        is_on_host = isinstance(codes, np.ndarray)
+        if is_on_host and fits and codes.dtype.kind != "u" and backend.supports(codes.dtype):
+            codes = backend.load(codes, codes.dtype)  # or else it crosses a tile at a time
         truth = store.decode(codes, quietly=True) if truth is None else truth
 
         def measure(decoded: Array) -> None:
             found[0] = errors_between(truth, store.decode(decoded, quietly=True))
 
-        return encode_with(self.for_codes(bound - _rounding(store, truth)), codes, measure), found[
-            0
-        ]
+        settings = self.for_codes(bound - _rounding(store, truth))
+        return encode_with(settings, codes, measure, backend), found[0]
 
 
 def _rounding(encoding: Encoding, values: Array) -> float:

@@ -29,7 +29,8 @@ def _measured(
 ) -> Result:
     backend = backend_of(layer) or CPU
     with backend.scope():
-        return measure(backend, layer.compressed() if np.ma.isMA(layer) else layer, encoding)
+        cells = layer.compressed() if np.ma.isMA(layer) else layer
+        return backend.retrying(lambda: measure(backend, cells, encoding))
 
 
 def layer_census(encoding: Encoding, layer: Array) -> Census:

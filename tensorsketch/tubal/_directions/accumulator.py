@@ -68,7 +68,7 @@ class Sketching(OrderedAccumulator[DirectionsSpec, State]):
         dtype = self.require_data()
         with self.backend.scope():
             state = self.directions()
-            basis = [self.backend.to_host(stack) for stack in self.basis(state, self.spec.size)]
+            basis = self.basis(state, self.spec.size)
         name, tubes = state.transform.name, state.transform.tubes
         return Frame(basis, name, tubes, dtype, state.unit, self.spec.axes)
 

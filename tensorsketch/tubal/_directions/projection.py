@@ -3,11 +3,19 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
 
-import numpy as np
-
-from tensorsketch._base.arrays import CPU, DType, as_array, cut_axis, refuse_values, spans, to_front
+from tensorsketch._base.arrays import (
+    CPU,
+    DType,
+    as_array,
+    cut_axis,
+    refuse_values,
+    spans,
+    to_front,
+    transfer,
+)
 from tensorsketch._data.field import Piece
 from tensorsketch._linalg.scaling import energy
 from tensorsketch._linalg.target import Target
@@ -16,12 +24,12 @@ from tensorsketch.tubal._matrices import Checked
 from tensorsketch.tubal._model import TSVD
 from tensorsketch.tubal._results import truncated
 from tensorsketch.tubal._transform import Slices, Transform
-from tensorsketch_backends import Array, Backend, Device, get_backend
+from tensorsketch_backends import Array, Backend, Device, backend_of, get_backend
 
 
 @dataclasses.dataclass(frozen=True)
 class Frame:
-    """All of a sketch's directions, on the host. Make it once: their phases are arbitrary."""
+    """All of a sketch's directions. Make it once: their phases are arbitrary."""
 
     basis: Slices
     transform: Checked
@@ -33,11 +41,18 @@ class Frame:
     def on(self, backend: Backend) -> tuple[Transform, Slices]:
         """Return the transform and the basis on a device."""
         domain = Transform(backend, self.transform, self.tubes, self.dtype)
-        return domain, [backend.from_host(stack) for stack in self.basis]
+        return domain, _placed(backend, self.basis)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"basis": _placed(CPU, self.basis)}
+
+
+def _placed(backend: Backend, stacks: Iterable[Array]) -> Slices:
+    return [transfer(stack, backend_of(stack) or CPU, backend) for stack in stacks]
 
 
 class _Projected(NamedTuple):
-    weights: Slices  # on the host, so that they can travel
+    weights: Slices
     lost: float
     total: float
 
@@ -55,9 +70,13 @@ class Projection:
 
     def take_block(self, block: Array) -> None:
         """Project the next slices."""
-        frame, axis, (origin, block) = self._frame, self._frame.axes[0], as_array(block, "block")
+        origin, block = as_array(block, "block")
         backend = origin if self._device is None else get_backend(self._device)
         block = block if origin in (backend, CPU) else origin.to_host(block)
+        self.parts += backend.retrying(lambda: list(self._projected(backend, block)))
+
+    def _projected(self, backend: Backend, block: Array) -> Iterator[_Projected]:
+        frame, axis = self._frame, self._frame.axes[0]
         count = block.shape[axis]
         with backend.scope():
             if backend not in self._placed:
@@ -73,7 +92,7 @@ class Projection:
                 kernel = functools.partial(_project, backend)
                 weights, left = domain.each(kernel, domain.forward(rows), basis)
                 lost = domain.weight * float(backend.xp.sum(domain.total(left)))
-                self.parts.append(_Projected([backend.to_host(w) for w in weights], lost, total))
+                yield _Projected(weights, lost, total)
 
     def merge(self, other: Self) -> None:
         self.parts += other.parts
@@ -84,14 +103,18 @@ class Projection:
         return twin
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_placed": {}}
+        parts = [part._replace(weights=_placed(CPU, part.weights)) for part in self.parts]
+        return vars(self) | {"_placed": {}, "parts": parts}
 
     def model(self, backend: Backend, rank: int | None, target: Target, per_slice: bool) -> TSVD:
         """Return the t-SVD of the projected data, cut to a rank or a target."""
         weights, losses, totals = zip(*self.parts, strict=True)
         with backend.scope():
             domain, basis = self._placed.get(backend) or self._frame.on(backend)
-            stacks = [backend.from_host(np.concatenate(w, 1)) for w in zip(*weights, strict=True)]
+            stacks = [
+                backend.xp.concat(_placed(backend, own), axis=1)
+                for own in zip(*weights, strict=True)
+            ]
             u, s, turn = domain.each(functools.partial(svd_of, backend), stacks)
             v = [backend.matmul(b, t) for b, t in zip(basis, turn, strict=True)]
             factored, most = ordered(

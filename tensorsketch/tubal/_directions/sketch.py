@@ -9,6 +9,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike, all_finite, inverse, permute, refuse_values, spans
 from tensorsketch._base.errors import ToleranceWarning, check_fits, warn
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.scaling import restore
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
@@ -235,6 +236,7 @@ class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
                 _as_block(stream, models), _as_block(stream, sparse), rounds, converged
             )
 
+    @retried
     def recover(
         self,
         rank: int | None = None,

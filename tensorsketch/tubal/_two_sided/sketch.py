@@ -4,6 +4,7 @@ from typing import Literal
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.variation import check_variation
 from tensorsketch._sketch.sketch import LinearSketch
@@ -82,6 +83,7 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         """The side of the core sketch: the paper's s."""
         return self._state.spec.core_size
 
+    @retried
     def recover(
         self,
         rank: int | None = None,
@@ -122,7 +124,7 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
         per_slice : bool
             Give each transformed slice a rank of its own, as in `ts.tubal.tsvd`.
         """
-        target = Target.checked(tol, rmse, relative_to)
+        target = Target.checked(tol, rmse, relative_to).with_flushing(self._state.measures)
         powers = checks.integer("power_iterations", power_iterations, 0)
         if powers and source is None:
             raise ValueError("power iterations read the data again: pass source=")

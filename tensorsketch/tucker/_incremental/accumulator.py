@@ -32,9 +32,12 @@ _MEMORY, _SHARE_OF_DEVICE = 768 << 20, 1 / 4  # the default budget is the less o
 _LARGE_BLOCK = 2 << 20  # bytes that are worth an update, however few the slices
 
 
-@functools.cache
+_host_memory = functools.cache(Backend.memory)  # it reads a file
+
+
 def _default_memory(backend: Backend) -> int:
-    return min(_MEMORY, int(_SHARE_OF_DEVICE * backend.memory()))
+    memory = backend.memory() if backend.distant else _host_memory(backend)  # a limit may change
+    return min(_MEMORY, int(_SHARE_OF_DEVICE * memory))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +79,8 @@ class TuckerStream(OrderedAccumulator[IncrementalSpec, Stream]):
 
         If it `is_last`, the state is used up, so that it is not held beside the model.
         """
+        if self._absorbed and self._state is None:
+            raise MemoryError("the state was used up by a try that ran out of memory")
         if is_last and self._state is None:  # all the slices are still waiting
             whole = self.backend.xp.moveaxis(self._joined_waiting(), 0, self.spec.axis)
             if (model := self.model_of_array(whole)) is not None:

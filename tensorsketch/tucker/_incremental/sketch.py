@@ -2,6 +2,7 @@
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.tucker import Tucker
@@ -86,6 +87,7 @@ class IncrementalTucker(Sketch[TuckerStream | TuckerWindow], kind="IncrementalTu
         super().__init__((TuckerWindow if window else TuckerStream)(spec, dtype, device))
         self._scored_by: tuple[int, list[Array]] = (0, [])  # the factors after so many slices
 
+    @retried
     def recover(self) -> Tucker:
         """Return the model of the slices so far. Nothing changes, and the stream can go on."""
         with self._reading() as stream:

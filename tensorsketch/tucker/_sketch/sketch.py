@@ -2,6 +2,7 @@
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import DTypeLike
+from tensorsketch._base.retries import retried
 from tensorsketch._linalg.target import RelativeTo, Target
 from tensorsketch._model.tucker import Tucker
 from tensorsketch._model.variation import check_variation
@@ -87,6 +88,7 @@ class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
         with self._reading() as sums:
             return sums.factor_sketches()
 
+    @retried
     def recover(
         self,
         rank: checks.PerMode | None = None,
@@ -122,7 +124,7 @@ class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
             How the model gets to `rank`. The first three cut the core, as in the paper's
             algorithm 4.4. "qr" cuts each factor sketch first, by pivoted QR (its section 4.3.1).
         """
-        target = Target.checked(tol, rmse, relative_to)
+        target = Target.checked(tol, rmse, relative_to).with_flushing(self._state.measures)
         with self._reading() as sums:
             model = sums.model(
                 rank, target, source, basis_size, checks.choice("truncation", truncation, SOLVERS)

@@ -114,6 +114,7 @@ def folded(backend: Backend, pane: Pane, allowed: Array, most: int) -> Pane:
 def begins(backend: Backend, basis: Array, earlier: Array) -> bool:
     """Say whether a basis is an earlier one, with more directions or none."""
     width = earlier.shape[1]
-    return basis is earlier or (
-        basis.shape[1] >= width and bool(backend.xp.all(basis[:, :width] == earlier))
-    )
+    if basis is earlier or basis.shape[1] < width:
+        return basis is earlier
+    with backend.light_scope():
+        return bool(backend.xp.all(basis[:, :width] == earlier))
