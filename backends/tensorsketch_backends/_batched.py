@@ -220,6 +220,14 @@ def _slack(backend: Backend, matrices: Array) -> float:
     return 64 * _epsilon(backend, matrices) * (8 + min(matrices.shape[-2:]))
 
 
+def _times(backend: Backend, stack: Array, other: Array) -> Array:
+    """Multiply. By one matrix for all, that is one product, which takes fewer launches."""
+    if other.ndim > 2:
+        return stack @ other
+    rows = backend.xp.reshape(stack, (-1, stack.shape[-1]))
+    return backend.xp.reshape(rows @ other, (*stack.shape[:-1], -1))
+
+
 def holds(backend: Backend, matrices: Array, factors: Sequence[Array], *bases: Array) -> Array:
     """Say, on the device, whether factors rebuild the matrices and the bases are orthonormal.
 
@@ -231,13 +239,15 @@ def holds(backend: Backend, matrices: Array, factors: Sequence[Array], *bases: A
     normal = np.random.default_rng(0).standard_normal((side, _PROBES)) / math.sqrt(side)
     image = probes = backend.from_host(normal, dtype)
     for factor in reversed(factors):
-        image = factor @ image if factor.ndim == matrices.ndim else factor[..., None] * image
+        is_diagonal = factor.ndim < matrices.ndim
+        image = factor[..., None] * image if is_diagonal else _times(backend, factor, image)
     scale = _peak(backend, matrices) + float(np.finfo(dtype).tiny) / slack
-    fault = xp.max(_peak(backend, image - matrices @ probes) / scale)
+    faults = [(image - _times(backend, matrices, probes)) / scale]
     for basis in bases:
         own = probes[: basis.shape[-1], :]
-        turned = backend.adjoint(basis @ own) @ basis
-        fault = fault + math.sqrt(side) * xp.max(xp.abs(turned - own.T))
+        turned = backend.adjoint(basis) @ _times(backend, basis, own)
+        faults.append((turned - own) * math.sqrt(side))
+    fault = xp.max(xp.abs(xp.concat(faults, axis=-2)))
     return fault <= slack
 
 

@@ -165,12 +165,17 @@ def all_finite(backend: Backend, arrays: Sequence[Array]) -> bool:
 
 def is_finite(backend: Backend, array: Array) -> bool:
     """Do `all_finite` for one array. Its energy says so quickest, unless that overflows."""
-    size, xp = math.prod(array.shape), backend.xp
-    if not size or backend.is_traced(array):
+    if not math.prod(array.shape) or backend.is_traced(array):
         return True
     array = backend.constant(array)
-    total = backend.energy(array) if size > 1 << 18 else backend.energies(xp.reshape(array, (-1,)))
-    return math.isfinite(float(total)) or all_finite(backend, [array])
+    return math.isfinite(rough_energy(backend, array)) or all_finite(backend, [array])
+
+
+def rough_energy(backend: Backend, array: Array) -> float:
+    """Return the sum of squares in the quickest way, which may overflow or underflow."""
+    if math.prod(array.shape) > 1 << 18:
+        return float(backend.energy(array))
+    return float(backend.energies(backend.xp.reshape(array, (-1,))))
 
 
 def refuse_values(block: Array, name: str, dtype: DType) -> NoReturn:

@@ -39,6 +39,11 @@ def flushed_below(backend: Backend, dtype: DType) -> float:
     return least if least > float(np.finfo(dtype).smallest_subnormal) else 0.0
 
 
+def is_faint(backend: Backend, dtype: DType, size: float) -> bool:
+    """Say whether values of this size lose digits, because the device takes smaller ones as 0."""
+    return size * epsilon(dtype) < flushed_below(backend, dtype)
+
+
 def _widens(backend: Backend, dtype: DType, size: float) -> bool:
     """Say whether values of this size are lost to flushing, and a wider type would show them."""
     return size < flushed_below(backend, dtype) and backend.widest(dtype) != dtype

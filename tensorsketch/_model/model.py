@@ -306,6 +306,14 @@ class Model(Structure):
         with flowing(True), backend.scope():
             return operation(other, dense) if is_second else operation(dense, other)
 
+    def __eq__(self, other: object) -> Array:
+        return self._on_device(operator.eq, other)
+
+    def __ne__(self, other: object) -> Array:
+        return self._on_device(operator.ne, other)
+
+    __hash__ = object.__hash__
+
     def __neg__(self) -> Self:
         return self * -1
 

@@ -20,7 +20,7 @@ from tensorsketch._base.arrays import (
 )
 from tensorsketch._data.interpolation import interpolated
 from tensorsketch._linalg.measures import Gaps
-from tensorsketch._linalg.scaling import energy, norm, normalise
+from tensorsketch._linalg.scaling import energy, is_faint, norm, normalise
 from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array, Backend, backend_of
 
@@ -29,18 +29,23 @@ from .completion import Holes, best_axes, from_neighbours, harmless, hidden_cell
 _BY_CHANCE = 1 / 2000  # of the cells: so few may be missing in every slice by chance
 
 
+class _Faint(Exception):
+    """The values are so small that a device would take some of them as 0."""
+
+
 def completed(
     block: Array, axis: int, target: Target, rank: int | None
 ) -> tuple[Array, Gaps | None]:
     """Return a block with no NaN or masked cells, filled where it is, and any gaps that it had.
 
-    If its device has no room for that, the host fills it. Parts of it would be filled otherwise.
+    The host fills it if its device has no room, since parts of it would be filled otherwise, or
+    if the device would lose digits of its values.
     """
     backend = backend_of(block) or CPU
     try:
         return _completed(backend, block, axis, target, rank)
-    except MemoryError:
-        if not backend.distant:
+    except (MemoryError, _Faint):
+        if backend is CPU:
             raise
     filled, gaps = _completed(CPU, on_host(block), axis, target, rank)
     if gaps is None:
@@ -76,6 +81,8 @@ def _filled(
         slices, unit, total = normalise(backend, slices, "block")
     except BadValue:
         refuse_values(xp.moveaxis(slices, 0, axis), "block", dtype)
+    if is_faint(backend, dtype, unit):
+        raise _Faint
     tol, count = target.tol, holes.cells.size - holes.size
     if target.rmse is not None and total:
         if target.relative_to is not None:

@@ -90,6 +90,11 @@ class Job(Resumable, kind="Checkpoint"):
 
     def _outgrown(self) -> MemoryError:
         """Return a `MemoryError` that gives the size of the state, and a remedy."""
+        if not self.done and not self.state.nbytes:
+            return MemoryError(
+                f"{self._backend.name} has no room to work on one block of the source: "
+                "free some of its memory, raise its limit, or give a smaller memory="
+            )
         remedy = "use a lower rank"
         if self.recipe.target.bounded:
             remedy = "raise tol or rmse, which may be below the noise; or cap the rank; or use pack"

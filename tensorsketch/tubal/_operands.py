@@ -9,7 +9,7 @@ import numpy as np
 from tensorsketch._base import arrays, checks
 from tensorsketch._base.arrays import DType, epsilon, working_dtype
 from tensorsketch._base.errors import warn
-from tensorsketch._linalg.scaling import row_energies
+from tensorsketch._linalg.scaling import is_faint, peak, row_energies
 from tensorsketch_backends import Array, Backend
 
 from ._matrices import TransformLike, check_transform, inverted, is_named
@@ -173,7 +173,8 @@ def algebra_of(
         _check_shapes(batch, named)
         name = check_transform(transform, loaded[0].shape[batch + 2 :])
         if checks_values or is_named(name, "data"):
-            arrays.check_values(backend, named)
+            for operand, array in named.items():
+                _check_values(backend, operand, array)
         if is_named(name, "data") and not is_closed:
             warn_of_data(next(iter(tensors)))
         domain = Transform.of(backend, name, loaded[0], batch + 2)
@@ -182,6 +183,22 @@ def algebra_of(
         yield (
             Algebra(domain, int(batch), rounded_in),
             [backend.cast(array, domain.dtype) for array in loaded],
+        )
+
+
+def _check_values(backend: Backend, name: str, array: Array) -> None:
+    """Refuse NaN and infinity. Warn if the device loses digits of the values or their inverses."""
+    if backend.is_traced(array):
+        return
+    array, dtype = backend.constant(array), backend.dtype_of(array)
+    if 0 < arrays.rough_energy(backend, array) < math.inf:
+        return
+    arrays.check_values(backend, {name: array})
+    if (size := peak(backend, array)) and is_faint(backend, dtype, min(size, 1 / size)):
+        warn(
+            f"{name} has values of size {size:.0e}, and {backend.name} takes the least numbers of "
+            f"{dtype.name} as 0, so the result may lose digits: rescale it on the host",
+            RuntimeWarning,
         )
 
 

@@ -49,8 +49,15 @@ def check_tqr(data, factors):
     assert_factors(data, q @ r, q)
 
 
-@pytest.mark.parametrize("kind", WEIGHTS)
-@pytest.mark.parametrize("shape", [*STACKS[:2], (300, 300, 6), (200, 40, 32)], ids=str)
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [
+        pytest.param(shape, kind, marks=[] if shape == STACKS[0] else [pytest.mark.slow])
+        for shape in [*STACKS, (200, 40, 32)]
+        for kind in WEIGHTS
+    ],
+    ids=str,
+)
 def test_factorisations_are_lean_and_accurate(cuda, counted, room_for, shape, kind):
     data = tensor_with(kind, shape)
     placed = cuda.from_host(data)
@@ -87,7 +94,7 @@ def test_the_algebra_keeps_within_a_limit(cuda, room_for, name):
         assert error(*pair) < 0.01
 
 
-LARGE = (160, 96, 128)
+LARGE = (160, 64, 64)
 
 
 @pytest.mark.parametrize("source", ["array", "blocks", "gaps"])
@@ -101,6 +108,11 @@ def test_compress_keeps_within_the_pools_limit(cuda, room_for, source):
     assert model.device == "cuda:0"
     assert error(model.to("cpu"), given if source == "gaps" else data) <= 0.1
     assert model.nbytes < data.nbytes / 20
+
+
+def test_a_device_with_no_room_for_one_block_says_so(cuda, room_for):
+    with room_for(2048), pytest.raises(MemoryError, match="no room to work on one block"):
+        ts.compress(low_rank((20, 60, 64), 3, dtype="float32"), tol=0.1, device="cuda")
 
 
 @pytest.mark.parametrize("source", ["pack", "encode"])

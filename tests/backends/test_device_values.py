@@ -59,8 +59,14 @@ def test_pack_keeps_and_reports_its_bound_on_tiny_values(cuda):
     assert report.variables["data"].max_error == pytest.approx(largest, rel=1e-3, abs=0)
 
 
+def with_gap(data):
+    data[0, 0, 0] = np.nan
+    return data
+
+
 WAYS = {
     "compress": lambda x: ts.compress(x, tol=0.05),
+    "gap": lambda x: ts.compress(with_gap(x), tol=0.05),
     "stream": lambda x: ts.compress(iter(chunks(x, 7)), tol=0.05),
     "window": lambda x: ts.IncrementalTucker(x.shape, tol=0.05, window=40).append(x).recover(),
     "hosvd": lambda x: ts.tucker.hosvd(x, tol=0.05),
@@ -82,11 +88,30 @@ def test_a_model_of_subnormal_values_admits_its_error(cuda, way):
     assert WAYS[way](cuda.from_host(scaled(0))).error == 0
 
 
-def test_double_precision_is_the_remedy(cuda):
-    data = scaled(1e-40)
+@pytest.mark.parametrize("scale", [1e-37, 1e-40])
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_double_precision_is_the_remedy(cuda, scale, has_gap):
+    data = scaled(scale)
+    data[0, 0, : int(has_gap)] = np.nan
     for given in (data, cuda.from_host(data)):
         model = ts.compress(given, tol=0.05, dtype="float64", device="cuda")
-        assert np.linalg.norm(np.asarray(model) - data) <= 0.05 * np.linalg.norm(data.astype(float))
+        lost, whole = (np.nansum(x.astype(float) ** 2) for x in (np.asarray(model) - data, data))
+        assert np.sqrt(lost / whole) <= model.error <= 0.05
+
+
+@pytest.mark.parametrize("scale", [1e-40, 1e-36, 1e35])
+def test_the_algebra_warns_if_the_device_would_lose_digits(cuda, scale):
+    data = cuda.from_host(scaled(scale))
+    with pytest.warns(RuntimeWarning, match="may lose digits"):
+        ts.tubal.tlstsq(data, data)
+
+
+def test_a_model_equals_its_own_values(cuda):
+    model = ts.compress(cuda.from_host(DATA), rank=3)
+    dense = model.to_dense()
+    assert host((dense == model) & (model == dense) & ~(dense != model)).all()
+    assert model in {model}
+    assert model != model.to("cpu")
 
 
 @pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 300), marks=pytest.mark.slow)])
