@@ -145,7 +145,8 @@ class Bench:
         limits = dict.fromkeys(
             ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(self.settings.threads)
         )
-        environment = os.environ | limits | {"PYTHONPATH": str(ROOT)}
+        paths = filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])
+        environment = os.environ | limits | {"PYTHONPATH": os.pathsep.join(paths)}
         output = subprocess.check_output([sys.executable, "-c", script + closing], env=environment)
         return json.loads(output.splitlines()[-1])
 
