@@ -111,8 +111,9 @@ def test_compress_keeps_within_the_pools_limit(cuda, room_for, source):
 
 
 def test_a_device_with_no_room_for_one_block_says_so(cuda, room_for):
+    data = low_rank((20, 60, 64), 3, dtype="float32")
     with room_for(2048), pytest.raises(MemoryError, match="no room to work on one block"):
-        ts.compress(low_rank((20, 60, 64), 3, dtype="float32"), tol=0.1, device="cuda")
+        ts.compress(data, tol=0.1, device=cuda)
 
 
 @pytest.mark.parametrize("source", ["pack", "encode"])
