@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.util
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .structure import Pick, Structure
 Axis: TypeAlias = int | str
 Axes: TypeAlias = Axis | Sequence[Axis] | None
 Weights: TypeAlias = Mapping[Axis, Array] | Array | None
+Given = TypeVar("Given")
 
 _BELOW_ZERO = 1e-6  # of the largest weight: the cosine of 90 degrees rounds to less than 0
 
@@ -32,6 +33,15 @@ def presented(model: Structure, values: Array, labels: Labels) -> Array:
     if model._origin.labels is None or importlib.util.find_spec("xarray") is None:
         return values if values.ndim else values[()]
     return labels.data_array(model._backend.to_host(values))
+
+
+def axis_or_dim(axis: Given, dim: Given | None, default: int | None = None) -> Given:
+    """Return whichever was given of `axis` and `dim`, which is xarray's name for it."""
+    if dim is None:
+        return axis
+    if axis is not default:
+        raise TypeError(f"axis={axis!r} and dim={dim!r} are two names for one thing: give only one")
+    return dim
 
 
 def axis_of(model: Structure, axis: object) -> int:
@@ -137,6 +147,11 @@ def picks_at(model: Structure, positions: Mapping[int, object]) -> list[Pick]:
         if not isinstance(given, slice):
             index = np.asarray(on_host(given) if backend_of(given) else given)
             index = index if index.size else index.astype(int)
+            if index.ndim > 1 and is_from(given, "xarray"):
+                raise ValueError(
+                    f"the indexer of {dim!r} has {index.ndim} dimensions, but may have only one: "
+                    "stack its points along one dimension"
+                )
             if index.ndim > 1 or index.dtype.kind not in ("iub" if index.ndim else "iu"):
                 raise TypeError(
                     f"positions along {dim!r} must be an integer, a slice or a list, "
@@ -170,7 +185,7 @@ class Lookup:
     tolerance: object
 
     def positions(self, model: Structure, axis: int, wanted: object) -> Array:
-        """Return the positions of some labels along an axis."""
+        """Return the positions of some labels along an axis. A `DataArray` keeps its dimension."""
         labels, xr = labels_of(model), require("xarray", "sel")
         dim, coords = labels.dims[axis], labels.for_xarray()
         own = {dim: coords[dim]} if dim in coords else {}
@@ -178,10 +193,10 @@ class Lookup:
         extent = f", which runs from {ruler[dim].values[0]} to {ruler[dim].values[-1]}"
         matching = {} if isinstance(wanted, slice) else dataclasses.asdict(self)
         try:
-            found = ruler.sel({dim: wanted}, **matching).values
+            found = ruler.sel({dim: wanted}, **matching)
         except KeyError:
             hint = ": for the closest, give method='nearest'" * (self.method is None)
             raise ValueError(f"{wanted!r} is not found along {dim!r}{extent}{hint}") from None
         if not found.size:
             raise ValueError(f"the selection is empty: {wanted!r} is not within {dim!r}{extent}")
-        return found
+        return found if is_from(wanted, "xarray") and wanted.dtype != bool else found.values  # type: ignore[attr-defined]

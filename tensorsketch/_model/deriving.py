@@ -67,7 +67,7 @@ def _may_underflow(model: Structure) -> bool:
     return model._underflow() >= largest * epsilon(model.dtype) ** 2
 
 
-def _stored(working: Structure, unit: float, dtype: DType, origin: Origin) -> Structure:
+def stored(working: Structure, unit: float, dtype: DType, origin: Origin) -> Structure:
     """Undo `working_copy`."""
     model = (working if unit == 1 else working._scaled(unit))._in_type(dtype)
     if not all_finite(model._backend, list(model._parts().values())):
@@ -76,7 +76,7 @@ def _stored(working: Structure, unit: float, dtype: DType, origin: Origin) -> St
     return model
 
 
-def _rated(model: Structure, error: ErrorNorm, floor: float | None = None) -> Structure:
+def rated(model: Structure, error: ErrorNorm, floor: float | None = None) -> Structure:
     """Give a new model its error. `floor` is one on its data's norm, if that is known already."""
     if floor is None:
         floor = norm(model) - error.norm if math.isfinite(error.norm) else 0.0
@@ -97,16 +97,17 @@ def selected(model: Structure, picks: Sequence[Pick]) -> Structure:
         return multiple(model, 1.0)
     rows = [np.arange(n) if p is None else p for n, p in zip(model.shape, picks, strict=True)]
     labels = model._origin.labels
-    origin = Origin(labels and labels.picked(rows), _mask_of_part(model, rows))
+    origin = Origin(labels and labels.picked(rows), mask_of_part(model, rows))
     repeats = math.prod(np.bincount(row).max() for row in rows if np.ndim(row))
     with model._backend.scope():
         working, unit = working_copy(model)
-        part = _stored(working._selected(picks), unit, model.dtype, origin)
+        part = stored(working._selected(picks), unit, model.dtype, origin)
         error = ErrorNorm.of(model)
-        return _rated(part, error._replace(norm=error.norm * math.sqrt(repeats)))
+        return rated(part, error._replace(norm=error.norm * math.sqrt(repeats)))
 
 
-def _mask_of_part(model: Structure, rows: Sequence[int | Array]) -> Mask | None:
+def mask_of_part(model: Structure, rows: Sequence[int | Array]) -> Mask | None:
+    """Return the missing cells of a part, given a position or several for each axis."""
     if (mask := model._gaps()) is None:
         return None
     kept, steady = [a for a, row in enumerate(rows) if np.ndim(row)], mask.steady_axes(model.shape)
@@ -135,12 +136,12 @@ def multiple(model: Structure, factor: complex) -> Structure:
         if factor != size:  # the phase goes in a factor, so that singular values stay positive
             axis = next(a for a in range(model.ndim) if working._factor(a) is not None)
             working = working._with_factors({axis: working._factor(axis) * (factor / size)})  # type: ignore[operator]
-        found = _stored(working, size, dtype, origin)
+        found = stored(working, size, dtype, origin)
         if size and factor not in (1, -1) and _may_underflow(found) and (whole := norm(model)):
             error = ErrorNorm.of(model)
             floor = size * _floor(model, whole - error.norm)
             error = error._replace(norm=size * error.norm).plus(found._underflow())
-            return _rated(found, error, floor)
+            return rated(found, error, floor)
     found.error = model.error
     found.error_kind = model.error_kind
     found.rmse = model.rmse and model.rmse * size
@@ -167,8 +168,8 @@ def added(first: Structure, second: Structure, sign: int) -> Structure:
         terms = [m._in_type(backend.widest(dtype)) for m in (first, multiple(second, sign))]
         unit = max(working_copy(term)[1] for term in terms)
         ours, theirs = (term._scaled(1 / unit) for term in terms)
-        total = _stored(ours._plus(theirs), unit, dtype, origin)
-        return _rated(total, ErrorNorm.of(first).plus(*ErrorNorm.of(second)))
+        total = stored(ours._plus(theirs), unit, dtype, origin)
+        return rated(total, ErrorNorm.of(first).plus(*ErrorNorm.of(second)))
 
 
 def _shared_labels(first: Structure, second: Structure) -> Labels | None:
@@ -218,8 +219,8 @@ def truncated(model: Structure, rank: checks.PerMode | None, target: Target) -> 
         room = None if allowed is None else max(0.0, MARGIN * allowed - spent)
         working, unit = working_copy(model)
         smaller, lost = working._cut(rank, -1.0 if room is None else min(room / unit, 1e150) ** 2)
-        found = _stored(smaller, unit, model.dtype, model._origin)
-        found = _rated(found, error.plus(lost * unit), floor if known else 0.0)
+        found = stored(smaller, unit, model.dtype, model._origin)
+        found = rated(found, error.plus(lost * unit), floor if known else 0.0)
     if allowed is not None and spent + lost * unit > allowed:
         cause = "of the cap on rank" if room else "the model's own error is as large already"
         figure = f"error is {found.error:.3g}"

@@ -21,8 +21,11 @@ from tensorsketch._linalg.target import Accuracy, Target
 from tensorsketch_backends import Array, Backend, backend_of
 from tensorsketch_backends._gradients import flowing
 
-from . import deriving, patterns, statistics
-from .arguments import Axes, Axis, Lookup, Weights, by_axis, labels_of, picks_at
+from . import climatology, deriving, patterns, slopes, stations, statistics
+from .arguments import Axes, Axis, Lookup, Weights, axis_or_dim, by_axis, labels_of
+from .grouping import GroupBy
+from .groups import Groups
+from .records import record_axis
 from .structure import Origin, Structure
 
 if TYPE_CHECKING:
@@ -95,24 +98,45 @@ class Model(Structure):
         """A copy of the source's attributes, such as its units."""
         return dict(labels_of(self).attrs)
 
-    def to_xarray(self) -> "xarray.DataArray":
+    def to_dense(self, *, fill: bool = False) -> Array:
+        """Rebuild the whole tensor.
+
+        Parameters
+        ----------
+        fill : bool
+            Give the model's own values in the missing cells, and not NaN. The model's error says
+            nothing about those values, and where no cell was ever seen they mean little.
+        """
+        return self._filled(fill)[...]
+
+    def _filled(self, fill: bool) -> Self:
+        if not isinstance(fill, bool | np.bool_):
+            raise TypeError(
+                f"fill must be True or False, not {fill!r}: "
+                "to put a number in the gaps, replace NaN in the result"
+            )
+        return self._without_origin() if fill else self
+
+    def to_xarray(self, *, fill: bool = False) -> "xarray.DataArray":
         """Rebuild the whole tensor, with the source's names, coordinates and attributes.
 
-        It needs the extra `io`.
+        It needs the extra `io`. `fill` is as in `to_dense`.
         """
-        return labels_of(self).data_array(np.asarray(self))
+        return labels_of(self).data_array(np.asarray(self._filled(fill)))
 
     # Statistics
 
-    def mean(self, axis: Axes = None, *, weights: Weights = None, **numpy: Any) -> Array:
+    def mean(
+        self, axis: Axes = None, *, dim: Axes = None, weights: Weights = None, **numpy: Any
+    ) -> Array:
         """Return the mean of the cells that are present, without rebuilding the tensor.
 
         A labelled model gives a `DataArray`, and any other an array of its own library.
 
         Parameters
         ----------
-        axis : name, int or several, optional
-            By default all.
+        axis, dim : name, int or several, optional
+            Two names for one thing. By default all.
         weights : dict, DataArray or array, optional
             Such as `{"lat": np.cos(np.deg2rad(lat))}`. They need not add up to 1.
         **numpy
@@ -125,23 +149,37 @@ class Model(Structure):
         >>> model.mean(1, weights=[0, 1, 1]).round(6).tolist()
         [1.5, 4.5]
         """
-        return self._statistic("mean", axis, weights, numpy)
+        return self._statistic("mean", axis_or_dim(axis, dim), weights, numpy)
 
-    def sum(self, axis: Axes = None, *, weights: Weights = None, **numpy: Any) -> Array:
+    def sum(
+        self, axis: Axes = None, *, dim: Axes = None, weights: Weights = None, **numpy: Any
+    ) -> Array:
         """Return the sum of the cells that are present. The arguments are those of `mean`."""
-        return self._statistic("sum", axis, weights, numpy)
+        return self._statistic("sum", axis_or_dim(axis, dim), weights, numpy)
 
     def var(
-        self, axis: Axes = None, *, weights: Weights = None, ddof: int = 0, **numpy: Any
+        self,
+        axis: Axes = None,
+        *,
+        dim: Axes = None,
+        weights: Weights = None,
+        ddof: int = 0,
+        **numpy: Any,
     ) -> Array:
         """Return the variance, with the count less `ddof` as its divisor. See `mean`."""
-        return self._statistic("var", axis, weights, numpy, ddof=ddof)
+        return self._statistic("var", axis_or_dim(axis, dim), weights, numpy, ddof=ddof)
 
     def std(
-        self, axis: Axes = None, *, weights: Weights = None, ddof: int = 0, **numpy: Any
+        self,
+        axis: Axes = None,
+        *,
+        dim: Axes = None,
+        weights: Weights = None,
+        ddof: int = 0,
+        **numpy: Any,
     ) -> Array:
         """Return the square root of `var`."""
-        return self._statistic("std", axis, weights, numpy, ddof=ddof)
+        return self._statistic("std", axis_or_dim(axis, dim), weights, numpy, ddof=ddof)
 
     @retried
     def _statistic(
@@ -150,7 +188,9 @@ class Model(Structure):
         if "out" in numpy:  # NumPy's functions call a method of their name, and always pass this
             return getattr(np.asarray(self), name)(axis, **numpy, **ddof)
         for key in numpy:
-            raise TypeError(f"{name} takes no argument {key!r}: give the axes first, or as axis=")
+            raise TypeError(
+                f"{name} takes no argument {key!r}: give the axes first, or as axis= or dim="
+            )
         return statistics.statistic(self, name, axis, weights, **ddof)
 
     @retried
@@ -159,16 +199,19 @@ class Model(Structure):
         return statistics.norm(self)
 
     @retried
-    def eof(self, count: int, axis: Axis = 0, *, weights: Weights = None) -> patterns.EOFs:
+    def eof(
+        self, count: int, axis: Axis = 0, *, dim: Axis | None = None, weights: Weights = None
+    ) -> patterns.EOFs:
         """Return the leading empirical orthogonal functions, with their series.
 
         They are those of an SVD of the tensor, less its mean along `axis`, times the weights.
-        Missing cells must be the same all along that axis.
+        A place that is missing all along that axis is left out. In other gaps, such as clouds,
+        the model's own values are used.
 
         Parameters
         ----------
         count : int
-        axis : name or int
+        axis, dim : name or int
             The series' axis, usually time.
         weights : dict, DataArray or array, optional
             They multiply the data, so for areas give the square root of the cosine of latitude.
@@ -181,7 +224,115 @@ class Model(Structure):
         >>> found.patterns.shape, found.series.shape, found.variance_ratio.round(6).tolist()
         ((1, 3, 4), (50, 1), [1.0])
         """
-        return patterns.eof(self, count, axis, weights)
+        return patterns.eof(self, count, axis_or_dim(axis, dim, 0), weights)
+
+    # Along a record
+
+    def groupby(
+        self, by: str | Array, axis: Axis | None = None, *, dim: Axis | None = None
+    ) -> GroupBy:
+        """Put the steps of one axis in groups, as xarray's `groupby` does.
+
+        The result's `mean()` is a model, with the groups in place of the steps. Its `sum()`,
+        `var()` and `std()` are arrays. Steps whose label is NaN are in no group.
+
+        Parameters
+        ----------
+        by : str or array
+            A part of the dates, such as "time.month" or "time.season", or a coordinate, or a
+            label for each step. A `DataArray` is matched by its coordinate.
+        axis, dim : name or int, optional
+            The axis of a plain array. By default "time", or else the axis of dates, or else 0.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> model = ts.compress(np.arange(8.0).reshape(4, 2), rank=2)
+        >>> model.groupby(["a", "b", "a", "b"]).mean().to_dense().round(6).tolist()
+        [[2.0, 3.0], [4.0, 5.0]]
+        """
+        return GroupBy(self, Groups.of(self, by, axis_or_dim(axis, dim)))
+
+    @retried
+    def anomalies(
+        self, by: Axis | Array | None = None, axis: Axis | None = None, *, dim: Axis | None = None
+    ) -> "Model":
+        """Return the model of each cell less its mean: over an axis, or over its group of steps.
+
+        The rank does not grow, unless the missing cells change along the axis. Then the result
+        also holds a whole slice of means for each group.
+
+        Parameters
+        ----------
+        by : name, int or array, optional
+            An axis, such as "time", or groups as `groupby` takes them, such as "time.month".
+        axis, dim : name or int, optional
+            As in `groupby`. With no `by`, the mean is over this axis.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> ts.compress(np.arange(4.0).reshape(2, 2), rank=2).anomalies(0)[1].round(6).tolist()
+        [1.0, 1.0]
+        """
+        axis = axis_or_dim(axis, dim)
+        if isinstance(by, numbers.Integral) or (isinstance(by, str) and by in self.dims):
+            if axis is not None:
+                raise TypeError(f"{by!r} is an axis already: leave out the second one, {axis!r}")
+            by, axis = None, cast(Axis, by)
+        if by is None:
+            groups = Groups.whole(self, record_axis(self, axis))
+        else:
+            groups = Groups.of(self, by, axis)
+        return cast(Model, climatology.anomalies(self, groups))
+
+    @retried
+    def trend(
+        self, axis: Axis | None = None, *, dim: Axis | None = None, per: str | None = None
+    ) -> Array:
+        """Return the slope of a straight line along an axis, fitted at each place by least squares.
+
+        It is the coefficient of degree 1 of xarray's `polyfit`. So it is for one unit of the
+        coordinate, or one step if there is none, and **for dates it is per nanosecond** unless
+        `per` is given. Missing cells are skipped, and a place with fewer than two gets NaN.
+
+        Parameters
+        ----------
+        axis, dim : name or int, optional
+            An axis, or a coordinate along one. By default "time", or the axis of dates, or 0.
+        per : str, optional
+            For dates and durations: "second", "minute", "hour", "day", "week", "month", "year",
+            "decade" or "century". A year has 365.25 days, unless all of the calendar's years have
+            one length. A month is a twelfth of a year.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> ts.compress(np.outer(np.arange(9.0), [1, -2]), rank=1).trend().round(6).tolist()
+        [1.0, -2.0]
+        """
+        return slopes.trend(self, axis_or_dim(axis, dim), per)
+
+    @retried
+    def regress(self, index: Array, axis: Axis | None = None, *, dim: Axis | None = None) -> Array:
+        """Return the slope of each place against a series, as `trend` does against a coordinate.
+
+        Parameters
+        ----------
+        index : array, (steps,)
+            Real numbers. A `DataArray` or a pandas `Series` is matched by its labels, and only the
+            steps that both have are used. Steps where it is NaN are skipped.
+        axis, dim : name or int, optional
+            As in `groupby`.
+
+        Examples
+        --------
+        >>> import tensorsketch as ts
+        >>> index = np.sin(np.arange(9.0))
+        >>> ts.compress(5 + np.outer(index, [1, -2]), rank=2).regress(index).round(6).tolist()
+        [1.0, -2.0]
+        """
+        return slopes.regress(self, index, axis_or_dim(axis, dim))
 
     # Other models
 
@@ -190,6 +341,7 @@ class Model(Structure):
         """Return the model of a part, by an integer, a slice or a list along any axes.
 
         An integer drops its axis. The result's error allows for all of this model's being there.
+        As in xarray, `DataArray`s that share a dimension pick points, such as stations.
 
         Examples
         --------
@@ -197,8 +349,7 @@ class Model(Structure):
         >>> ts.compress(np.ones((9, 8, 7)), rank=1).isel({0: slice(4), 2: 5}).shape
         (4, 8)
         """
-        picks = picks_at(self, by_axis(self, indexers, named))
-        return cast(Model, deriving.selected(self, picks))
+        return cast(Model, stations.part_at(self, by_axis(self, indexers, named)))
 
     def sel(
         self,

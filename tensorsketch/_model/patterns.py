@@ -9,6 +9,7 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import epsilon, real_dtype
 from tensorsketch._base.errors import check_fits
 from tensorsketch._data.labels import Coordinate, Labels, distinct
+from tensorsketch._data.mask import Mask
 from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch_backends import Array
 
@@ -30,11 +31,15 @@ class EOFs:
         In the data's units. Each has its largest entry positive, which fixes the signs.
     variance_ratio : array, (count,)
         Each pattern's share of the model's variance along the axis.
+    data_variance_ratio : array, (count,), or None
+        An estimate of each pattern's share of the data's variance, which is taken to be the model's
+        plus its error's. It is too low if `rmse` is a loose bound, and None if that is not known.
     """
 
     patterns: Array
     series: Array
     variance_ratio: Array
+    data_variance_ratio: Array | None = None
 
     __module__ = "tensorsketch"
 
@@ -51,29 +56,41 @@ def eof(model: Structure, count: int, along: Axis, weights: Weights) -> EOFs:
     check_fits(backend, nbytes, "the patterns", "select a part first")
     with backend.scope():
         working, unit = working_copy(model)
-        cells = Weighted.of(working, [array**2 for array in given], model._gaps())
-        if axis not in cells.steady:
-            raise ValueError(
-                f"eof needs the same cells to be missing all along {labels.dims[axis]!r}, but "
-                "they change: select a part where they do not, or fill them before compressing"
-            )
-        found = _leading(cells, axis, count, unit)
+        cells = Weighted.of(working, [array**2 for array in given], _never_seen(model, axis))
+        found = _leading(cells, axis, count, unit, model.rmse)
         patterns, series = (backend.cast(a, model.dtype) for a in (found.patterns, found.series))
-        ratios = backend.cast(found.variance_ratio, real_dtype(model.dtype))
         spatial, temporal = labels.without([axis]), labels.without(others)
         mode = distinct([*labels.dims, *labels.coords, "mode"])[-1]
+
+        def by_mode(ratios: Array) -> Array:
+            ratios = backend.cast(ratios, real_dtype(model.dtype))
+            return presented(model, ratios, _with_modes(Labels(()), mode, count, 0, False))
+
         return EOFs(
             presented(model, patterns, _with_modes(spatial, mode, count, 0, False)),
             presented(model, series, _with_modes(temporal, mode, count, 1, True)),
-            presented(model, ratios, _with_modes(Labels(()), mode, count, 0, False)),
+            by_mode(found.variance_ratio),
+            None if model.rmse is None else by_mode(found.data_variance_ratio),
         )
 
 
-def _leading(cells: Weighted, axis: int, count: int, unit: float) -> EOFs:
+def _never_seen(model: Structure, axis: int) -> Mask | None:
+    """Return the mask of the places that are missing all along an axis."""
+    cells = Weighted.of(model, [], model._gaps())
+    if axis in cells.steady:
+        return cells.mask
+    never = cells.weight([axis]) == 0
+    return Mask.of(model.shape, cells.steady | {axis}, lambda rows: never[np.ix_(*rows)])
+
+
+def _leading(cells: Weighted, axis: int, count: int, unit: float, rmse: float | None) -> EOFs:
     """Find the series from a small triangle, and the patterns as mixtures of the slices."""
     backend, xp, basis = cells.model._backend, cells.model._backend.xp, None
     others = [a for a in range(cells.model.ndim) if a != axis]
     centred = [axis]
+    # The error is taken to be even over the cells. Its mean along the axis is no variance.
+    weight = cells.weight(range(cells.model.ndim)).item() * (1 - 1 / cells.model.shape[axis])
+    lost = weight * min((rmse or 0.0) / unit, 1e100) ** 2
     if cells.free([axis]):  # then the centred slices are orthonormal mixtures of a few
         factor = cells.factor(axis)
         basis, few = backend.qr(factor - xp.sum(factor, axis=0) / factor.shape[0])
@@ -94,6 +111,7 @@ def _leading(cells: Weighted, axis: int, count: int, unit: float) -> EOFs:
         _patterns(cells, axis, unmixing, centred),
         cells.placed(series / phases * (leading * unit)),
         backend.from_host(leading**2 / (np.sum(values**2) or 1)),
+        backend.from_host(leading**2 / (np.sum(values**2) + lost or 1)),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import real_dtype
+from tensorsketch._base.arrays import DType, real_dtype
 from tensorsketch._linalg import scaling
 from tensorsketch_backends import Array
 
@@ -30,20 +30,30 @@ def statistic(
     given = weights_of(model, weights, axes)
     with backend.scope():
         working, unit = working_copy(model)
-        cells = Weighted.of(working, given, model._gaps())
-        values = cells.total(axes) if name in ("sum", "mean") else _scatter(cells, axes)
-        if name != "sum":
-            weight = cells.weight(axes) - ddof
-            inverse = 1 / np.where(weight > 0, weight, np.nan)
-            values = values * backend.from_host(inverse, real_dtype(working.dtype))
-        values = xp.sqrt(values) if name == "std" else values
-        if unit != 1:  # whose own square may overflow
-            values = values * unit * unit if name == "var" else values * unit
-        dtype = model.dtype if name in ("sum", "mean") else real_dtype(model.dtype)
+        values = reduced(Weighted.of(working, given, model._gaps()), name, axes, ddof, unit)
         shape = tuple(n for axis, n in enumerate(model.shape) if axis not in axes)
-        values = backend.cast(xp.reshape(values, shape), dtype)
+        values = backend.cast(xp.reshape(values, shape), type_of(name, model.dtype))
         labels = labels_of(model).without(axes).with_new_values(name in ("mean", "std"))
         return presented(model, values, labels)
+
+
+def type_of(name: Statistic, dtype: DType) -> DType:
+    """Return the type of a statistic of data of some type."""
+    return dtype if name in ("sum", "mean") else real_dtype(dtype)
+
+
+def reduced(cells: Weighted, name: Statistic, axes: Sequence[int], ddof: int, unit: float) -> Array:
+    """Return a statistic of a working copy, in the data's units. Its axes stay, at length 1."""
+    backend = cells.model._backend
+    values = cells.total(axes) if name in ("sum", "mean") else _scatter(cells, axes)
+    if name != "sum":
+        weight = cells.weight(axes) - ddof
+        inverse = 1 / np.where(weight > 0, weight, np.nan)
+        values = values * backend.from_host(inverse, real_dtype(cells.model.dtype))
+    values = backend.xp.sqrt(values) if name == "std" else values
+    if unit != 1:  # whose own square may overflow
+        values = values * unit * unit if name == "var" else values * unit
+    return values
 
 
 def _scatter(cells: Weighted, axes: Sequence[int]) -> Array:

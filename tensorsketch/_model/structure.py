@@ -88,6 +88,25 @@ class Structure(Indexable):
     def _tucker_form(self) -> tuple[Array, list[Array]]:
         """Return a core and factors of the same tensor, which may be far larger."""
 
+    @abstractmethod
+    def _of_dense(self, values: Array, axis: int) -> "Structure":
+        """Return an array exactly, in a form that has a factor along an axis: this one if it suits.
+
+        The array has this tensor's shape, but for that axis.
+        """
+
+    @abstractmethod
+    def _with_every_factor(self) -> "Structure":
+        """Return the same tensor in a form that has a factor along each axis."""
+
+    @abstractmethod
+    def _joined_at(self, rows: Mapping[int, Array]) -> "Structure":
+        """Return the points `zip(*rows.values())` of some axes, along the first of those axes."""
+
+    def _centred(self, axis: int) -> "Structure | None":
+        """Return it less its mean along an axis that has no factor, if this form can hold that."""
+        return None
+
     def _selected(self, picks: Sequence[Pick]) -> "Structure":
         """Return a part, orthogonalised."""
         return self._with_rows(picks)._orthogonalised(
@@ -137,6 +156,12 @@ class Structure(Indexable):
         warn_of_gradient(backend, next(iter(parts.values())), "the model")
         constants = {name: backend.constant(part) for name, part in parts.items()}
         return self._from_parts(self._fields(), constants)
+
+    def _without_origin(self) -> Self:
+        """Return a twin that shares the arrays, and has no labels and no missing cells."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _origin=Origin())
+        return twin
 
     def _is_recorded(self) -> bool:
         return any(map(self._backend.is_recorded, self._parts().values()))

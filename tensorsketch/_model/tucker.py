@@ -171,6 +171,15 @@ class Tucker(Model, kind="Tucker"):
     def _tucker_form(self) -> tuple[Array, list[Array]]:
         return self.core, self.factors
 
+    def _of_dense(self, values: Array, axis: int) -> "Tucker":
+        return tucker_around(self._backend, values, {})
+
+    def _with_every_factor(self) -> Self:
+        return self
+
+    def _joined_at(self, rows: Mapping[int, Array]) -> "Tucker":
+        return tucker_at_points(self, rows)
+
     def _orthogonalised(self, dropped: Collection[int] = ()) -> "Tucker":
         backend = self._backend
         bases, turns = map(list, zip(*map(backend.qr, self.factors), strict=True))
@@ -221,6 +230,34 @@ def _without_excess(backend: Backend, core: Array, bases: list[Array]) -> Tucker
 def as_tucker(model: Structure) -> Tucker:
     """Return any model in this form, which may be far larger."""
     return Tucker(*model._tucker_form())
+
+
+def tucker_around(backend: Backend, core: Array, bases: Mapping[int, Array]) -> Tucker:
+    """Return the exact model of an array that has orthonormal bases for some axes, or for none."""
+    factors = []
+    for axis, length in enumerate(core.shape):
+        if axis in bases:
+            factors.append(bases[axis])
+        elif length**2 <= math.prod(core.shape):
+            factors.append(backend.from_host(np.eye(length), backend.dtype_of(core)))
+        else:
+            factors.append(backend.qr(fibres(backend, core, axis).T)[0])
+            core = mode_product(backend, core, backend.adjoint(factors[axis]), axis)
+    return _without_excess(backend, core, factors)
+
+
+def tucker_at_points(model: Structure, rows: Mapping[int, Array]) -> Tucker:
+    """Do `_joined_at` by rebuilding a core, in which the other axes are as short as their ranks."""
+    backend, bases, triangles = model._backend, {}, {}
+    kept = [axis for axis in range(model.ndim) if axis == min(rows) or axis not in rows]
+    for number, axis in enumerate(kept):
+        if axis not in rows and (factor := model._factor(axis)) is not None:
+            bases[number], triangles[axis] = backend.qr(factor)
+    small = model._with_factors(triangles)
+    runs = (np.arange(len(rows[a]) if a in rows else small.shape[a]) for a in kept)
+    grids = dict(zip(kept, np.ix_(*runs), strict=True))
+    key = tuple(rows[a][grids[min(rows)]] if a in rows else grids[a] for a in range(model.ndim))
+    return tucker_around(backend, small._without_origin()[key], bases)
 
 
 def tucker_form(model: Structure, rows: Sequence[Array] | None = None) -> tuple[Array, list[Array]]:

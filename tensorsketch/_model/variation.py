@@ -4,7 +4,6 @@ A tolerance is relative to the norm, which a large mean or a fixed pattern can f
 A model can then meet it and say nothing of what the user cares about.
 """
 
-import copy
 import dataclasses
 import functools
 import math
@@ -19,8 +18,7 @@ from tensorsketch._linalg.measures import NO_LIMITS, Spread
 from tensorsketch._linalg.target import Target
 from tensorsketch_backends import Array
 
-from .model import Model, deviation, origin_of, with_origin
-from .structure import Origin
+from .model import Model, deviation, origin_of
 
 _CLOSE_LOOK = 1 << 16  # cells rebuilt to see how much a model with gaps varies
 _SAMPLE = 1 << 21  # cells rebuilt to estimate a spread
@@ -100,7 +98,7 @@ def _seen(probe: Probe) -> Array:
 def _residual(model: Model, probe: Probe) -> Array:
     """Return the data less the model, at the probe's cells."""
     picks = [*probe.cells[: probe.axis], np.array(list(probe.slices)), *probe.cells[probe.axis :]]
-    unmasked = with_origin(copy.copy(model), Origin())  # the probe has its own gaps
+    unmasked = model._without_origin()  # the probe has its own gaps
     return _seen(probe) - _rebuilt(unmasked, picks)
 
 

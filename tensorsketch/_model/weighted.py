@@ -101,12 +101,12 @@ class Weighted:
         for tile in tiles(shape, self._most):
             weights = uneven._weights_in(tile)
             part = 1.0 if weights is None else weights.sum(axis=tuple(axes), keepdims=True)
-            sums[_place(tile, axes)] += part
+            sums[place(tile, axes)] += part
         for axis in self.steady:
             if axis in axes:
                 sums = sums * self.along(axis).sum()
             elif axis in self.vectors:
-                sums = sums * _standing(self.vectors[axis], axis, len(shape))
+                sums = sums * standing(self.vectors[axis], axis, len(shape))
         return sums
 
     def total(self, axes: Collection[int]) -> Array:
@@ -128,7 +128,7 @@ class Weighted:
         if long is not None:
             triangle = rest.unmixed(long).triangle(long, centred)
             sums = backend.energies(backend.matmul(rest.factor(long), triangle.T))
-            return _standing(sums, long, self.model.ndim)
+            return standing(sums, long, self.model.ndim)
 
         def squared(values: Array) -> Array:
             return xp.real(values * xp.conj(values)) if self.model.dtype.kind == "c" else values**2
@@ -188,7 +188,7 @@ class Weighted:
         for tile in boxes:
             values = self.model._box([np.arange(run.start, run.stop) for run in tile])
             if means is not None:
-                values = values - means[_place(tile, centred)]
+                values = values - means[place(tile, centred)]
             weights = self._weights_in(tile)
             if weights is not None:
                 weights = backend.from_host(weights, real_dtype(self.model.dtype))
@@ -196,11 +196,11 @@ class Weighted:
 
     def _weights_in(self, tile: Tile) -> Array | None:
         order = len(tile)
-        found = [_standing(w[tile[axis]], axis, order) for axis, w in self.vectors.items()]
+        found = [standing(w[tile[axis]], axis, order) for axis, w in self.vectors.items()]
         for field in self.fields:
-            found.append(field[_place(tile, [a for a in range(order) if field.shape[a] == 1])])
+            found.append(field[place(tile, [a for a in range(order) if field.shape[a] == 1])])
         if self.mask is not None:
-            runs = _place(tile, self.steady)
+            runs = place(tile, self.steady)
             found.append(~self.mask.box([np.arange(run.start, run.stop) for run in runs]))
         return functools.reduce(operator.mul, found) if found else None
 
@@ -215,16 +215,17 @@ class Weighted:
         for tile, values in parts:
             longer = tuple(axis for axis in axes if values.shape[axis] > 1)
             part = backend.xp.sum(values, axis=longer, keepdims=True) if longer else values
-            sums = backend.add_at(sums, tuple(run.start for run in _place(tile, axes)), part)
+            sums = backend.add_at(sums, tuple(run.start for run in place(tile, axes)), part)
         return sums
 
 
-def _place(tile: Tile, axes: Collection[int]) -> Tile:
+def place(tile: Tile, axes: Collection[int]) -> Tile:
     """Return where a tile lies in an array that has length 1 along some axes."""
     return tuple(slice(0, 1) if axis in axes else run for axis, run in enumerate(tile))
 
 
-def _standing(vector: Array, axis: int, order: int) -> Array:
+def standing(vector: Array, axis: int, order: int) -> Array:
+    """Return a vector along one axis of an array that has length 1 along the others."""
     return vector[tuple(slice(None) if mode == axis else None for mode in range(order))]
 
 

@@ -28,6 +28,8 @@ def plot_patterns(found: EOFs, select: Select) -> "Figure":
     patterns, space = _unwrapped(found.patterns)
     series, time = _unwrapped(found.series)
     shares, count = _unwrapped(found.variance_ratio)[0], min(len(patterns), _MOST)
+    of_data = found.data_variance_ratio
+    of_data = None if of_data is None else _unwrapped(of_data)[0]
     along = ruler(time, time.dims[0], range(len(series)))
     with new_figure(11, 0.4 + 2.3 * count) as figure:
         for mode, (left, right) in enumerate(figure.subplots(count, 2, squeeze=False)):
@@ -38,7 +40,10 @@ def plot_patterns(found: EOFs, select: Select) -> "Figure":
             else:
                 picks = [mode, *picture_in(patterns.shape[1:], select)]
                 draw_image(left, space, picks, Picked(patterns, picks)[:, :], None)
-            left.set(title=f"pattern {mode + 1}: {100 * shares[mode]:.3g}% of the variance")
+            title = f"pattern {mode + 1}: {100 * shares[mode]:.3g}% of the model's variance"
+            if of_data is not None:
+                title += f",\nabout {100 * of_data[mode]:.3g}% of the data's"
+            left.set(title=title)
             right.axhline(0, color="0.8", linewidth=1)
             right.plot(along.places, series[:, mode], linewidth=1)
             units = text(time.attrs.get("units", ""))

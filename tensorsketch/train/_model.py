@@ -14,7 +14,13 @@ from tensorsketch._base.arrays import DType, as_array, epsilon, working_dtype
 from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch._model.model import Model
 from tensorsketch._model.structure import Smaller, Structure
-from tensorsketch._model.tucker import as_tucker, for_tensorly, tucker_form
+from tensorsketch._model.tucker import (
+    as_tucker,
+    for_tensorly,
+    tucker_around,
+    tucker_at_points,
+    tucker_form,
+)
 from tensorsketch_backends import Array
 from tensorsketch_backends._gradients import differentiable_outside_graphs
 
@@ -193,6 +199,23 @@ class TensorTrain(Model, kind="TensorTrain"):
 
     def _tucker_form(self) -> tuple[Array, list[Array]]:
         return tucker_form(self)
+
+    def _of_dense(self, values: Array, axis: int) -> Structure:
+        """In the middle of a train, that axis's core would hold all the other axes at each step."""
+        backend, xp, cores = self._backend, self._backend.xp, list[Array]()
+        if 0 < axis < self.ndim - 1:
+            return tucker_around(backend, values, {})
+        rest = xp.reshape(values, (1, -1))
+        for length in values.shape[:-1]:
+            basis, rest = backend.qr(xp.reshape(rest, (rest.shape[0] * length, -1)))
+            cores.append(xp.reshape(basis, (-1, length, basis.shape[1])))
+        return TensorTrain([*cores, rest[:, :, None]])
+
+    def _with_every_factor(self) -> Self:
+        return self
+
+    def _joined_at(self, rows: Mapping[int, Array]) -> Structure:
+        return tucker_at_points(self, rows)
 
     def _rounding(self) -> float:
         return super()._rounding() + sweep_error(self.dtype, self.ndim)

@@ -13,7 +13,13 @@ from tensorsketch._base.stored import Arrays, Fields
 from tensorsketch._linalg.scaling import restore
 from tensorsketch._model.model import Model
 from tensorsketch._model.structure import Pick, Smaller, Structure
-from tensorsketch._model.tucker import Tucker, as_tucker, tucker_form
+from tensorsketch._model.tucker import (
+    Tucker,
+    as_tucker,
+    tucker_around,
+    tucker_at_points,
+    tucker_form,
+)
 from tensorsketch._sketch.accumulator import same
 from tensorsketch_backends import Array, Backend
 from tensorsketch_backends._gradients import differentiable_outside_graphs
@@ -286,11 +292,43 @@ class TSVD(Model, kind="TSVD"):
             domain.inverse(domain.each(backend.qr, side)[1] if axis in axes else side)
             for axis, side in zip(self.axes, self._slices(), strict=False)
         )
-        ones = [backend.zeros((n, 1, left.shape[1]), kind) + 1 for n, kind in domain.stack_types()]
-        return TSVD(left, domain.inverse(ones)[0, ...], right, domain.name, axes=self.axes)
+        return TSVD(left, self._identity_tubes(left.shape[1]), right, domain.name, axes=self.axes)
 
     def _tucker_form(self) -> tuple[Array, list[Array]]:
         return tucker_form(self)
+
+    def _of_dense(self, values: Array, axis: int) -> Structure:
+        backend, domain = self._backend, self._transform
+        if self._factor(axis) is None:
+            return tucker_around(backend, values, {})
+        slices = domain.forward(permute(values, self.axes))
+        u, s, v = domain.each(functools.partial(svd_of, backend), slices)
+        return self._kept(Factored(domain, u, s, v, 1.0), None, -1.0).model
+
+    def _with_every_factor(self) -> Structure:
+        return as_tucker(self)
+
+    def _joined_at(self, rows: Mapping[int, Array]) -> Structure:
+        return tucker_at_points(self, rows)
+
+    def _centred(self, axis: int) -> Structure | None:
+        """Under the DFT and the DCT, taking out a mean along the tubes sets some slices to 0."""
+        domain, role = self._transform, self.axes.index(axis)
+        if role < 2 or not isinstance(domain.name, str):
+            return None
+        identity = self._identity_tubes(1)[None, ...]
+        kept = domain.forward(
+            identity - self._backend.xp.sum(identity, axis=role, keepdims=True) / self.shape[axis]
+        )
+        left, right = self._slices()
+        left = [stack * factor for stack, factor in zip(left, kept, strict=True)]
+        return self._kept(self._refactored(left, right), None, -1.0).model
+
+    def _identity_tubes(self, count: int) -> Array:
+        """Return (count, *tubes), where each tube is 1 in every transformed slice."""
+        backend, domain = self._backend, self._transform
+        ones = [backend.zeros((n, 1, count), kind) + 1 for n, kind in domain.stack_types()]
+        return domain.inverse(ones)[0, ...]
 
     def _rounding(self) -> float:
         return super()._rounding() + self._transform.rounding

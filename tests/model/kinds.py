@@ -39,6 +39,7 @@ MASKS = {
     "fixed": np.broadcast_to(_rng.random((8, 6, 1)) < 0.3, SHAPE),
     "changing": (_rng.random(SHAPE) < 0.2) | (np.arange(23) == 5)[:, None, None, None],
 }
+GAPS = MASKS | {"both": MASKS["fixed"] | MASKS["changing"]}
 
 
 @functools.cache
@@ -50,13 +51,24 @@ def labelled(values):
     return xr.DataArray(values, COORDS, DIMS, "t", {"units": "K"})
 
 
+def assert_error_is_true(model, data):
+    """Check what a derived model reports against the same result of the data."""
+    present = ~np.isnan(np.asarray(data))
+    distance = np.linalg.norm((np.asarray(model) - np.asarray(data))[present])
+    if model.error_kind == "unknown":
+        assert (model.error, model.rmse) == (np.inf, None)
+    else:
+        assert distance <= model.error * np.linalg.norm(np.asarray(data)[present])
+        assert distance <= model.rmse * np.sqrt(present.sum())
+
+
 def model_of(kind, mask="none", dtype="f8", seed=0, labels=True):
     """The mask is entered along another axis than time, as some files have it."""
     data, gaps = data_of(dtype, seed), Mask()
-    gaps.add(MASKS[mask], (0, 0, 0, 0), 1)
+    gaps.add(GAPS[mask], (0, 0, 0, 0), 1)
     model = KINDS[kind](data)
     if gaps.pages:  # the error was over all cells, so it bounds that over these
-        present = ~MASKS[mask]
+        present = ~GAPS[mask]
         model.error *= np.linalg.norm(data) / np.linalg.norm(data[present])
         model.rmse, model.error_kind = model.rmse / present.mean() ** 0.5, "bound"
     origin = Origin(Labels.of(labelled(data)) if labels else None, gaps if gaps.pages else None)

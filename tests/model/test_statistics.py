@@ -10,7 +10,7 @@ import tensorsketch as ts
 from tensorsketch._data.mask import Mask
 from tensorsketch._model.model import with_origin
 from tensorsketch._model.structure import Origin
-from tests.model.kinds import COORDS, DIMS, KINDS, MASKS, labelled, model_of
+from tests.model.kinds import COORDS, DIMS, GAPS, KINDS, MASKS, labelled, model_of
 from tests.support import host, low_rank, normal, peak_bytes, shared
 
 pytestmark = pytest.mark.filterwarnings("ignore:Degrees of freedom")
@@ -148,6 +148,48 @@ def test_eofs_equal_an_svd(kind, mask, axis, dtype, monkeypatch):
     assert (found.series.dims, found.patterns.dims[0]) == ((axis, "mode"), "mode")
 
 
+@each_kind
+def test_eofs_take_the_models_values_in_gaps_that_move(kind):
+    model = model_of(kind, "both")
+    found, filled = model.eof(2, dim="time", weights=COSINES), model.to_xarray(fill=True)
+    matrix = ((filled - filled.mean("time")) * COSINES).values.reshape(23, -1)
+    seen = ~GAPS["both"].all(0).ravel()
+    u, s, vh = np.linalg.svd(matrix[:, seen], full_matrices=False)
+    patterns = found.patterns.values.reshape(2, -1)
+    np.testing.assert_array_equal(np.isnan(patterns), [~seen] * 2)
+    rebuilt = found.series.values @ patterns[:, seen]
+    np.testing.assert_allclose(rebuilt, u[:, :2] * s[:2] @ vh[:2], atol=1e-9)
+    np.testing.assert_allclose(found.variance_ratio, s[:2] ** 2 / np.sum(s**2))
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_shares_of_the_datas_variance(gaps):
+    signal, weights = low_rank((200, 20, 30), 3), np.linspace(0.5, 2, 20)
+    data = 10 + signal / signal.std() + normal(signal.shape, 1)
+    s = np.linalg.svd(((data - data.mean(0)) * weights[:, None]).reshape(200, -1))[1]
+    data[np.random.default_rng(0).random(data.shape) < gaps] = np.nan
+    model = ts.compress(data, rank=4)
+    found = model.eof(2, weights={1: weights})
+    np.testing.assert_allclose(found.data_variance_ratio, s[:2] ** 2 / np.sum(s**2), rtol=0.1)
+    assert (found.variance_ratio > 1.5 * found.data_variance_ratio).all()
+    assert (model - 0.99 * model).eof(1).data_variance_ratio is None
+
+
+def test_dim_is_another_name_for_axis():
+    model = model_of("tucker", "fixed")
+    for ask in (model.mean, model.sum, model.var, model.std):
+        xr.testing.assert_identical(ask(dim=["lat", "lon"]), ask((1, 2)))
+
+
+@each_kind
+def test_gaps_can_be_filled_by_the_model(kind):
+    model = model_of(kind, "changing")
+    np.testing.assert_array_equal(model.to_dense(fill=True), model_of(kind).to_dense())
+    np.testing.assert_array_equal(np.isnan(model.to_dense()), MASKS["changing"])
+    with pytest.raises(TypeError, match="True or False, not 0"):
+        model.to_dense(fill=0)
+
+
 def test_eofs_of_real_temperatures_agree_with_the_eofs_package():
     from eofs.standard import Eof
 
@@ -165,7 +207,9 @@ def test_eofs_of_real_temperatures_agree_with_the_eofs_package():
         (lambda m: m.mean("depth"), ValueError, "no axis 'depth': the axes are 'time', 'lat'"),
         (lambda m: m.mean(4), ValueError, "axis 4 does not exist"),
         (lambda m: m.sum((1, "lat")), ValueError, "twice"),
-        (lambda m: m.mean(dim="lat"), TypeError, "no argument 'dim'"),
+        (lambda m: m.mean(dims="lat"), TypeError, "no argument 'dims'"),
+        (lambda m: m.mean(0, dim="lat"), TypeError, "give only one"),
+        (lambda m: m.eof(2, 1, dim="time"), TypeError, "give only one"),
         (lambda m: m.mean(weights=np.ones(7)), ValueError, "do not tell which axis"),
         (lambda m: m.mean(1, weights=np.ones(7)), ValueError, r"shape \(7,\)"),
         (lambda m: m.mean(1, weights=-COSINES), ValueError, "negative"),
@@ -173,7 +217,6 @@ def test_eofs_of_real_temperatures_agree_with_the_eofs_package():
         (lambda m: m.mean(1, weights=COSINES[1:]), ValueError, "coordinate 'lat' differs"),
         (lambda m: m.var(1, weights=COSINES, ddof=1), ValueError, "ddof"),
         (lambda m: m.eof(5), ValueError, "at most 4 patterns"),
-        (lambda m: m.eof(2, "lat"), ValueError, "same cells to be missing all along 'lat'"),
         (lambda m: m.eof(2, weights={0: np.ones(23)}), ValueError, "must not change along"),
     ],
 )
