@@ -10,10 +10,10 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.retries import retried
-from tensorsketch_backends import Array
+from tensorsketch_backends import Array, Backend
 
 from . import climatology, deriving, statistics
-from .arguments import labels_of, presented
+from .arguments import Axis, axes_of, axis_or_dim, labels_of, presented
 from .climatology import along
 from .groups import Groups
 from .records import coordinate_of
@@ -29,10 +29,15 @@ class GroupBy:
 
     Results have the groups in place of the steps, in the order of `labels`. Iterating gives each
     label with the model of its steps. Subtracting a model of means takes each from its own steps.
+    As in xarray, a statistic may name the axis of the steps, as in `mean("time")`.
     """
 
     def __init__(self, model: Structure, groups: Groups) -> None:
-        self._model, self._groups, self._backend = model, groups, model._backend
+        self._model, self._groups = model, groups
+
+    @property
+    def _backend(self) -> Backend:
+        return self._model._backend
 
     @property
     def labels(self) -> Array:
@@ -52,21 +57,33 @@ class GroupBy:
         return f"<{len(self)} groups {self._groups.name!r} along {dim!r} of {self._model!r}>"
 
     @retried
-    def mean(self) -> "Model":
+    def mean(self, axis: Axis | None = None, *, dim: Axis | None = None) -> "Model":
         """Return each group's mean, as a model. A place with no cell in a group is missing."""
+        self._check_axis(axis, dim)
         return cast("Model", climatology.means(self._model, self._groups))
 
-    def sum(self) -> Array:
+    def sum(self, axis: Axis | None = None, *, dim: Axis | None = None) -> Array:
         """Return each group's sum: a `DataArray` if the model has labels, or else an array."""
+        self._check_axis(axis, dim)
         return self._statistic("sum", 0)
 
-    def var(self, *, ddof: int = 0) -> Array:
+    def var(self, axis: Axis | None = None, *, dim: Axis | None = None, ddof: int = 0) -> Array:
         """Return each group's variance, with the count less `ddof` as its divisor. See `sum`."""
+        self._check_axis(axis, dim)
         return self._statistic("var", ddof)
 
-    def std(self, *, ddof: int = 0) -> Array:
+    def std(self, axis: Axis | None = None, *, dim: Axis | None = None, ddof: int = 0) -> Array:
         """Return the square root of `var`."""
+        self._check_axis(axis, dim)
         return self._statistic("std", ddof)
+
+    def _check_axis(self, axis: Axis | None, dim: Axis | None) -> None:
+        given, own = axis_or_dim(axis, dim), self._groups.axis
+        if given is not None and axes_of(self._model, given) != (own,):
+            raise ValueError(
+                f"groups are reduced along {labels_of(self._model).dims[own]!r} only, not "
+                f"{given!r}: leave the axis out, and reduce the result along the others"
+            )
 
     @retried
     def _statistic(self, name: statistics.Statistic, ddof: int) -> Array:

@@ -89,10 +89,13 @@ class Groups:
 
     def beside_steps(self, labels: Labels) -> Labels:
         """Add a coordinate that gives each step's group, as xarray's arithmetic on groups does."""
-        if not self.name or self.name in {*labels.dims, *labels.coords}:
+        if not self.name or self.name in labels.dims:
             return labels
         keys = self.coordinate(labels.dims[self.axis])
         each = dataclasses.replace(keys, values=keys.values[self.codes])
+        own = labels.coords.get(self.name)
+        if own is not None and own.dims == each.dims and np.array_equal(own.values, each.values):
+            return labels  # with the coordinate's attributes
         return dataclasses.replace(labels, coords=labels.coords | {self.name: each})
 
 

@@ -111,7 +111,7 @@ def test_dates(calendar, days, gaps, tmp_path):
     dense = model.to_xarray()
     parts = ("month", "season", "year", "dayofyear", "hour")
     for by in ("phase", dense.time.dt.floor("D"), *(f"time.{part}" for part in parts)):
-        ts.save(tmp_path / "means.npz", model.groupby(by).mean())
+        ts.save(tmp_path / "means.npz", model.groupby(by).mean("time"))
         same(ts.load(tmp_path / "means.npz"), dense.groupby(by).mean())
     for by in ("phase", "time.season"):
         ts.save(tmp_path / "anomalies.npz", model.anomalies(by))
@@ -128,6 +128,12 @@ def test_a_trend_along_durations():
     slopes = model.to_xarray().polyfit("time", 1).polyfit_coefficients.sel(degree=1, drop=True)
     same(model.trend(), slopes)
     same(model.trend(per="hour"), model.regress(np.arange(23)))
+
+
+def test_anomalies_carry_their_latest_groups():
+    first, second = np.arange(23) % 2, np.arange(23) % 3
+    found = model_of("tucker").anomalies(first).anomalies(second).to_xarray()
+    np.testing.assert_array_equal(found["group"], second)
 
 
 def test_anomalies_from_a_base_period():
@@ -282,6 +288,7 @@ OTHER_CALENDAR = xr.date_range("1970", periods=23, calendar="noleap", use_cftime
         (lambda m: m.groupby(INDEX.rename("lat")), ValueError, "as another axis is"),
         (lambda m: m.groupby(np.array([1, "a", 2], object), 3), TypeError, "cannot be sorted"),
         (lambda m: m.groupby("time.month") - INDEX, TypeError, "only a model"),
+        (lambda m: m.groupby("time.month").std(dim="lat"), ValueError, "along 'time' only"),
         (lambda m: m.anomalies("time", dim="lat"), TypeError, "an axis already"),
         (lambda m: m.trend(per="years"), ValueError, "per"),
         (lambda m: m.trend("lat", per="year"), ValueError, "needs dates"),
