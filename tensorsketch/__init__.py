@@ -11,6 +11,8 @@ from ._plot.function import plot
 from ._run.compare.function import compare
 from ._run.compare.report import ComparedVariable, Comparison
 from ._run.compress import compress
+from ._run.fill.function import fill
+from ._run.fill.result import Filled
 from ._run.pack.checking import CheckReport, check
 from ._run.pack.function import pack
 from ._run.pack.report import PackedVariable, PackReport
@@ -29,6 +31,7 @@ __all__ = [
     "Comparison",
     "CountSketch",
     "EOFs",
+    "Filled",
     "FrequentDirections",
     "IncrementalTucker",
     "PackReport",
@@ -45,6 +48,7 @@ __all__ = [
     "compare",
     "compress",
     "count",
+    "fill",
     "load",
     "maps",
     "pack",

@@ -7,6 +7,7 @@ import pytest
 EXAMPLES = [
     "any_device",
     "climate",
+    "clouds",
     "denoise",
     pytest.param(
         "digits", marks=pytest.mark.skipif(not find_spec("torch"), reason="needs PyTorch")

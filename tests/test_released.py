@@ -51,7 +51,12 @@ def public(module):
             continue
         made_by_us = name in ("ToleranceWarning", "VariationWarning", "CountEstimate")
         made_by_us = made_by_us or name in ("PackReport", "PackedVariable", "EOFs")
-        made_by_us = made_by_us or name in ("Comparison", "ComparedVariable", "CheckReport")
+        made_by_us = made_by_us or name in (
+            "Comparison",
+            "ComparedVariable",
+            "CheckReport",
+            "Filled",
+        )
         yield path + ("" if made_by_us else signature(item))
         ours = [k for k in getattr(item, "__mro__", ()) if k.__module__.startswith("tensorsketch")]
         keys = [key for kind in ours for key in vars(kind)]

@@ -247,10 +247,11 @@ class Backend:
 
     def take(self, array: Array, indices: Array, axis: int) -> Array:
         """Gather along an axis, by indices that are on the host."""
-        return self.xp.take(array, self.from_host(indices, self._index_type), axis=axis)
+        return self.xp.take(array, self.from_host(indices, self.index_type), axis=axis)
 
     @property
-    def _index_type(self) -> np.dtype[Any]:
+    def index_type(self) -> np.dtype[Any]:
+        """The type of indices on the device."""
         return np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
 
     def repeat(self, array: Array, counts: Array, axis: int) -> Array:
@@ -261,7 +262,7 @@ class Backend:
         """Return some of a mode's fibres as rows. `picks`, on the host, counts them in C order."""
         length, after = tensor.shape[mode], math.prod(tensor.shape[mode + 1 :])
         starts = picks // after * (length * after) + picks % after
-        xp, index_type = self.xp, self._index_type
+        xp, index_type = self.xp, self.index_type
         firsts, steps = (self.from_host(n, index_type) for n in (starts, after * np.arange(length)))
         cells = xp.reshape(firsts[:, None] + steps, (-1,))
         return xp.reshape(xp.take(xp.reshape(tensor, (-1,)), cells), (-1, length))

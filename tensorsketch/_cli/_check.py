@@ -49,6 +49,12 @@ def _with_gaps(data: Array, device: Backend) -> Array:
         return device.xp.where(gaps, data, model.to_dense())
 
 
+def _filled(data: Array, device: Backend) -> Array:
+    gaps = np.where(np.random.default_rng(0).random((24, 20, 16)) < 0.02, np.nan, 0)
+    with device.scope():
+        return ts.fill(data[:24, :20, :16] + device.from_host(gaps, device.dtype_of(data))).values
+
+
 def _windowed(data: Array, device: Backend) -> Array:
     return ts.IncrementalTucker(data.shape, tol=0.01, window=40).append(data).recover()
 
@@ -79,6 +85,7 @@ def _mended(data: Array, device: Backend) -> Array:
 ALGORITHMS: dict[str, Algorithm] = {
     **_COMPRESSING,
     "missing cells": _with_gaps,
+    "fill": _filled,
     "codec": _coded,
     "pack": _packed,
     "count sketch": _entries,

@@ -101,7 +101,7 @@ def _line(name: str, value: object, rest: Summary) -> tuple[str, str]:
                 f", {ratio:,.1f} times smaller than {source}" if ratio >= 1 else f", from {source}"
             )
         return "size", text
-    if name == "seconds":
+    if name == "seconds" and "bytes_per_second" in rest:
         return "speed", f"{format_bytes(rest.pop('bytes_per_second'))}/s, {value:.2f} s"
     if isinstance(value, tuple | list):
         value = (", " if any(isinstance(v, str) for v in value) else " x ").join(map(str, value))

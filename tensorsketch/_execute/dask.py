@@ -10,18 +10,19 @@ import itertools
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
+from tensorsketch._base import stopping
 from tensorsketch._base.arrays import CPU, spans
 from tensorsketch._base.optional import require
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._data.field import Block, Field
 from tensorsketch_backends import Array, Device, get_backend, own_device
 
-from .executor import Executor, TallyT, Work, feed
+from .executor import Executor, Item, Result, TallyT, Work, feed
 from .workers import (
     Ticker,
     await_workers,
@@ -34,6 +35,7 @@ from .workers import (
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
+    from distributed import Client
 
 
 class DaskExecutor(Executor):
@@ -49,12 +51,7 @@ class DaskExecutor(Executor):
     def fold(self, data: Field, work: Work[TallyT]) -> TallyT:
         if data.lazy is None and data.reopen is None:
             raise ValueError("scheduler and workers need a Dask array, or a file that all can read")
-        if self._to_connect:  # not before now, so that bad arguments are refused at once
-            self._resources.enter_context(connected(self._scheduler, self._workers))
-            self._to_connect = False
-        client = current_client()
-        if client is not None:
-            await_workers(client)
+        client = self._client()
         total = math.prod(data.shape) if data.lazy is not None else None  # type: ignore[arg-type]
         length = data.shape[work.axis] or data.expected
         with listening(client, work.progress, work.label, total or length, length) as ticker:
@@ -63,8 +60,44 @@ class DaskExecutor(Executor):
             tally = _tree(parts).compute()
         return tally.copy(get_backend(work.device or CPU)) if task.moves else tally
 
+    def spread(
+        self,
+        function: Callable[[Item, Device], Result],
+        items: Iterator[Item],
+        take: Callable[[Result], object],
+        device: Device,
+    ) -> None:
+        own = places(self._client())
+        while batch := list(itertools.islice(items, _lanes())):
+            tasks = [_delayed(_on_own_device, function, item, device, own)() for item in batch]
+            for result in require("dask").compute(*tasks):
+                take(result)
+            stopping.check()
+
+    def _client(self) -> "Client | None":
+        if self._to_connect:  # not before now, so that bad arguments are refused at once
+            self._resources.enter_context(connected(self._scheduler, self._workers))
+            self._to_connect = False
+        client = current_client()
+        if client is not None:
+            await_workers(client)
+        return client
+
     def close(self) -> None:
         self._resources.close()
+
+
+def _device_here(device: Device, places: dict[str, int]) -> Device:
+    """Return this worker's own GPU, where the name leaves that open."""
+    if not places or device not in ("cuda", "auto") or "dask_cuda" in sys.modules:
+        return device  # dask_cuda gives each worker one already
+    return own_device(device, places.get(worker_address(), 0))
+
+
+def _on_own_device(
+    function: Callable[[Item, Device], Result], item: Item, device: Device, places: dict[str, int]
+) -> Result:
+    return function(item, _device_here(device, places))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,9 +115,7 @@ class _Task(Generic[TallyT]):
 
     def device(self) -> Device:
         """Return this worker's."""
-        if not self.moves or "dask_cuda" in sys.modules:  # that gives each worker one already
-            return self.work.device
-        return own_device(self.work.device, self.places.get(worker_address(), 0))
+        return _device_here(self.work.device, self.places)
 
     def take_share(self, reopen: Callable[[], Field], share: slice, parts: int) -> TallyT:
         progress = None if self.ticker is None else functools.partial(self.ticker, share.start)

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Generic, Protocol, Self, TypeVar
 
@@ -30,6 +30,7 @@ class Tally(Protocol):
 
 TallyT = TypeVar("TallyT", bound=Tally)
 PieceT = TypeVar("PieceT", bound=Piece)
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -149,6 +150,23 @@ class Executor:
         if checkpoint is not None:  # what follows may take long, and changes the tally
             checkpoint.save()
         return tally
+
+    def spread(
+        self,
+        function: Callable[[Item, Device], Result],
+        items: Iterator[Item],
+        take: Callable[[Result], object],
+        device: Device,
+    ) -> None:
+        """Give `take` the function's result for each item, in order.
+
+        This suits work that takes far longer than its items take to travel. Only the process that
+        leads draws the items and takes the results, and it holds one for each worker at a time.
+        """
+        for item in items:
+            take(function(item, device))
+            stopping.check()
+            del item
 
     def each(self, step: Callable[[], Result]) -> Result:
         """Take a step on each process of the program. An error on one is raised on all."""

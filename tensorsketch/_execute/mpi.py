@@ -6,7 +6,7 @@ import itertools
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -19,7 +19,7 @@ from tensorsketch._base.stored import Stored, home
 from tensorsketch._data.field import Field
 from tensorsketch_backends import Device, own_device
 
-from .executor import Executor, Result, TallyT, Work
+from .executor import Executor, Item, Result, TallyT, Work
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -70,6 +70,24 @@ class MpiExecutor(Executor):
             return Executor().fold(data, own)
 
         return self.reduce(self.each(own_share))
+
+    def spread(
+        self,
+        function: Callable[[Item, Device], Result],
+        items: Iterator[Item],
+        take: Callable[[Result], object],
+        device: Device,
+    ) -> None:
+        def one_turn() -> bool:
+            batch = self.each(lambda: list(itertools.islice(items, self.size * self.leads)))
+            own = self._comm.scatter([batch[rank : rank + 1] for rank in range(self.size)])
+            found = self.each(lambda: [function(item, self.device(device)) for item in own])
+            results = self._comm.gather(found) or []
+            self.each(lambda: [take(result) for result in itertools.chain(*results)])
+            return self._comm.bcast(len(batch) == self.size)
+
+        while one_turn():
+            pass
 
     def each(self, step: Callable[[], Result]) -> Result:
         failure: BaseException | None = None

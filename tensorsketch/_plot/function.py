@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 from tensorsketch._model.model import Model
 from tensorsketch._model.patterns import EOFs
 from tensorsketch._run.compare.report import Comparison
+from tensorsketch._run.fill.result import Filled
 from tensorsketch.io._opening import open_field
 from tensorsketch.io._readers.given import Source, with_storage_options
 from tensorsketch.io._readers.request import ReadOptions
 
 from .comparison import plot_comparison
+from .filled import plot_filled
 from .model import plot_model
 from .patterns import plot_patterns
 from .store import plot_store
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    model: Model | EOFs | Comparison | str | os.PathLike[str],
+    model: Model | EOFs | Comparison | Filled | str | os.PathLike[str],
     source: Source | None = None,
     *,
     select: Sequence[int | slice] | None = None,
@@ -34,9 +36,10 @@ def plot(
 
     Parameters
     ----------
-    model : model, EOFs, Comparison or path
+    model : model, EOFs, Comparison, Filled or path
         EOFs are drawn as patterns beside their series, and a comparison as the errors of each
         slice. A path is a packed store's, whose sizes are drawn with a slice of one variable.
+        What `fill` gave is drawn before and after, with the errors of its hidden cells.
     source : array, path or iterable of blocks, optional
         The data. Its slice is then shown beside the model's, with their difference.
     select : tuple of int and slice, optional
@@ -58,13 +61,19 @@ def plot(
         if source is not None or select is not None:
             raise ValueError("source and select do not apply to a comparison")
         return plot_comparison(model)
+    if isinstance(model, Filled):
+        if source is not None:
+            raise ValueError("source does not apply to what fill gave, which holds the data")
+        return plot_filled(model, select)
     if isinstance(model, EOFs):
         if source is not None:
             raise ValueError("source does not apply to EOFs")
         return plot_patterns(model, select)
     if not isinstance(model, Model):
         kind = type(model).__name__
-        raise TypeError(f"plot takes a model, EOFs or a store, or a comparison, not a {kind}")
+        raise TypeError(
+            f"plot takes a model, EOFs or a store, a comparison or what fill gave, not a {kind}"
+        )
     if source is None:
         return plot_model(model, None, select)
     with open_field(source, how, axis) as data:

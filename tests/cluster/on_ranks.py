@@ -32,6 +32,11 @@ for method in ("incremental", "tucker-sketch", "two-sided", "frequent-directions
         assert (np.isnan(model.to_dense()) == np.isnan(tensor)).all()
         assert error(model, tensor) <= 0.1
 
+alone, together = (ts.fill(gappy[:, :16, :12], memory="1MB", mpi=mpi) for mpi in (False, True))
+np.testing.assert_allclose(together.values, alone.values, atol=0.01)
+with pytest.raises(ValueError, match="rank 0: every cell of the source is missing"):
+    ts.fill(gappy * np.nan, mpi=True)
+
 with pytest.raises(ValueError, match="rank 0: cannot merge: seed differs"):
     ts.cluster.merge(ts.TuckerSketch(data.shape, 2, seed=rank).add(data))
 

@@ -25,12 +25,22 @@ _WRITERS = {
 }
 
 
-def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], object]) -> None:
-    """Write variables that slice like arrays. The file gets its name once they are all in."""
+def check_format(path: Path) -> None:
+    """Refuse a name that tells no format."""
     if path.suffix.lower() not in _WRITERS:
         raise ValueError(
             f"cannot tell a format from the name {path}: end it in {', '.join(_WRITERS)}"
         )
+
+
+def holds_one(path: Path) -> bool:
+    """Say whether a file of this name holds the main variable alone."""
+    return _WRITERS[path.suffix.lower()] in (npy.write, tiff.write)
+
+
+def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], object]) -> None:
+    """Write variables that slice like arrays. The file gets its name once they are all in."""
+    check_format(path)
     catalogue, total, done = legalised(catalogue), catalogue.raw_bytes, 0
     if path.suffix.lower() == ".zarr":
         catalogue = renamed(catalogue, portable_names(catalogue))
