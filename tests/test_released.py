@@ -211,6 +211,15 @@ def test_stored_trains_windows_and_patterns_open(folder):
             assert error(model, latest) <= max(0.1, 1.1 * error(fresh, latest))
     patterns = ts.compress(DATA, rank=3).eof(2).patterns
     np.testing.assert_allclose(unpickled(folder, "EOFs").patterns, patterns, atol=1e-6)
+    assert unpickled(folder, "EOFs").data_variance_ratio is None  # these were stored without it
+
+
+def test_a_stored_filling_opens():
+    filled, gaps = unpickled(FOLDERS[2], "Filled"), np.isnan(GAPPY)
+    np.testing.assert_array_equal(filled.mask, gaps)
+    np.testing.assert_array_equal(filled.values[~gaps], GAPPY[~gaps])
+    assert 0 < filled.rmse < filled.rmse_of_means
+    ts.plot(filled).savefig("filled.png")
 
 
 @pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda path: path.name)

@@ -19,7 +19,8 @@ from tensorsketch_backends import Array
 
 _SHARE = 0.09  # of the cells that are present: the most that are hidden
 _ENOUGH_CELLS, _ENOUGH_PIECES = 6000, 48  # where gaps are rare, no more than these are hidden
-_FEWEST_PIECES = 300  # that the pattern is cut into, where its extent allows
+_SIDE = 8  # of a piece, in extents of the gaps: smaller ones would cut gaps, and make them easier
+_FEWEST_PIECES = 100  # that the pattern is cut into, where its extent allows
 _CHECKING = 3  # one piece in so many is kept for the estimate
 _UNRELATED, _LASTING = 0.25, 0.5  # correlations of the pattern with itself
 _MOST_MOVES, _NEAR_MOVES = 2000, 8
@@ -53,7 +54,7 @@ def _extent(pattern: Array, axis: int) -> float:
 def _pieces(pattern: Array, cells: Array, extents: Array) -> Array:
     """Number the cells of the pattern by the box that each lies in."""
     shape = np.array(pattern.shape)
-    counts = np.where(extents == 1, shape, np.maximum(1, np.round(shape / (3 * extents))))
+    counts = np.where(extents == 1, shape, np.maximum(1, np.round(shape / (_SIDE * extents))))
     for _ in range(_FEWEST_PIECES.bit_length()):
         if counts.prod() >= _FEWEST_PIECES:
             break
@@ -102,8 +103,10 @@ def checking_weights(hidden: Hidden, gaps: Array, wanted: Array) -> Array:
     import scipy.ndimage
 
     def known_around(unknown: Array) -> Array:
-        near = scipy.ndimage.uniform_filter((~unknown).astype("f4"), 3)
-        return near + scipy.ndimage.uniform_filter(near, 9)
+        """Add up the shares that are known along each axis nearby, and across it farther."""
+        known, axes = (~unknown).astype("f4"), np.eye(unknown.ndim, dtype=bool)
+        boxes = [*np.where(axes, 3, 1), *np.where(axes, 1, 9)]
+        return sum(scipy.ndimage.uniform_filter(known, box) for box in boxes)
 
     unknown = gaps.copy()
     unknown.flat[np.concatenate(hidden)] = True
