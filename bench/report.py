@@ -15,6 +15,7 @@ COLUMNS = {
     "requests": ("requests", str),
     "threads": ("threads", str),
     "error": ("error", "{:.4g}".format),
+    "estimate": ("its estimate", "{:.4g}".format),
     "ratio": ("ratio", "{:.2f}".format),
     "target": ("target", lambda least: f">= {least:.3g}"),
     "limit": ("limit", lambda most: f"<= {most:.3g}"),
