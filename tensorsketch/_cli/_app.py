@@ -25,6 +25,7 @@ _FLAGS = {
     "pass source=": "use recover --source",
     "join='concat'": "--join concat",
     "join='stack'": "--join stack",
+    "where=True": "--where all",
     "force=True": "--force",
     "update=True": "--update",
     "write_manifest=True": "--write-manifest",

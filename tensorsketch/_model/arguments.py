@@ -196,7 +196,8 @@ class Lookup:
             found = ruler.sel({dim: wanted}, **matching)
         except KeyError:
             hint = ": for the closest, give method='nearest'" * (self.method is None)
-            raise ValueError(f"{wanted!r} is not found along {dim!r}{extent}{hint}") from None
+            named = f"one of {np.asarray(wanted)}" if is_from(wanted, "xarray") else repr(wanted)
+            raise ValueError(f"{named} is not found along {dim!r}{extent}{hint}") from None
         if not found.size:
             raise ValueError(f"the selection is empty: {wanted!r} is not within {dim!r}{extent}")
         return found if is_from(wanted, "xarray") and wanted.dtype != bool else found.values  # type: ignore[attr-defined]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 def plot_filled(filled: Filled, select: Select) -> "Figure":
     """By default, draw the slice that is nearest to half filled."""
     values, mask = filled.values, np.asarray(filled.mask)
+    values = np.asarray(values) if is_from(values, "pandas") else values
     labels = Labels.of(values) if is_from(values, "xarray") else Labels.default(mask.ndim)
     picks = picture_in(mask.shape, select)
     shown = tuple(axis for axis, pick in enumerate(picks) if isinstance(pick, range))

@@ -1,6 +1,7 @@
 """The filling beside the truth and beside other libraries, and its estimate beside its error."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.interpolate import griddata
@@ -101,17 +102,57 @@ def test_the_estimate_follows_the_pattern_of_the_gaps(pattern):
     assert filled.rmse_of_means > 2 * filled.rmse
 
 
+@pytest.mark.parametrize("large", [np.s_[20:24], np.s_[:, 10:17, 8:15]], ids=["outage", "hole"])
+def test_each_kind_of_gap_is_filled_and_judged_by_its_like(large):
+    truth, small = smooth((70, 32, 32), width=1.5), scattered((70, 32, 32), 0.2)
+    wide = np.zeros_like(small)
+    wide[large] = True
+    filled, alone = (ts.fill(without(truth, gaps)) for gaps in (small | wide, small))
+    assert filled.rmse == pytest.approx(rmse(filled.values, truth, small | wide), rel=0.4)
+    assert rmse(filled.values, truth, small & ~wide) < 1.5 * rmse(alone.values, truth, small)
+
+
+def test_a_gap_too_large_to_hide_gives_a_warning():
+    data = without(smooth((60, 12, 12)), scattered((60, 12, 12), 0.1))
+    data[15:45] = np.nan
+    with pytest.warns(UserWarning, match="far too low for 4,3.. of|no better") as heard:
+        ts.fill(data)
+    assert "far too low" in str(heard[0].message)
+
+
+@pytest.mark.parametrize(("axis", "step"), [(0, 2), (0, 6), (1, 3)])
+def test_slices_at_even_steps_are_filled_as_well_as_by_lines(backend, axis, step):
+    truth = real("a1b")[:61, :19, :20] if axis else smooth((61, 12, 12), width=5, noise=0.002)
+    gaps = (np.indices(truth.shape)[axis] % step > 0) | scattered(truth.shape, 0.05)
+    data = without(truth, gaps)
+    lines = xr.DataArray(data).interpolate_na(f"dim_{axis}").values
+    filled, scored = ts.fill(backend.from_host(data)), gaps & ~np.isnan(lines)
+    assert rmse(filled.values, truth, scored) < 1.02 * rmse(lines, truth, scored)
+    assert 0.4 < filled.rmse / rmse(filled.values, truth, gaps) < 2.5
+
+
+def test_unlike_columns_of_a_table_are_each_filled_as_well_as_by_lines():
+    scales = 10 ** np.random.default_rng(0).uniform(-3, 3, 30)
+    walks, gaps = normal((600, 30)).cumsum(0), scattered((600, 30), 0.2).copy()
+    gaps[[0, -1]] = False
+    table = pd.DataFrame(without(walks * scales, gaps)).add_prefix("sensor ")
+    filled = ts.fill(table).values
+    pd.testing.assert_frame_equal(filled.mask(gaps), table)
+    ours, lines = ((x / scales - walks).std() for x in (filled, table.interpolate()))
+    assert (ours < 1.2 * lines).all()
+
+
 def test_the_checking_cells_choose_nothing():
     truth, gaps = smooth((20, 20, 20)), clouds((20, 20, 20))
-    hidden = hiding.hidden_like(gaps, gaps, np.random.default_rng(0))
-    assert not gaps.flat[np.concatenate(hidden)].any()
-    assert len(np.intersect1d(*hidden)) == 0 < len(hidden.checking)
+    (group,) = hiding.hidden_like(gaps, gaps, np.random.default_rng(0))
+    assert not gaps.flat[np.append(group.tuning, group.checking)].any()
+    assert len(np.intersect1d(group.tuning, group.checking)) == 0 < len(group.checking)
     known, spoiled = np.where(gaps, 0, truth), np.where(gaps, 0, truth)
-    spoiled.flat[hidden.checking] = 9
+    spoiled.flat[group.checking] = 9
     first, second = (
-        descent.descend(Axes(CPU, gaps.shape), x, gaps, hidden) for x in (known, spoiled)
+        descent.descend(Axes(CPU, gaps.shape), x, gaps, [group]) for x in (known, spoiled)
     )
-    np.testing.assert_array_equal(first.hidden.checking, second.hidden.checking)
+    np.testing.assert_array_equal(first.checking, second.checking)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -2,8 +2,9 @@
 
 In each round, some filters are fitted to the present guess, and the few that help the tuning cells
 most are kept. Each step then mixes their corrections with the last two steps, by least squares on
-those cells. Weights have one sign only: mixed signs gain 1% on smooth fields, but diverge on counts
-with heavy tails. At the end the hidden cells come back, and some rounds are repeated with them.
+those cells, for each kind of gap. Weights have one sign only: mixed signs gain 1% on smooth fields,
+but diverge on counts with heavy tails. At the end the hidden cells come back, and some rounds are
+repeated with them.
 """
 
 import itertools
@@ -19,7 +20,7 @@ from tensorsketch_backends import Array
 
 from .axes import SINGLE, Axes
 from .filters import Filter, Guess, Maker, makers
-from .hiding import Hidden
+from .hiding import Group
 from .starts import first_guesses
 
 _STEPS = (1, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6, 6, 6)  # in each round
@@ -28,20 +29,24 @@ _FEWEST_ROUNDS, _USUAL_ROUNDS = 6, 7
 # rounds, and after them.
 _GAIN, _LATE_GAIN = 0.008, 0.08
 _REPEATED = 3  # rounds, after the hidden cells are back
+_UNLIKE = 9  # the ratio of two groups' squared errors, above which all rounds are repeated
+_FARTHEST = 25  # times the first guess's squared error: a longer way from it is not believed
 _KEPT, _HELD, _TRIED = 5, 7, 8  # filters in each round
 _NOISE, _LEAST_NOISE = 0.15, 1e-10  # of the tuning cells' squared error, and of the variance
 _RIDGE = 1e-3
 
 
 class Descent(NamedTuple):
-    """On the device: the filled array. On the host: guesses for the hidden cells, made blind."""
+    """On the device, the filled array. On the host, the guesses made while cells were hidden."""
 
     values: Array
-    hidden: Hidden
+    tuning: Array
+    checking: Array
     by_means: Array  # for the checking cells
 
 
 class _Round(NamedTuple):
+    turn: int
     noise: float
     makers: Sequence[Maker]
     weights: list[Array]
@@ -63,78 +68,113 @@ def _weights(gram: Array) -> Array:
     return scales * scipy.optimize.nnls(factor.T, target, maxiter=30 * len(gram))[0]
 
 
-def _most_useful(gram: Array, most: int) -> list[int]:
-    """Return the corrections that help most beside the last step, which is the first vector."""
-    kept = [0, *np.flatnonzero(_weights(gram)[1:]) + 1]
-    while len(kept) > 1 + most:
-        own = gram[np.ix_(kept, kept)]
-        inverse = np.linalg.inv(own + np.diag(_RIDGE * np.diag(own) + 1e-30))
-        losses = (inverse @ gram[kept, -1]) ** 2 / np.diag(inverse)
-        del kept[1 + int(np.argmin(losses[1:]))]
-    return [int(number) - 1 for number in kept[1:]]
+def _most_useful(grams: Array, most: int) -> list[int]:
+    """Return the corrections that help each group most, beside the last step, which is first."""
+    found = set[int]()
+    for gram in grams:
+        kept = [0, *np.flatnonzero(_weights(gram)[1:]) + 1]
+        while len(kept) > 1 + max(2, most + 1 - len(grams)):
+            own = gram[np.ix_(kept, kept)]
+            inverse = np.linalg.inv(own + np.diag(_RIDGE * np.diag(own) + 1e-30))
+            losses = (inverse @ gram[kept, -1]) ** 2 / np.diag(inverse)
+            del kept[1 + int(np.argmin(losses[1:]))]
+        found.update(int(number) - 1 for number in kept[1:])
+    return sorted(found)
 
 
 class _Cells:
-    """An array whose unknown cells change. The first of them are tuning cells, of known `truth`."""
+    """An array whose unknown cells change. They are listed in the order of the groups."""
 
-    def __init__(self, axes: Axes, values: Array, places: Array, truth: Array) -> None:
-        self.axes, self.backend, self.places, self.truth = axes, axes.backend, places, truth
-        self.values, self.unknown = values, self.at(values)
-        self.moves = [self.backend.xp.zeros_like(self.unknown)] * 2  # the last two, newest first
+    def __init__(self, axes: Axes, values: Array, groups: Sequence[Group], truth: Array) -> None:
+        backend = self.backend = axes.backend
+        self.axes, self.values, self.groups = axes, values, groups
+        self.listed = np.concatenate([part for group in groups for part in group[:3]])
+        self.places = backend.from_host(self.listed, backend.index_type)
+        edges = itertools.accumulate(
+            (len(part) for group in groups for part in group[:3]), initial=0
+        )
+        runs = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        self.tuning, self.checking, self.gaps = (runs[role::3] for role in range(3))
+        self.truth = [self.at(truth)[run] for run in self.tuning]
+        self.unknown = self.at(values)
+        self.rest()
+
+    def rest(self) -> None:
+        """Forget the last two moves."""
+        self.moves = [self.backend.xp.zeros_like(self.unknown)] * 2
 
     def at(self, values: Array) -> Array:
         xp = self.backend.xp
         return xp.take(xp.reshape(values, (-1,)), self.places)
 
+    def on_host(self, listed: Array, runs: Sequence[slice]) -> Array:
+        return self.backend.to_host(self.backend.xp.concat([listed[run] for run in runs]))
+
     def corrections(self, filters: Iterable[Filter]) -> list[Array]:
         return [-self.at(weak(self.values)) for weak in filters]
 
-    def misses(self) -> Array:
-        return self.truth - self.unknown[: self.truth.shape[0]]
+    def grams(self, options: Sequence[Array]) -> Array:
+        """Return, on the host, the inner products of some moves and the misses, for each group."""
+        backend, xp, found = self.backend, self.backend.xp, []
+        for run, truth in zip(self.tuning, self.truth, strict=True):
+            rows = xp.stack([*(option[run] for option in options), truth - self.unknown[run]])
+            found.append(backend.gram(rows.T))
+        return backend.to_host(xp.stack(found)).astype(float)
 
-    def gram(self, options: Sequence[Array]) -> Array:
-        """Return, on the host, the inner products of some moves and the misses, where known."""
-        backend, count = self.backend, self.truth.shape[0]
-        rows = backend.xp.stack([*(option[:count] for option in options), self.misses()])
-        return backend.to_host(backend.gram(rows.T)).astype(float)
+    def errors(self) -> Array:
+        """Return the mean square miss of each group's tuning cells."""
+        return self.grams([])[:, 0, 0] / [len(group.tuning) for group in self.groups]
+
+    def best_weights(self, options: Sequence[Array]) -> Array:
+        return np.array([_weights(gram) for gram in self.grams(options)])
 
     def move(self, options: Sequence[Array], weights: Array) -> None:
-        xp, terms = self.backend.xp, zip(weights.tolist(), options, strict=True)
-        step = sum((w * option for w, option in terms if w), xp.zeros_like(self.unknown))
+        """Move by a mix of the options, with a row of weights for each group."""
+        xp, parts = self.backend.xp, []
+        for first, last, row in zip(self.tuning, self.gaps, weights.tolist(), strict=True):
+            run = slice(first.start, last.stop)
+            terms = (w * option[run] for w, option in zip(row, options, strict=True) if w)
+            parts.append(sum(terms, xp.zeros_like(self.unknown[run])))
+        step = xp.concat(parts)
         self.moves, self.unknown = [step, self.moves[0]], self.unknown + step
         flat = self.backend.put(xp.reshape(self.values, (-1,)), self.places, self.unknown)
         self.values = xp.reshape(flat, self.axes.shape)
         stopping.check()
 
+    def undo_beyond(self, before: Array, limits: Array) -> None:
+        """Take back the move since `before` in each group whose gaps went past a mean square."""
+        change = self.unknown - before
+        moved = [energy(self.backend, change[run]) / (run.stop - run.start) for run in self.gaps]
+        self.move([change], np.where(moved <= limits, 0.0, -1.0)[:, None])
 
-def descend(axes: Axes, known: Array, gaps: Array, hidden: Hidden) -> Descent:
-    """Fill an array of mean 0 and variance 1, which is 0 in its gaps. The masks are on the host."""
-    backend, xp = axes.backend, axes.backend.xp
-    tuning, count = len(hidden.tuning), sum(map(len, hidden))
-    placed = backend.from_host(np.concatenate(hidden), backend.index_type)
-    real = xp.nonzero(xp.reshape(backend.from_host(gaps), (-1,)))[0]
-    places = xp.concat([placed, backend.cast(real, backend.index_type)])
-    truth = xp.take(xp.reshape(known, (-1,)), placed)
-    ones = backend.zeros((gaps.size,), SINGLE) + 1
-    present = xp.reshape(backend.put(ones, places, backend.zeros(places.shape, SINGLE)), gaps.shape)
 
-    cells = _Cells(axes, backend.contiguous(known * present), places, truth[:tuning])
-    options = [cells.at(guess) for guess in first_guesses(axes, cells.values, present)]
-    by_means = backend.to_host(options[0][tuning:count])
-    cells.move(options, _weights(cells.gram(options)))
-    del options, present, ones
-    cells = _Cells(axes, cells.values, places, cells.truth)
-    rounds = _learn(cells)
-    blind = backend.to_host(cells.unknown[:count])
-    error = energy(backend, cells.misses()) / tuning
+def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> Descent:
+    """Fill an array of mean 0 and variance 1, which is 0 in its gaps. The mask is on the host."""
+    backend, xp, unknown = axes.backend, axes.backend.xp, gaps.copy()
+    for group in groups:
+        unknown.flat[group.tuning] = unknown.flat[group.checking] = True
+    blind = xp.where(backend.from_host(unknown), backend.zeros((), SINGLE), known)
+    cells = _Cells(axes, backend.contiguous(blind), groups, known)
+    options = list(first_guesses(axes, cells.values, unknown, cells.listed))
+    by_means = cells.on_host(options[0], cells.checking)
+    cells.move(options, start := cells.best_weights(options))
+    del options, blind
+    cells.rest()
+    first_errors, rounds, errors = cells.errors(), _learn(cells), cells.errors()
+    tuning, checking = (cells.on_host(cells.unknown, r) for r in (cells.tuning, cells.checking))
 
-    values = xp.reshape(backend.put(xp.reshape(cells.values, (-1,)), placed, truth), gaps.shape)
-    cells = _Cells(axes, values, places[count:], truth[:0])
+    # Small gaps under a large hidden piece are still far off, so unlike kinds start afresh.
+    afresh = errors.max() > _UNLIKE * errors.min()
+    values = xp.where(backend.from_host(gaps), cells.values * float(not afresh), known)
+    real = [Group(group.gaps[:0], group.gaps[:0], group.gaps) for group in groups]
+    cells = _Cells(axes, backend.contiguous(values), real, known)
+    if afresh:
+        cells.move(list(first_guesses(axes, cells.values, gaps, cells.listed)), start)
+        cells.rest()
     before = cells.unknown
-    _repeat(cells, rounds)
-    if not energy(backend, cells.unknown - before) <= error * before.shape[0]:
-        cells.move([before - cells.unknown], np.ones(1))  # nothing shows that so large a move helps
-    return Descent(cells.values, Hidden(blind[:tuning], blind[tuning:]), by_means)
+    _repeat(cells, rounds if afresh else rounds[-1 - _REPEATED : -1])  # the last adds little
+    cells.undo_beyond(before, _FARTHEST * first_errors if afresh else errors.max())
+    return Descent(cells.values, tuning, checking, by_means)
 
 
 def _learn(cells: _Cells) -> list[_Round]:
@@ -144,9 +184,9 @@ def _learn(cells: _Cells) -> list[_Round]:
     waiting = itertools.cycle([others[number] for number in order])
     rounds: list[_Round] = []
     kept: list[Maker] = []
-    last = math.inf
+    last, sizes = math.inf, [len(group.gaps) for group in cells.groups]
     for turn, steps in enumerate(_STEPS):
-        error = energy(cells.backend, cells.misses()) / cells.truth.shape[0]
+        error = math.exp(np.average(np.log(cells.errors() + _LEAST_NOISE**2), weights=sizes))
         gain = _GAIN if turn < _USUAL_ROUNDS else _LATE_GAIN
         if turn >= _FEWEST_ROUNDS and error >= (1 - gain) * last:
             break
@@ -155,10 +195,10 @@ def _learn(cells: _Cells) -> list[_Round]:
         kept, filters, options = _best_of(
             tried, cells, Guess(cells.axes, cells.values, noise, turn)
         )
-        rounds.append(_Round(noise, kept, []))
+        rounds.append(_Round(turn, noise, kept, []))
         for step in range(steps):
             options = [*cells.moves, *(cells.corrections(filters) if step else options)]
-            rounds[-1].weights.append(_weights(cells.gram(options)))
+            rounds[-1].weights.append(cells.best_weights(options))
             cells.move(options, rounds[-1].weights[-1])
         del filters, options
     return rounds
@@ -175,14 +215,14 @@ def _best_of(
     for make in tried:
         found.append((make, weak := make(guess), cells.corrections([weak])[0]))
         if (is_last := make is tried[-1]) or len(found) > _HELD:
-            gram = cells.gram([cells.moves[0], *(own[2] for own in found)])
-            found = [found[n] for n in _most_useful(gram, _KEPT if is_last else _HELD - 1)]
+            grams = cells.grams([cells.moves[0], *(own[2] for own in found)])
+            found = [found[n] for n in _most_useful(grams, _KEPT if is_last else _HELD - 1)]
     return [own[0] for own in found], [own[1] for own in found], [own[2] for own in found]
 
 
 def _repeat(cells: _Cells, rounds: Sequence[_Round]) -> None:
-    """Take the steps of some late rounds again. Those of the very last are too short to matter."""
-    for turn, (noise, kept, steps) in list(enumerate(rounds))[-1 - _REPEATED : -1]:
+    """Take the steps of some rounds again, with filters that are fitted anew."""
+    for turn, noise, kept, steps in rounds:
         guess = Guess(cells.axes, cells.values, noise, turn)
         filters = [make(guess) for make in kept]
         for weights in steps:

@@ -1,10 +1,12 @@
 """`fill` itself."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from tensorsketch._base import checks
-from tensorsketch._base.arrays import CPU
+from tensorsketch._base.arrays import CPU, is_from
 from tensorsketch._execute.choice import Ranks, executor_for
 from tensorsketch._execute.progress import Progress
 from tensorsketch.io._opening import open_field
@@ -12,8 +14,8 @@ from tensorsketch.io._readers.given import Source, with_storage_options
 from tensorsketch.io._readers.request import Join, ReadOptions
 from tensorsketch_backends import Array, Device, backend_of
 
-from .result import Filled, result_of
-from .sweep import Settings, swept
+from .result import Filled, as_table, result_of
+from .sweep import Settings, Sweep, swept
 
 
 def fill(
@@ -22,6 +24,7 @@ def fill(
     where: Array | None = None,
     clip: bool = True,
     axis: int | str | None = None,
+    dim: str | None = None,
     memory: int | str | None = None,
     device: Device = None,
     seed: int = 0,
@@ -43,13 +46,13 @@ def fill(
     Parameters
     ----------
     source : array, path or iterable of blocks
-        Any dense source that `compress` takes, with 2 to 5 axes.
+        Any dense source that `compress` takes, with 2 to 5 axes, or a table of pandas.
     where : bool or array of bool, optional
         The gaps to fill. It broadcasts, by names if it has them. By default all gaps are filled,
         except at the places that a labelled source never sees at any time, such as land.
     clip : bool
         Keep the filled values within the range of those that are present.
-    axis : int or name, optional
+    axis, dim : int or name, optional
         The axis of time, if the labels do not tell. An iterable's blocks follow along it.
     memory : int or str, optional
         The bytes to work in, in each process, besides the result. By default 768 MiB. A larger
@@ -79,6 +82,10 @@ def fill(
     >>> bool(abs(filled.values - truth).max() < 0.05), filled.rmse < 0.01
     (True, True)
     """
+    if axis is not None and dim is not None:
+        raise TypeError("give axis or dim, not both")
+    table = source if is_from(source, "pandas") else None
+    source, axis = _as_array(source), dim if axis is None else axis
     settings = Settings(
         where=where,
         clip=clip,
@@ -96,4 +103,15 @@ def fill(
         executor.each(lambda: open_field(given, reading, along)) as data,
     ):
         sweep, home = swept(data, settings, executor), backend_of(data.in_memory) or CPU
-        return executor.once(lambda: result_of(sweep, source, home, settings.memory))  # type: ignore[arg-type]
+        found = executor.once(lambda: result_of(cast(Sweep, sweep), source, home, settings.memory))
+    return found if table is None else as_table(found, table)
+
+
+def _as_array(source: Array) -> Source:
+    """Elsewhere, the rows of a table or of nested lists would be taken for blocks."""
+    if is_from(source, "pandas"):
+        kinds = set(np.atleast_1d(source.dtypes))
+        is_plain = len(kinds) == 1 and isinstance(kinds.pop(), np.dtype)
+        return source.to_numpy() if is_plain else source.to_numpy(float, na_value=np.nan)
+    is_nested = isinstance(source, list | tuple) and source and isinstance(source[0], list | tuple)
+    return np.asarray(source) if is_nested else source

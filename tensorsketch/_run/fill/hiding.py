@@ -9,110 +9,132 @@ Beckers, Barth and Alvera-Azcarate (2006), DINEOF reconstruction of clouded imag
 maps, for hiding cells in the shape of clouds.
 """
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import cut_axis
 from tensorsketch_backends import Array
 
-_SHARE = 0.09  # of the cells that are present: the most that are hidden
+from .kinds import Kind, kinds_of, pieces_of
+
+# Shares of the cells that are present: those to hide, the most in one piece, and the most in all.
+_SHARE, _LARGEST, _MOST = 0.09, 1 / 6, 0.45
 _ENOUGH_CELLS, _ENOUGH_PIECES = 6000, 48  # where gaps are rare, no more than these are hidden
-_SIDE = 8  # of a piece, in extents of the gaps: smaller ones would cut gaps, and make them easier
-_FEWEST_PIECES = 100  # that the pattern is cut into, where its extent allows
+_MANY = 6  # patches, among which the largest may be cut
 _CHECKING = 3  # one piece in so many is kept for the estimate
-_UNRELATED, _LASTING = 0.25, 0.5  # correlations of the pattern with itself
 _MOST_MOVES, _NEAR_MOVES = 2000, 8
 _DEPTHS = 5  # classes of cells, by how much is known around them
+_TOO_DEEP = 0.25  # of a kind's gaps: if more lie deeper than all that check it, it has no estimate
 
 
-class Hidden(NamedTuple):
-    """Flat indices of the cells that tune the filling, and of those that only check it."""
+class Group(NamedTuple):
+    """Flat indices: of hidden cells that tune, of those that only check, and of a kind's gaps."""
 
     tuning: Array
     checking: Array
+    gaps: Array
+    is_land: bool = False
 
 
-def _correlation(pattern: Array, axis: int, lag: int) -> float:
-    first, second = cut_axis(pattern, axis, slice(-lag)), cut_axis(pattern, axis, slice(lag, None))
-    share = (np.count_nonzero(first) + np.count_nonzero(second)) / (2 * first.size)
-    changes = np.count_nonzero(first != second) / first.size
-    return 1 - changes / (2 * share * (1 - share)) if changes else float(0 < share < 1)
+def hidden_like(pattern: Array, gaps: Array, rng: np.random.Generator) -> list[Group]:
+    """Return cells outside `gaps` that lie as each kind in `pattern` does.
+
+    The groups share out all the gaps. There are none if very few cells are present.
+    """
+    free, total, groups = ~gaps.reshape(-1), np.count_nonzero(pattern), []
+    present, others = int(np.count_nonzero(free)), gaps.copy()
+    # Large pieces go first, or they would cover hidden cells of other kinds.
+    for kind in sorted(kinds_of(pattern, gaps), key=lambda kind: -np.prod(kind.extents)):
+        share = (np.count_nonzero(kind.cells) / total) ** 0.5
+        is_land = bool(np.isinf(kind.extents).sum() == 1 and len(kind.extents) > 2)
+        if found := _moved(kind, free, present, _SHARE * share * present, rng):
+            groups.append(Group(found[0], found[1], np.flatnonzero(kind.cells), is_land))
+            others &= ~kind.cells
+    if not groups:  # the pattern fits nowhere else
+        picks, count = rng.permutation(np.flatnonzero(~gaps)), present // 8
+        hidden = np.sort(picks[:count]), np.sort(picks[count : 2 * count])
+        return [Group(*hidden, np.flatnonzero(gaps))] if count else []
+    groups.sort(key=lambda group: -len(group.gaps))
+    groups[0] = groups[0]._replace(gaps=np.append(groups[0].gaps, np.flatnonzero(others)))
+    return groups
 
 
-def _extent(pattern: Array, axis: int) -> float:
-    """Return about how far gaps reach along an axis. It is infinite if they cross all of it."""
-    length = pattern.shape[axis]
-    lags = [1 << power for power in range((length // 2).bit_length())]
-    for lag in lags:
-        if _correlation(pattern, axis, lag) < _UNRELATED:
-            return lag
-    return math.inf if _correlation(pattern, axis, length // 2) > _LASTING else length
-
-
-def _pieces(pattern: Array, cells: Array, extents: Array) -> Array:
-    """Number the cells of the pattern by the box that each lies in."""
-    shape = np.array(pattern.shape)
-    counts = np.where(extents == 1, shape, np.maximum(1, np.round(shape / (_SIDE * extents))))
-    for _ in range(_FEWEST_PIECES.bit_length()):
-        if counts.prod() >= _FEWEST_PIECES:
-            break
-        axis = np.argmax(np.isfinite(extents) * shape / counts)
-        counts[axis] = min(shape[axis], counts[axis] * (1 + np.isfinite(extents[axis])))
-    boxes = cells * counts.astype(int)[:, None] // shape[:, None]
-    return np.unique(np.ravel_multi_index(boxes, counts.astype(int)), return_inverse=True)[1]
-
-
-def hidden_like(pattern: Array, gaps: Array, rng: np.random.Generator) -> Hidden:
-    """Return cells outside `gaps` that lie as `pattern` does. Of very few cells, none is taken."""
-    shape, cells = np.array(gaps.shape), np.array(np.nonzero(pattern))
-    extents = np.array([_extent(pattern, axis) for axis in range(gaps.ndim)], float)
-    quick = extents == 1 if 1 in extents else np.arange(gaps.ndim) == np.argmin(extents)
-    pieces, free = _pieces(pattern, cells, extents), ~gaps.reshape(-1)
+def _moved(
+    kind: Kind, free: Array, present: int, wanted: float, rng: np.random.Generator
+) -> list[Array] | None:
+    """Return tuning and checking cells under moved pieces of a kind, and take them from `free`."""
+    shape, cells, extents = kind.cells.shape, np.array(np.nonzero(kind.cells)), kind.extents
+    quick = extents == 1 if 1 in extents else np.arange(len(shape)) == np.argmin(extents)
+    pieces = pieces_of(kind, wanted / 6, _LARGEST * present)
+    if pieces.max() >= _MANY and np.sum(np.isfinite(extents) & (extents > 1)) > 1:
+        pieces = pieces_of(kind, wanted / 6, wanted / 4)  # or a few large clouds would decide all
     count = int(pieces.max()) + 1
-    enough = max(len(pieces), _ENOUGH_CELLS, _ENOUGH_PIECES * len(pieces) / count)
-    wanted = min(_SHARE * np.count_nonzero(free), enough)
-    most = np.count_nonzero(free) / 2  # a large piece may pass what is wanted, but not this
-    found, taken, turn = [], 0, 0
-    for move in range(min(_MOST_MOVES, 2 * _NEAR_MOVES * gaps.size // len(pieces))):
+    wanted = min(wanted, max(len(pieces), _ENOUGH_CELLS, _ENOUGH_PIECES * len(pieces) / count))
+    most = np.count_nonzero(free) - (1 - _MOST) * present
+    found, owners, taken = [], [], np.zeros(0, int)  # cells, their pieces, and those pieces' sizes
+    for move in range(min(_MOST_MOVES, 2 * _NEAR_MOVES * len(free) // len(pieces))):
         along = quick if move < _NEAR_MOVES else quick | np.isfinite(extents)
-        shifts = rng.integers(shape) if move else shape // 2
-        places = np.ravel_multi_index(cells + (shifts * along)[:, None], gaps.shape, "wrap")
+        shifts = rng.integers(shape) if move else np.array(shape) // 2
+        places = np.ravel_multi_index(cells + (shifts * along)[:, None], shape, "wrap")
         sizes = np.bincount(pieces[free[places]], minlength=count)
         order = rng.permutation(np.flatnonzero(sizes))
-        ends, turns = taken + np.cumsum(sizes[order]), turn + np.arange(len(order))
-        chosen = ((ends - sizes[order] < wanted) | (turns < _CHECKING)) & (ends <= most)
-        roles = np.zeros(count, np.int8)
-        roles[order[chosen]] = 1 + (turns[chosen] % _CHECKING == 1)
-        own = roles[pieces] * free[places]
-        found.append((places[own == 1], places[own == 2]))
-        free[places[own > 0]] = False
-        taken, turn = taken + int(np.count_nonzero(own)), turn + int(chosen.sum())
-        if taken >= wanted and turn >= _CHECKING:
+        ends, turns = taken.sum() + np.cumsum(sizes[order]), len(taken) + np.arange(len(order))
+        largest = np.maximum.accumulate(np.append(taken.max(initial=0), sizes[order]))[:-1]
+        is_short = _is_short(ends - sizes[order], largest, turns, wanted)
+        chosen = order[np.logical_and.accumulate(is_short) & (ends <= most)]
+        numbers = np.full(count, -1)
+        numbers[chosen] = turns[: len(chosen)]
+        own = (numbers[pieces] >= 0) & free[places]
+        found.append(places[own])
+        owners.append(numbers[pieces[own]])
+        free[found[-1]], taken = False, np.append(taken, sizes[chosen])
+        if not _is_short(taken.sum(), taken.max(initial=0), len(taken), wanted):
             break
-    if turn > 1:
-        return Hidden(*(np.sort(np.concatenate(own)) for own in zip(*found, strict=True)))
-    present = rng.permutation(np.flatnonzero(~gaps))  # the pattern fits nowhere else
-    count = len(present) // 8
-    return Hidden(np.sort(present[:count]), np.sort(present[count : 2 * count]))
+    places, ranks = np.concatenate(found), np.argsort(np.argsort(-taken, kind="stable"))
+    if len(taken) < 2:
+        free[places] = True
+        return None
+    checks = (ranks % _CHECKING == 1)[np.concatenate(owners)]  # so both get pieces of each size
+    return [np.sort(places[~checks]), np.sort(places[checks])]
 
 
-def checking_weights(hidden: Hidden, gaps: Array, wanted: Array) -> Array:
-    """Return weights for the checking cells, under which they lie as deep as the wanted gaps."""
+def _is_short(cells: Array, largest: Array, pieces: Array, wanted: float) -> Array:
+    """Say whether more must be hidden. One piece may not be most of it."""
+    return (cells < wanted) | (cells < 1.6 * largest) | (pieces < 2)
+
+
+def checking_weights(groups: Sequence[Group], gaps: Array, wanted: Array) -> tuple[Array, float]:
+    """Return weights under which the checking cells stand for the wanted gaps, and for what share.
+
+    They do not stand for a kind whose gaps lie much deeper. Its estimate is too low, but counts,
+    unless the kind is like land: wide places that are never seen, and may have no true values.
+    """
     import scipy.ndimage
 
     def known_around(unknown: Array) -> Array:
         """Add up the shares that are known along each axis nearby, and across it farther."""
         known, axes = (~unknown).astype("f4"), np.eye(unknown.ndim, dtype=bool)
         boxes = [*np.where(axes, 3, 1), *np.where(axes, 1, 9)]
-        return sum(scipy.ndimage.uniform_filter(known, box) for box in boxes)
+        total = np.ravel(sum(scipy.ndimage.uniform_filter(known, box) for box in boxes))
+        return total / np.median(total[~unknown.reshape(-1)])  # hiding thins all of it a little
 
-    unknown = gaps.copy()
-    unknown.flat[np.concatenate(hidden)] = True
-    own, real = known_around(unknown).flat[hidden.checking], known_around(gaps)[wanted]
-    edges = np.unique(np.quantile(own, np.arange(1, _DEPTHS) / _DEPTHS, method="lower"))
-    edges = edges[edges < own.max()]
-    classes = np.searchsorted(edges, own)
-    shares = np.bincount(np.searchsorted(edges, real), minlength=len(edges) + 1) / len(real)
-    return (shares / np.bincount(classes))[classes]
+    unknown, weights, counted, covered = gaps.copy(), [], [], 0
+    for group in groups:
+        unknown.flat[group.tuning] = unknown.flat[group.checking] = True
+    around = [known_around(mask) for mask in (unknown, gaps)]
+    depths = [scipy.ndimage.distance_transform_cdt(mask).reshape(-1) for mask in (unknown, gaps)]
+    for group in groups:
+        real = group.gaps[wanted.reshape(-1)[group.gaps]]
+        own = around[0][group.checking]
+        edges = np.unique(np.quantile(own, np.arange(1, _DEPTHS) / _DEPTHS, method="lower"))
+        edges = edges[edges < own.max()]
+        classes = np.searchsorted(edges, own)
+        counts = np.bincount(np.searchsorted(edges, around[1][real]), minlength=len(edges) + 1)
+        weights.append((counts / np.bincount(classes))[classes])
+        deeper = np.count_nonzero(depths[1][real] > depths[0][group.checking].max() + 1)
+        is_covered = deeper <= _TOO_DEEP * len(real)
+        counted.append(weights[-1] * (is_covered or not group.is_land))
+        covered += len(real) * bool(is_covered)
+    chosen = np.concatenate(counted if covered else weights)
+    return chosen / chosen.sum(), covered / int(np.count_nonzero(wanted))

@@ -62,7 +62,7 @@ class Spool:
         return np.moveaxis(np.memmap(self._file, self.dtype, "r+", 0, tuple(shape)), 0, self._axis)
 
     def __getitem__(self, box: Box) -> Array:
-        return np.array(self.mapped()[box])
+        return np.array(self.mapped()[box], order="C")
 
     def __setitem__(self, box: Box, values: Array) -> None:
         self.mapped()[box] = values

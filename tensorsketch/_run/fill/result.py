@@ -72,13 +72,21 @@ def result_of(sweep: Sweep, source: Array, home: Backend, memory: int) -> Filled
     return Filled(values, errors.rmse, errors.of_means, mask, errors.sample)
 
 
+def as_table(filled: Filled, table: Array) -> Filled:
+    """Give a result the rows and columns of a table of pandas."""
+    values, mask = (
+        type(table)(a, table.index, table.columns) for a in (filled.values, filled.mask)
+    )
+    return dataclasses.replace(filled, values=values, mask=mask)
+
+
 def _whole(store: Array, dtype: DType, memory: int) -> Array:
     """Return an array on the host. It stays in a temporary file if it is larger than `memory`."""
     if not isinstance(store, Spool):
         return store.astype(dtype, copy=False)
     whole = store.mapped()
     if whole.size * working_dtype(dtype).itemsize <= memory:
-        return np.array(whole, dtype)
+        return np.array(whole, dtype, order="C")
     if whole.dtype != dtype:
         narrow = Spool(0, dtype)
         for run in spans(len(whole), TILE * len(whole) // whole.size):

@@ -1,11 +1,14 @@
-"""First guesses for the gaps: means along each axis, and blurs."""
+"""First guesses for the gaps: means and lines along each axis, and blurs."""
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from tensorsketch_backends import Array
 
-from .axes import Axes, applied
+from .axes import SINGLE, Axes, applied
 
 _WIDTHS, _ACROSS = (12.0, 4.0, 1.5), 0.6  # of the blurs within slices, and from slice to slice
 _FAINT = 0.01  # the weight of a wider blur, which decides where a narrower one reaches nothing
@@ -35,19 +38,58 @@ def _scaled_means(axes: Axes, known: Array, present: Array, axis: int) -> Array:
     return shape * gains + offsets
 
 
-def first_guesses(axes: Axes, known: Array, present: Array) -> Iterator[Array]:
-    """Yield guesses for data of mean 0. The first is `sum_of_means`."""
-    xp = axes.backend.xp
-    yield sum_of_means(axes, known, present)
-    yield xp.ones_like(known)
-    yield -xp.ones_like(known)
+def _interpolation(axes: Axes, unknown: Array, places: Array, axis: int) -> Callable[..., Array]:
+    """Return the function that joins known values by lines along an axis, at some places.
+
+    A fibre's ends are held level, and one with nothing known gets zeros.
+    """
+    backend, length, stride = axes.backend, axes.shape[axis], math.prod(axes.shape[axis + 1 :])
+    steps = np.arange(length, dtype="i4").reshape(-1, *[1] * (unknown.ndim - axis - 1))
+    before = np.maximum.accumulate(np.where(unknown, -1, steps), axis).reshape(-1)[places]
+    backwards = np.flip(np.where(unknown, length, steps), axis)
+    after = np.flip(np.minimum.accumulate(backwards, axis), axis).reshape(-1)[places]
+    own, has_before, has_after = places // stride % length, before >= 0, after < length
+    later = np.where(has_before & has_after, (own - before) / (after - before), has_after)
+    sides = [
+        (places + (np.clip(end, 0, length - 1) - own) * stride, weights)
+        for end, weights in ((before, (1 - later) * has_before), (after, later))
+    ]
+
+    def interpolated(values: Array) -> Array:
+        flat = backend.xp.reshape(values, (-1,))
+        first, second = (
+            backend.take(flat, at, 0) * backend.from_host(w, SINGLE) for at, w in sides
+        )
+        return first + second
+
+    return interpolated
+
+
+def first_guesses(axes: Axes, known: Array, unknown: Array, places: Array) -> Iterator[Array]:
+    """Yield guesses at some flat indices, for data of mean 0. The first is `sum_of_means`.
+
+    `known` is 0 where it is `unknown`. That mask and the places are on the host.
+    """
+    backend, xp = axes.backend, axes.backend.xp
+    present = backend.cast(~backend.from_host(unknown), SINGLE)
+    placed = backend.from_host(places, backend.index_type)
+
+    def at(values: Array) -> Array:
+        return xp.take(xp.reshape(xp.broadcast_to(values, axes.shape), (-1,)), placed)
+
+    means = sum_of_means(axes, known, present)
+    yield (by_means := at(means))
+    yield from (xp.ones_like(by_means), -xp.ones_like(by_means))
     for axis in range(known.ndim):
         sums, counts = (xp.sum(part, axis=axis, keepdims=True) for part in (known, present))
-        yield xp.broadcast_to(sums / (counts + 0.3), known.shape)
-        yield _scaled_means(axes, known, present, axis)
+        yield at(sums / (counts + 0.3))
+        yield at(_scaled_means(axes, known, present, axis))
+        lines = _interpolation(axes, unknown, places, axis)
+        yield lines(known) + by_means * (1 - lines(present))
+        yield lines(known - means) + by_means
         across, fit = axes.blur(axis, _ACROSS), 0.0
         sums, counts = across(known), across(present)
         for width in _WIDTHS:
             blurs = [axes.blur(other, width) for other in range(known.ndim) if other != axis]
             fit = (applied(blurs, sums) + _FAINT * fit) / (applied(blurs, counts) + _FAINT)
-            yield fit
+            yield at(fit)

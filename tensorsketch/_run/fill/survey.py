@@ -15,6 +15,7 @@ from tensorsketch_backends import Array
 
 from .record import TILE, Box, Record
 
+_SAMPLE = 20_000  # cells
 _TIMES = ("time", "times", "t", "date", "day", "week", "month", "year", "frame")
 
 
@@ -24,6 +25,7 @@ class Survey(NamedTuple):
     axis: int
     gaps: int
     limits: tuple[float, float]
+    usual: tuple[float, float]  # the range of a sample, without its extremes
     seen: Array
     means: Array
 
@@ -42,6 +44,7 @@ def surveyed(record: Record, axis: int) -> Survey:
     shape = tuple(1 if mode == axis else n for mode, n in enumerate(record.shape))
     counts, means = np.zeros(shape, np.int64), np.zeros(shape, np.result_type(dtype, float))
     low, high, length = math.inf, -math.inf, record.shape[axis]
+    stride, sample = math.prod(record.shape) // _SAMPLE | 1, []
     for box in tiles(record.shape, TILE):
         values, gaps = record.values[box], record.gaps[box]
         counts[_across(box, axis)] += np.count_nonzero(~gaps, axis=axis, keepdims=True)
@@ -52,6 +55,8 @@ def surveyed(record: Record, axis: int) -> Survey:
             continue
         missing = backend.from_host(gaps)
         for part in (xp.real(values), xp.imag(values)) if dtype.kind == "c" else (values,):
+            known = np.flatnonzero(~gaps)[::stride]
+            sample.append(backend.to_host(backend.take(xp.reshape(part, (-1,)), known, 0)))
             low = min(low, float(xp.min(xp.where(missing, math.inf, part))))
             high = max(high, float(xp.max(xp.where(missing, -math.inf, part))))
     if not counts.any():
@@ -60,7 +65,10 @@ def surveyed(record: Record, axis: int) -> Survey:
     unit = peak(CPU, means) or 1.0
     means = interpolated(CPU, means[None] / unit, counts == 0)[0] * unit
     missing = math.prod(record.shape) - int(counts.sum())
-    return Survey(axis, missing, (low, high), counts > 0, means.astype(dtype))
+    ordered = np.sort(np.concatenate(sample))
+    trimmed = min(1 + len(ordered) // 200, (len(ordered) - 1) // 2)
+    usual = float(ordered[trimmed]), float(ordered[-1 - trimmed])
+    return Survey(axis, missing, (low, high), usual, counts > 0, means.astype(dtype))
 
 
 def time_axis(labels: Labels | None) -> int | None:

@@ -17,14 +17,16 @@ from tensorsketch._execute.progress import Progress, reporting
 from tensorsketch._linalg.scaling import is_faint, peak
 from tensorsketch_backends import Array, Device, backend_of, get_backend
 
+from .errors import SHOWN, Errors, joined
 from .layout import Layout
 from .record import Box, DeviceRecord, HostRecord, Record
-from .survey import cells_named, surveyed, time_axis
-from .window import SHOWN, Errors, Window, filled_window
+from .survey import Survey, cells_named, surveyed, time_axis
+from .window import Window, filled_window
 
 _CELL_BYTES = 350  # about the most that the work on a window holds for each real number
 _FEWEST_CELLS, _MOST_AXES = 1000, 5
 _ROOM = 24  # blocks: the part of a device's room that a window may take
+_FAR = 50  # times the usual range: a value so far outside it gets a warning
 _BETTER, _EXACT = 0.97, 1e-3  # of the error of means, and of the range: errors that need no warning
 
 
@@ -72,6 +74,7 @@ class Sweep:
             raise ValueError(f"the source is empty: its shape is {shape}")
         with self.record.backend.scope():
             self._survey = surveyed(self.record, int(np.argmax(shape)) if time is None else time)
+        _warn_of_outliers(self._survey)
         self._has_land = time is not None and data.labels is not None
         if where is None:
             where = self._survey.seen if self._has_land else True
@@ -126,22 +129,16 @@ class Sweep:
                 "to fill those too, give where=True",
                 UserWarning,
             )
-        known = [(share, own) for share, own in self._errors if not math.isnan(own.rmse)]
-        total = sum(share for share, _ in known)
-        if total < 0.99 * self.filled:
+        errors = joined(self._errors)
+        if errors.covered < 0.99:
+            more = ", and a larger memory= may help" * (self.layout.count > 1)
             warn(
-                f"{self.filled - round(total):,} of {self.filled:,} filled cells have too little "
-                "data near them: they are means, and rmse does not cover them"
-                + "; a larger memory= would let them see more"
-                * (self.layout.count > 1),
+                f"rmse may be far too low for {round((1 - errors.covered) * self.filled):,} of the "
+                f"{self.filled:,} filled cells: too little is present to hide gaps as large as "
+                f"theirs. where= can leave them out{more}",
                 UserWarning,
             )
-        if not known:
-            error = math.nan if self.filled else 0.0
-            return Errors(error, error, np.zeros((2, 0)))
-        roots = np.sqrt([share / total for share, _ in known])
-        rmse = math.hypot(*(roots * [own.rmse for _, own in known]))
-        of_means = math.hypot(*(roots * [own.of_means for _, own in known]))
+        rmse, of_means = errors.rmse, errors.of_means
         low, high = self._survey.limits
         if rmse > max(_BETTER * of_means, _EXACT * high - _EXACT * low):
             warn(
@@ -149,7 +146,7 @@ class Sweep:
                 f"{of_means:.3g}. What is present tells little of these gaps",
                 UserWarning,
             )
-        return Errors(rmse, of_means, np.hstack([own.sample for _, own in known])[:, :SHOWN])
+        return errors
 
 
 def swept(data: Field, settings: Settings, executor: Executor) -> Sweep | None:
@@ -168,6 +165,20 @@ def swept(data: Field, settings: Settings, executor: Executor) -> Sweep | None:
         executor.spread(filled_window, sweep.windows(), take, settings.device)
         report(count, count)
     return sweep
+
+
+def _warn_of_outliers(survey: Survey) -> None:
+    least, most = survey.usual
+    for end, distance in zip(
+        survey.limits, (least - survey.limits[0], survey.limits[1] - most), strict=True
+    ):
+        if survey.gaps and distance / _FAR > most - least > 0:
+            warn(
+                f"the source has the value {end:.6g}, far from nearly all others, which are from "
+                f"{least:.4g} to {most:.4g}. It spoils the filling and its rmse: if it stands for "
+                "a gap or is an error, make it NaN",
+                UserWarning,
+            )
 
 
 def _check_source(data: Field) -> None:

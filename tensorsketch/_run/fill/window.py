@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, transfer
+from tensorsketch._base.arrays import CPU, epsilon, transfer
 from tensorsketch._linalg.scaling import is_faint, peak
 from tensorsketch_backends import Array, Backend, Device, backend_of, get_backend
 
 from .axes import SINGLE, Axes
 from .descent import descend
+from .errors import NONE, SHOWN, UNKNOWN, Errors, joined
 from .hiding import checking_weights, hidden_like
+from .lattice import between, lattice_in
 from .starts import sum_of_means
 
 _SKEWED = 1.0  # the deviation over the mean, above which data with no sign is filled by its roots
-_CHANNELS, _APART = 16, 10.0  # so few slices, whose scales differ so much, are each scaled alone
-SHOWN = 4000  # checking cells that are kept for a picture
+# Slices are each scaled alone if they are few, and one is so much fainter than the whole; or if
+# neighbours commonly differ so much.
+_CHANNELS, _APART = 16, 10.0
 
 
 class Window(NamedTuple):
@@ -41,20 +44,6 @@ class Window(NamedTuple):
     means: Array | None
     limits: tuple[float, float] | None
     seed: tuple[int, int]
-
-
-class Errors(NamedTuple):
-    """Estimates of the RMSE of the filling and of mere means, and some checking cells.
-
-    The sample has their true values, and then their filled ones. Unknown errors are NaN.
-    """
-
-    rmse: float
-    of_means: float
-    sample: Array
-
-
-_UNKNOWN, _NONE = (Errors(error, error, np.zeros((2, 0))) for error in (math.nan, 0.0))
 
 
 def filled_window(window: Window, device: Device) -> tuple[Array, Errors]:
@@ -100,7 +89,7 @@ def _filled(backend: Backend, window: Window) -> tuple[Array, Errors]:
     if not is_complex:
         return xp.reshape(guesses, window.gaps.shape), errors
     parts = xp.reshape(guesses, (2, *window.gaps.shape))
-    both = Errors(errors.rmse * math.sqrt(2), errors.of_means * math.sqrt(2), errors.sample)
+    both = errors._replace(rmse=errors.rmse * 2**0.5, of_means=errors.of_means * 2**0.5)
     return backend.complex(parts[0, ...], parts[1, ...]), both
 
 
@@ -108,10 +97,10 @@ def _filled_real(backend: Backend, window: Window, means: Array) -> tuple[Array,
     xp, gaps, dtype = backend.xp, window.gaps, backend.dtype_of(window.values)
     count, rng = gaps.size - int(np.count_nonzero(gaps)), np.random.default_rng(window.seed)
     if not count:
-        return means, _UNKNOWN
+        return means, UNKNOWN
     missing = backend.from_host(gaps)
     present, zero = backend.cast(~missing, dtype), backend.zeros((), dtype)
-    unit = 2.0 ** (math.frexp(peak(backend, xp.where(missing, zero, window.values)))[1] - 1)
+    unit = _unit(backend, xp.where(missing, zero, window.values))
     known = xp.where(missing, zero, window.values / unit)
     anomalies = xp.where(missing, zero, known - means / unit)
     if window.means is not None and (
@@ -125,18 +114,21 @@ def _filled_real(backend: Backend, window: Window, means: Array) -> tuple[Array,
     low = float(xp.min(xp.where(missing, math.inf, known)))
     high = float(xp.max(xp.where(missing, -math.inf, known)))
     if low == high:
-        return means + low * unit, _NONE if count > 1 else _UNKNOWN
+        return means + low * unit, NONE if count > 1 else UNKNOWN
+    if lattice := lattice_in(gaps):
+        return _filled_lattice(backend, window, *lattice)
     centre, spread = _scales(backend, known, present)
     if is_rooted := low >= 0 and not centre.ndim and bool(spread > _SKEWED * centre):
         known = xp.sqrt(known)
         centre, spread = _moments(backend, known, present, None)
     standard = backend.cast((known - centre) / spread * present, SINGLE)
-    axes, hidden = Axes(backend, gaps.shape), hidden_like(window.pattern, gaps, rng)
-    if not len(hidden.tuning):
+    axes, groups = Axes(backend, gaps.shape), hidden_like(window.pattern, gaps, rng)
+    if not groups:
         fit = backend.cast(sum_of_means(axes, standard, backend.cast(present, SINGLE)), dtype)
         fit = fit * spread + centre
-        return _limited(backend, means + (fit * fit if is_rooted else fit) * unit, window), _UNKNOWN
-    found = descend(axes, standard, gaps, hidden)
+        return _limited(backend, means + (fit * fit if is_rooted else fit) * unit, window), UNKNOWN
+    found = descend(axes, standard, gaps, groups)
+    tuning, places = (np.concatenate([group[role] for group in groups]) for role in (0, 1))
 
     def at(array: Array, places: Array) -> Array:
         flat = xp.reshape(xp.broadcast_to(array, gaps.shape), (-1,))
@@ -146,20 +138,46 @@ def _filled_real(backend: Backend, window: Window, means: Array) -> tuple[Array,
         return guess * at(spread, places) + at(centre, places)
 
     guesses = backend.cast(found.values, dtype) * spread + centre
-    places = hidden.checking
-    blind = [unscaled(g, places) for g in (found.hidden.checking, found.by_means, np.zeros(1))]
+    blind = [unscaled(g, places) for g in (found.checking, found.by_means, np.zeros(1))]
     if is_rooted:
-        roots = unscaled(found.hidden.tuning, hidden.tuning)
-        bias = _bias_of_squares(roots, at(known, hidden.tuning))
+        roots = unscaled(found.tuning, tuning)
+        bias = _bias_of_squares(roots, at(known, tuning))
         guesses, blind = _squared(guesses, bias), [_squared(guess, bias) for guess in blind]
     base, truth = at(means, places) / unit, at(window.values, places) / unit
     low, high = np.divide(window.limits or (-math.inf, math.inf), unit)
     blind = [np.clip(guess + base, low, high) for guess in blind]
-    weights = checking_weights(hidden, gaps, window.wanted)
+    weights, covered = checking_weights(groups, gaps, window.wanted)
     own, *others = (unit * math.sqrt(weights @ (guess - truth) ** 2) for guess in blind)
     sample = unit * np.stack([truth, blind[0]])[:, rng.permutation(len(truth))[:SHOWN]]
     guesses = _limited(backend, (means / unit + guesses) * unit, window)
-    return guesses, Errors(own, min(others), sample)
+    return guesses, Errors(own, min(others), sample, covered)
+
+
+def _filled_lattice(
+    backend: Backend, window: Window, axis: int, kept: Array
+) -> tuple[Array, Errors]:
+    """Fill the slices that have data as a window of their own, and interpolate the others."""
+    gaps, pattern, wanted = (
+        m.take(kept, axis) for m in (window.gaps, window.pattern, window.wanted)
+    )
+    slices, parts = backend.take(window.values, kept, axis), []
+    if pattern.any():
+        inner = window._replace(
+            values=slices, gaps=gaps, pattern=pattern, wanted=pattern, means=None
+        )
+        guesses, errors = _filled(backend, inner)
+        slices = backend.xp.where(backend.from_host(gaps), guesses, slices)
+        parts.append((float(wanted.sum()), errors))
+    unit = _unit(backend, slices)
+    values, *found = between(backend, slices / unit, gaps, axis, kept, window.gaps.shape[axis])
+    own = NONE._replace(rmse=unit * found[0], of_means=unit * found[1])
+    parts.append((float(window.wanted.sum() - wanted.sum()), own))
+    return _limited(backend, values * unit, window), joined(parts)
+
+
+def _unit(backend: Backend, values: Array) -> float:
+    """Return a power of two near the largest magnitude, by which it is exact to divide."""
+    return 2.0 ** (math.frexp(peak(backend, values))[1] - 1)
 
 
 def _limited(backend: Backend, guesses: Array, window: Window) -> Array:
@@ -186,11 +204,20 @@ def _moments(
 def _scales(backend: Backend, known: Array, present: Array) -> tuple[Array, Array]:
     """Return the moments of all cells, or of each channel if those are in different units."""
     overall = _moments(backend, known, present, None)
-    for axis, length in enumerate(known.shape):
-        if length <= _CHANNELS and known.ndim > 1:
-            centre, spread = _moments(backend, known, present, axis)
-            if 0 < _APART * float(backend.xp.min(spread)) < float(overall[1]):
-                return centre, spread
+    for axis in range(known.ndim if known.ndim > 1 else 0):
+        centre, spread = _moments(backend, known, present, axis)
+        own = backend.to_host(spread).astype(float)
+        if not own.any() and known.shape[axis] <= _CHANNELS:  # each is a constant
+            return centre, spread + epsilon(backend.dtype_of(spread)) ** 2
+        if len(varying := own[own > 0]) < 2:
+            continue
+        if known.shape[axis] <= _CHANNELS:
+            is_apart = _APART * varying.min() < float(overall[1])
+        else:
+            is_apart = np.mean(abs(np.diff(np.log(varying)))) > math.log(_APART)
+        if is_apart:
+            own = np.maximum(own, varying.min())
+            return centre, backend.from_host(own, backend.dtype_of(spread))
     return overall
 
 
