@@ -3,8 +3,8 @@
 In each round, some filters are fitted to the present guess, and the few that help the tuning cells
 most are kept. Each step then mixes their corrections with the last two steps, by least squares on
 those cells, for each kind of gap. Weights have one sign only: mixed signs gain 1% on smooth fields,
-but diverge on counts with heavy tails. At the end the hidden cells come back, and some rounds are
-repeated with them.
+but diverge on counts with heavy tails. At the end the hidden cells come back, and the same steps
+are taken again.
 """
 
 import itertools
@@ -28,10 +28,9 @@ _FEWEST_ROUNDS, _USUAL_ROUNDS = 6, 7
 # The share of the squared error that a round must remove if another is to follow: in the usual
 # rounds, and after them.
 _GAIN, _LATE_GAIN = 0.008, 0.08
-_REPEATED = 3  # rounds, after the hidden cells are back
-_UNLIKE = 9  # the ratio of two groups' squared errors, above which all rounds are repeated
 _FARTHEST = 25  # times the first guess's squared error: a longer way from it is not believed
-_KEPT, _HELD, _TRIED = 5, 7, 8  # filters in each round
+_STEP_GAIN = 0.002  # the same share for a step, if another of its round is to follow
+_KEPT, _HELD, _TRIED = 5, 7, 6  # filters in each round
 _NOISE, _LEAST_NOISE = 0.15, 1e-10  # of the tuning cells' squared error, and of the variance
 _RIDGE = 1e-3
 
@@ -125,8 +124,12 @@ class _Cells:
         """Return the mean square miss of each group's tuning cells."""
         return self.grams([])[:, 0, 0] / [len(group.tuning) for group in self.groups]
 
-    def best_weights(self, options: Sequence[Array]) -> Array:
-        return np.array([_weights(gram) for gram in self.grams(options)])
+    def best_weights(self, options: Sequence[Array]) -> tuple[Array, float]:
+        """Return weights for each group, and the most of a squared error that they remove."""
+        grams = self.grams(options)
+        weights = np.array([_weights(gram) for gram in grams])
+        gains = np.vecdot(weights, grams[:, :-1, -1]) / (grams[:, -1, -1] + 1e-30)
+        return weights, float(gains.max())
 
     def move(self, options: Sequence[Array], weights: Array) -> None:
         """Move by a mix of the options, with a row of weights for each group."""
@@ -157,23 +160,20 @@ def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> D
     cells = _Cells(axes, backend.contiguous(blind), groups, known)
     options = list(first_guesses(axes, cells.values, unknown, cells.listed))
     by_means = cells.on_host(options[0], cells.checking)
-    cells.move(options, start := cells.best_weights(options))
+    cells.move(options, start := cells.best_weights(options)[0])
     del options, blind
     cells.rest()
-    first_errors, rounds, errors = cells.errors(), _learn(cells), cells.errors()
+    first_errors, rounds = cells.errors(), _learn(cells)
     tuning, checking = (cells.on_host(cells.unknown, r) for r in (cells.tuning, cells.checking))
 
-    # Small gaps under a large hidden piece are still far off, so unlike kinds start afresh.
-    afresh = errors.max() > _UNLIKE * errors.min()
-    values = xp.where(backend.from_host(gaps), cells.values * float(not afresh), known)
+    # Going on from the last guess would take less time, but the early steps would overshoot.
     real = [Group(group.gaps[:0], group.gaps[:0], group.gaps) for group in groups]
-    cells = _Cells(axes, backend.contiguous(values), real, known)
-    if afresh:
-        cells.move(list(first_guesses(axes, cells.values, gaps, cells.listed)), start)
-        cells.rest()
+    cells = _Cells(axes, backend.contiguous(xp.asarray(known, copy=True)), real, known)
+    cells.move(list(first_guesses(axes, cells.values, gaps, cells.listed)), start)
+    cells.rest()
     before = cells.unknown
-    _repeat(cells, rounds if afresh else rounds[-1 - _REPEATED : -1])  # the last adds little
-    cells.undo_beyond(before, _FARTHEST * first_errors if afresh else errors.max())
+    _repeat(cells, rounds)
+    cells.undo_beyond(before, _FARTHEST * first_errors)
     return Descent(cells.values, tuning, checking, by_means)
 
 
@@ -198,8 +198,11 @@ def _learn(cells: _Cells) -> list[_Round]:
         rounds.append(_Round(turn, noise, kept, []))
         for step in range(steps):
             options = [*cells.moves, *(cells.corrections(filters) if step else options)]
-            rounds[-1].weights.append(cells.best_weights(options))
-            cells.move(options, rounds[-1].weights[-1])
+            weights, gained = cells.best_weights(options)
+            rounds[-1].weights.append(weights)
+            cells.move(options, weights)
+            if gained < _STEP_GAIN:
+                break
         del filters, options
     return rounds
 
@@ -221,7 +224,7 @@ def _best_of(
 
 
 def _repeat(cells: _Cells, rounds: Sequence[_Round]) -> None:
-    """Take the steps of some rounds again, with filters that are fitted anew."""
+    """Take the same steps again, with filters that are fitted anew."""
     for turn, noise, kept, steps in rounds:
         guess = Guess(cells.axes, cells.values, noise, turn)
         filters = [make(guess) for make in kept]

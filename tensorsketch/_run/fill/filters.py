@@ -169,7 +169,9 @@ def _patch_indices(
         before = 0 if cut.side == length else (offset + axis) % cut.side
         cells = np.pad(np.arange(length), (before, math.prod(cut) - length - before), "symmetric")
         own = [n if place % order == axis else 1 for place, n in enumerate(sizes)]
-        forth.append(cells.reshape(own) * math.prod(shape[axis + 1 :]))
+        # Written out over a whole patch, the terms add up in long runs, which is much faster.
+        patch = np.zeros(sizes[-order:], int)
+        forth.append(cells.reshape(own) * math.prod(shape[axis + 1 :]) + patch)
         strides = [math.prod(sizes[place + 1 :]) for place in range(axis, len(sizes), order)]
         places = np.dot(strides, np.unravel_index(before + np.arange(length), cut))
         back.append(places.reshape(-1, *[1] * (order - axis - 1)))
