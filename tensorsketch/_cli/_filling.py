@@ -110,7 +110,7 @@ class _Converted:
         self._store, self.shape, self.dtype = store, store.shape, dtype
 
     def __getitem__(self, box: Box) -> Array:
-        return self._store[box].astype(self.dtype)
+        return self._store[box].astype(self.dtype, copy=False)
 
 
 def _written(sweep: Sweep, output: Path, clip: bool) -> Summary:

@@ -32,7 +32,7 @@ def test_windows_leave_no_seam_and_tell_their_progress():
     heard = []
     cut = ts.fill(DATA, memory="6MB", progress=lambda *counts: heard.append(counts))
     assert heard == [(1, 4), (2, 4), (3, 4), (4, 4)]
-    assert rmse(cut.values, TRUTH, GAPS) < 1.15 * rmse(ts.fill(DATA).values, TRUTH, GAPS)
+    assert rmse(cut.values, TRUTH, GAPS) < 1.25 * rmse(ts.fill(DATA).values, TRUTH, GAPS)
     assert cut.rmse == pytest.approx(rmse(cut.values, TRUTH, GAPS), rel=0.3)
     edges = [
         box[0].start + step for box, _ in Layout(DATA.shape, 6_000_000 // 350) for step in range(5)

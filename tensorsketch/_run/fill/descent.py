@@ -20,7 +20,7 @@ from tensorsketch_backends import Array
 
 from .axes import SINGLE, Axes
 from .filters import Filter, Guess, Maker, makers
-from .hiding import Group
+from .hiding import Group, while_hidden
 from .starts import first_guesses
 
 _STEPS = (1, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6, 6, 6)  # in each round
@@ -28,6 +28,8 @@ _FEWEST_ROUNDS, _USUAL_ROUNDS = 6, 7
 # The share of the squared error that a round must remove if another is to follow: in the usual
 # rounds, and after them.
 _GAIN, _LATE_GAIN = 0.008, 0.08
+_FIRST_PASS = 0.2  # its share in the result: no hidden cell watches over the second
+_UNLIKE = 9  # the ratio of squared errors between gaps that are large and small
 _FARTHEST = 25  # times the first guess's squared error: a longer way from it is not believed
 _STEP_GAIN = 0.002  # the same share for a step, if another of its round is to follow
 _KEPT, _HELD, _TRIED = 5, 7, 6  # filters in each round
@@ -157,13 +159,14 @@ def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> D
     for group in groups:
         unknown.flat[group.tuning] = unknown.flat[group.checking] = True
     blind = xp.where(backend.from_host(unknown), backend.zeros((), SINGLE), known)
-    cells = _Cells(axes, backend.contiguous(blind), groups, known)
+    cells = _Cells(axes, backend.contiguous(blind), while_hidden(groups, gaps.size), known)
     options = list(first_guesses(axes, cells.values, unknown, cells.listed))
     by_means = cells.on_host(options[0], cells.checking)
     cells.move(options, start := cells.best_weights(options)[0])
     del options, blind
     cells.rest()
-    first_errors, rounds = cells.errors(), _learn(cells)
+    first_errors, rounds, errors = cells.errors(), _learn(cells), cells.errors()
+    first_pass = cells.values
     tuning, checking = (cells.on_host(cells.unknown, r) for r in (cells.tuning, cells.checking))
 
     # Going on from the last guess would take less time, but the early steps would overshoot.
@@ -174,6 +177,9 @@ def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> D
     before = cells.unknown
     _repeat(cells, rounds)
     cells.undo_beyond(before, _FARTHEST * first_errors)
+    # Small gaps lay under the hidden pieces of larger ones, so their first pass is of no use.
+    shares = _FIRST_PASS * (errors > errors.max() / _UNLIKE)
+    cells.move([cells.at(first_pass) - cells.unknown], shares[:, None])
     return Descent(cells.values, tuning, checking, by_means)
 
 
@@ -184,7 +190,7 @@ def _learn(cells: _Cells) -> list[_Round]:
     waiting = itertools.cycle([others[number] for number in order])
     rounds: list[_Round] = []
     kept: list[Maker] = []
-    last, sizes = math.inf, [len(group.gaps) for group in cells.groups]
+    last, sizes = math.inf, [len(group.gaps) + 1 for group in cells.groups]
     for turn, steps in enumerate(_STEPS):
         error = math.exp(np.average(np.log(cells.errors() + _LEAST_NOISE**2), weights=sizes))
         gain = _GAIN if turn < _USUAL_ROUNDS else _LATE_GAIN

@@ -29,11 +29,15 @@ _TOO_DEEP = 0.25  # of a kind's gaps: if more lie deeper than all that check it,
 
 
 class Group(NamedTuple):
-    """Flat indices: of hidden cells that tune, of those that only check, and of a kind's gaps."""
+    """Flat indices: of hidden cells that tune, of those that only check, and of a kind's gaps.
+
+    `under` has the gaps of smaller kinds that lie under its hidden pieces, and so are part of them.
+    """
 
     tuning: Array
     checking: Array
     gaps: Array
+    under: Array = np.zeros(0, int)
     is_land: bool = False
 
 
@@ -49,8 +53,10 @@ def hidden_like(pattern: Array, gaps: Array, rng: np.random.Generator) -> list[G
         share = (np.count_nonzero(kind.cells) / total) ** 0.5
         is_land = bool(np.isinf(kind.extents).sum() == 1 and len(kind.extents) > 2)
         if found := _moved(kind, free, present, _SHARE * share * present, rng):
-            groups.append(Group(found[0], found[1], np.flatnonzero(kind.cells), is_land))
             others &= ~kind.cells
+            tuning, checking, covered = found
+            under = covered[(others & pattern).reshape(-1)[covered]]
+            groups.append(Group(tuning, checking, np.flatnonzero(kind.cells), under, is_land))
     if not groups:  # the pattern fits nowhere else
         picks, count = rng.permutation(np.flatnonzero(~gaps)), present // 8
         hidden = np.sort(picks[:count]), np.sort(picks[count : 2 * count])
@@ -60,10 +66,19 @@ def hidden_like(pattern: Array, gaps: Array, rng: np.random.Generator) -> list[G
     return groups
 
 
+def while_hidden(groups: Sequence[Group], size: int) -> list[Group]:
+    """Return the groups with each gap that lies under a hidden piece in that piece's group."""
+    owners = np.full(size, -1, np.int8)
+    for part in ("gaps", "under"):
+        for number, group in enumerate(groups):
+            owners[getattr(group, part)] = number
+    return [group._replace(gaps=np.flatnonzero(owners == n)) for n, group in enumerate(groups)]
+
+
 def _moved(
     kind: Kind, free: Array, present: int, wanted: float, rng: np.random.Generator
 ) -> list[Array] | None:
-    """Return tuning and checking cells under moved pieces of a kind, and take them from `free`."""
+    """Return the tuning, checking and all cells under moved pieces, and take them from `free`."""
     shape, cells, extents = kind.cells.shape, np.array(np.nonzero(kind.cells)), kind.extents
     quick = extents == 1 if 1 in extents else np.arange(len(shape)) == np.argmin(extents)
     pieces = pieces_of(kind, wanted / 6, _LARGEST * present)
@@ -73,6 +88,7 @@ def _moved(
     wanted = min(wanted, max(len(pieces), _ENOUGH_CELLS, _ENOUGH_PIECES * len(pieces) / count))
     most = np.count_nonzero(free) - (1 - _MOST) * present
     found, owners, taken = [], [], np.zeros(0, int)  # cells, their pieces, and those pieces' sizes
+    covered = np.zeros(len(free), bool)
     for move in range(min(_MOST_MOVES, 2 * _NEAR_MOVES * len(free) // len(pieces))):
         along = quick if move < _NEAR_MOVES else quick | np.isfinite(extents)
         shifts = rng.integers(shape) if move else np.array(shape) // 2
@@ -85,6 +101,7 @@ def _moved(
         chosen = order[np.logical_and.accumulate(is_short) & (ends <= most)]
         numbers = np.full(count, -1)
         numbers[chosen] = turns[: len(chosen)]
+        covered[places[numbers[pieces] >= 0]] = True
         own = (numbers[pieces] >= 0) & free[places]
         found.append(places[own])
         owners.append(numbers[pieces[own]])
@@ -96,7 +113,7 @@ def _moved(
         free[places] = True
         return None
     checks = (ranks % _CHECKING == 1)[np.concatenate(owners)]  # so both get pieces of each size
-    return [np.sort(places[~checks]), np.sort(places[checks])]
+    return [np.sort(places[~checks]), np.sort(places[checks]), np.flatnonzero(covered)]
 
 
 def _is_short(cells: Array, largest: Array, pieces: Array, wanted: float) -> Array:

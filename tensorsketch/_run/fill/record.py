@@ -30,7 +30,7 @@ from tensorsketch_backends import Array, Backend
 Box: TypeAlias = tuple[slice, ...]
 Limits: TypeAlias = tuple[float, float] | None
 
-TILE = 1 << 20  # cells that a plain pass over the record takes at once
+TILE = 1 << 18  # cells that a plain pass over the record takes at once
 
 
 class Spool:
