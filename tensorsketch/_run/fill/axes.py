@@ -18,6 +18,7 @@ from tensorsketch_backends import Array, Backend
 SINGLE = np.dtype("float32")
 LONGEST = 384  # an axis up to this length takes one matrix
 _SEGMENT = 128  # the length of each matrix along a longer axis
+_SHORT = 32  # the same for a banded matrix on the host, which then multiplies fewer zeros
 _REACH = 4.5  # standard deviations, beyond which a Gaussian counts as 0
 
 
@@ -98,12 +99,20 @@ class Axes:
             lambda make, *sizes: backend.from_host(make(*sizes), SINGLE)
         )
 
+    def _banded(self, length: int, band: int) -> int | None:
+        """Return a multiple of the band to cut a banded matrix at, or None to leave it whole."""
+        if length <= (LONGEST if self.backend.distant else max(_SEGMENT - 1, 4 * band)):
+            return None
+        side = _SEGMENT if self.backend.distant else min(_SEGMENT, max(_SHORT, length // 10))
+        return -(-side // band) * band
+
     def segments(
         self, make: Callable[[int], Array], axis: int, offset: int, side: int | None = None
     ) -> AxisMap:
         """Apply `make(length)` to the axis, or to its blocks of `side` that start at an offset."""
         length, parts = self.shape[axis], []
-        for run in [slice(0, length)] if length <= LONGEST else _runs(length, _SEGMENT, offset):
+        step = self._banded(length, side) if side else _SEGMENT if length > LONGEST else None
+        for run in _runs(length, step, offset) if step else [slice(0, length)]:
             count = run.stop - run.start
             how = (
                 (_blocked, make, count, side, (offset - run.start) % side)
@@ -116,7 +125,7 @@ class Axes:
     def blur(self, axis: int, width: float, length: int | None = None) -> AxisMap:
         """Return a Gaussian mean. `length` is the axis's, where that is not the shape's."""
         length, reach, parts = length or self.shape[axis], int(_REACH * width), []
-        for run in _runs(length, length if length <= LONGEST else _SEGMENT, 0):
+        for run in _runs(length, self._banded(length, reach) or length, 0):
             start, stop = max(0, run.start - reach), min(length, run.stop + reach)
             sizes = (run.stop - run.start, run.start - start, stop - start)
             parts.append((slice(start, stop), self._placed(_blurring, *sizes, width)))
