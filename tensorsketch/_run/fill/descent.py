@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsketch._base import stopping
-from tensorsketch._linalg.scaling import energy
 from tensorsketch_backends import Array
 
 from .axes import SINGLE, Axes
@@ -28,10 +27,10 @@ _FEWEST_ROUNDS, _USUAL_ROUNDS = 6, 7
 # The share of the squared error that a round must remove if another is to follow: in the usual
 # rounds, and after them.
 _GAIN, _LATE_GAIN = 0.008, 0.08
+_STEP_GAIN = 0.002  # the same share for a step, if another of its round is to follow
 _FIRST_PASS = 0.2  # its share in the result: no hidden cell watches over the second
 _UNLIKE = 9  # the ratio of squared errors between gaps that are large and small
-_FARTHEST = 25  # times the first guess's squared error: a longer way from it is not believed
-_STEP_GAIN = 0.002  # the same share for a step, if another of its round is to follow
+_LONGER = 1.5  # the most that a step's mean square may grow in the second pass, which can diverge
 _KEPT, _HELD, _TRIED = 5, 7, 6  # filters in each round
 _NOISE, _LEAST_NOISE = 0.15, 1e-10  # of the tuning cells' squared error, and of the variance
 _RIDGE = 1e-3
@@ -50,7 +49,7 @@ class _Round(NamedTuple):
     turn: int
     noise: float
     makers: Sequence[Maker]
-    weights: list[Array]
+    steps: list[tuple[Array, Array]]  # the weights of each, and its mean square
 
 
 def _weights(gram: Array) -> Array:
@@ -70,11 +69,14 @@ def _weights(gram: Array) -> Array:
 
 
 def _most_useful(grams: Array, most: int) -> list[int]:
-    """Return the corrections that help each group most, beside the last step, which is first."""
+    """Return the corrections that help each group most, beside the last step, which is first.
+
+    The group with the most error may choose the most.
+    """
     found = set[int]()
-    for gram in grams:
+    for rank, gram in enumerate(sorted(grams, key=lambda gram: -gram[-1, -1])):
         kept = [0, *np.flatnonzero(_weights(gram)[1:]) + 1]
-        while len(kept) > 1 + max(2, most + 1 - len(grams)):
+        while len(kept) > 1 + max(2, most + 1 - len(grams) if not rank else most - 3):
             own = gram[np.ix_(kept, kept)]
             inverse = np.linalg.inv(own + np.diag(_RIDGE * np.diag(own) + 1e-30))
             losses = (inverse @ gram[kept, -1]) ** 2 / np.diag(inverse)
@@ -133,24 +135,26 @@ class _Cells:
         gains = np.vecdot(weights, grams[:, :-1, -1]) / (grams[:, -1, -1] + 1e-30)
         return weights, float(gains.max())
 
-    def move(self, options: Sequence[Array], weights: Array) -> None:
-        """Move by a mix of the options, with a row of weights for each group."""
+    def move(self, options: Sequence[Array], weights: Array, most: Array | None = None) -> Array:
+        """Move by a mix of the options, and return the mean square of that move in each group.
+
+        Each group has a row of weights, and may have a `most` for that mean square.
+        """
         xp, parts = self.backend.xp, []
         for first, last, row in zip(self.tuning, self.gaps, weights.tolist(), strict=True):
             run = slice(first.start, last.stop)
             terms = (w * option[run] for w, option in zip(row, options, strict=True) if w)
             parts.append(sum(terms, xp.zeros_like(self.unknown[run])))
+        sizes = self.backend.to_host(xp.stack([xp.mean(part * part) for part in parts]))
+        if most is not None and (sizes > most).any():
+            shares = np.sqrt(np.minimum(1, most / (sizes + 1e-30))).tolist()
+            parts = [part * share for part, share in zip(parts, shares, strict=True)]
         step = xp.concat(parts)
         self.moves, self.unknown = [step, self.moves[0]], self.unknown + step
         flat = self.backend.put(xp.reshape(self.values, (-1,)), self.places, self.unknown)
         self.values = xp.reshape(flat, self.axes.shape)
         stopping.check()
-
-    def undo_beyond(self, before: Array, limits: Array) -> None:
-        """Take back the move since `before` in each group whose gaps went past a mean square."""
-        change = self.unknown - before
-        moved = [energy(self.backend, change[run]) / (run.stop - run.start) for run in self.gaps]
-        self.move([change], np.where(moved <= limits, 0.0, -1.0)[:, None])
+        return sizes
 
 
 def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> Descent:
@@ -165,7 +169,7 @@ def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> D
     cells.move(options, start := cells.best_weights(options)[0])
     del options, blind
     cells.rest()
-    first_errors, rounds, errors = cells.errors(), _learn(cells), cells.errors()
+    rounds, errors = _learn(cells), cells.errors()
     first_pass = cells.values
     tuning, checking = (cells.on_host(cells.unknown, r) for r in (cells.tuning, cells.checking))
 
@@ -174,9 +178,7 @@ def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> D
     cells = _Cells(axes, backend.contiguous(xp.asarray(known, copy=True)), real, known)
     cells.move(list(first_guesses(axes, cells.values, gaps, cells.listed)), start)
     cells.rest()
-    before = cells.unknown
     _repeat(cells, rounds)
-    cells.undo_beyond(before, _FARTHEST * first_errors)
     # Small gaps lay under the hidden pieces of larger ones, so their first pass is of no use.
     shares = _FIRST_PASS * (errors > errors.max() / _UNLIKE)
     cells.move([cells.at(first_pass) - cells.unknown], shares[:, None])
@@ -205,8 +207,7 @@ def _learn(cells: _Cells) -> list[_Round]:
         for step in range(steps):
             options = [*cells.moves, *(cells.corrections(filters) if step else options)]
             weights, gained = cells.best_weights(options)
-            rounds[-1].weights.append(weights)
-            cells.move(options, weights)
+            rounds[-1].steps.append((weights, cells.move(options, weights)))
             if gained < _STEP_GAIN:
                 break
         del filters, options
@@ -234,6 +235,6 @@ def _repeat(cells: _Cells, rounds: Sequence[_Round]) -> None:
     for turn, noise, kept, steps in rounds:
         guess = Guess(cells.axes, cells.values, noise, turn)
         filters = [make(guess) for make in kept]
-        for weights in steps:
-            cells.move([*cells.moves, *cells.corrections(filters)], weights)
+        for weights, sizes in steps:
+            cells.move([*cells.moves, *cells.corrections(filters)], weights, _LONGER * sizes)
         del filters
