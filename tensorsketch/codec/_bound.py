@@ -12,12 +12,14 @@ from tensorsketch_backends import Array, Backend
 class Bound(NamedTuple):
     """An error in the data's units: for each cell, or as a root mean square. 0 is lossless.
 
-    Cells that `missing` hides have no error, and no other cell may become one of them.
+    Cells that `missing` hides have no error, and no other cell may become one of them. With
+    `by_value`, the size is a share of each cell's own value.
     """
 
     size: float
     each: bool
     missing: Encoding = Encoding()
+    by_value: bool = False
 
     def met_by(self, backend: Backend, gaps: Array, cells: int) -> bool:
         """Say whether errors, in double precision, are within it. `cells` counts for the mean."""

@@ -8,12 +8,11 @@ from typing import TypeAlias
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, as_array
-from tensorsketch._linalg.target import RelativeTo
 from tensorsketch_backends import Array, Backend, Device, get_backend
 
 from . import _stream
 from ._effort import EFFORTS, EffortName
-from ._settings import Settings
+from ._settings import Settings, ShareOf
 
 Bytes: TypeAlias = bytes | bytearray | memoryview
 
@@ -24,10 +23,11 @@ def encode(
     max_error: float | None = None,
     rmse: float | None = None,
     tol: float | None = None,
-    relative_to: RelativeTo | None = None,
+    relative_to: ShareOf | None = None,
     effort: EffortName = "default",
     missing_values: Sequence[float] = (),
     valid_range: tuple[float | None, float | None] | None = None,
+    keep: Sequence[float] = (),
 ) -> bytes:
     """Compress an array to bytes, within one bound on the error. A bound of 0 is lossless.
 
@@ -45,16 +45,19 @@ def encode(
         The root mean square error to stay within, over the finite cells.
     tol : float, optional
         The relative Frobenius error to stay within.
-    relative_to : {"std", "range"}, optional
+    relative_to : {"std", "range", "value"}, optional
         Makes `max_error` or `rmse` a share of the finite cells' standard deviation or range.
         Here and for `tol`, a fill value far from the rest, such as -9999, is taken as one of the
-        `missing_values`, with a warning.
+        `missing_values`, with a warning. With "value", `max_error` is a share of each cell's own
+        value, and signs and zeros stay exact.
     effort : {"default", "fast", "best"}
         How long to search for a small stream. Any is decoded in the same way.
     missing_values, valid_range : optional
         Cells with these values, or outside these limits, are treated as NaN is: they come back
         exactly, count in no error or measure, and no other cell becomes one of them. The numbers
         are rounded to the array's type. A complex cell is missing if either part is.
+    keep : sequence of float, optional
+        Values, such as 0, that come back exactly, and that no other cell becomes.
 
     Examples
     --------
@@ -64,7 +67,7 @@ def encode(
     >>> len(stream) < field.nbytes / 100, bool(abs(decode(stream) - field).max() <= 0.001)
     (True, True)
     """
-    given = (max_error, rmse, tol, relative_to, effort, missing_values, valid_range)
+    given = (max_error, rmse, tol, relative_to, effort, missing_values, valid_range, keep)
     return encode_with(Settings.checked(*given), array)
 
 

@@ -1,17 +1,17 @@
 """The codec for numcodecs, and so for Zarr 2."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from numcodecs.abc import Codec
 from numcodecs.compat import ensure_contiguous_ndarray, ensure_ndarray, ndarray_copy
 
 from tensorsketch._base import checks
-from tensorsketch._linalg.target import RelativeTo
 from tensorsketch_backends import Array
 
 from ._effort import EffortName
 from ._functions import Bytes, decode, encode_with
-from ._settings import NAME, Settings
+from ._settings import NAME, Settings, ShareOf
 
 
 class NumCodec(Codec):  # type: ignore[misc]
@@ -30,6 +30,7 @@ class NumCodec(Codec):  # type: ignore[misc]
 
     __module__ = "tensorsketch.codec"
     codec_id = NAME
+    keep: Sequence[float] = ()  # for pickles that are older than it
 
     def __init__(
         self,
@@ -37,15 +38,18 @@ class NumCodec(Codec):  # type: ignore[misc]
         max_error: float | None = None,
         rmse: float | None = None,
         tol: float | None = None,
-        relative_to: RelativeTo | None = None,
+        relative_to: ShareOf | None = None,
         effort: EffortName = "default",
+        keep: Sequence[float] = (),
     ) -> None:
         self.max_error, self.rmse, self.tol = map(checks.scalar, (max_error, rmse, tol))
         self.relative_to, self.effort = relative_to, effort
-        self._settings()
+        self.keep = keep
+        self.keep = self._settings().keep
 
     def _settings(self) -> Settings:
-        return Settings.checked(self.max_error, self.rmse, self.tol, self.relative_to, self.effort)
+        bounds = (self.max_error, self.rmse, self.tol, self.relative_to)
+        return Settings.checked(*bounds, self.effort, keep=self.keep)
 
     def get_config(self) -> dict[str, Any]:
         """Return its configuration, for JSON."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ._far import Census, over_boxes, spread_of_codes, warn_of_fills
 from ._missing import in_type
 
 ValidRange: TypeAlias = tuple[float | None, float | None] | None
+ShareOf: TypeAlias = Literal["std", "range", "value"]
 
 NAME = "tensorsketch"  # in the metadata of stores, and of the entry points
 BOUND_NAMES = ("max_error", "rmse", "tol")
@@ -33,6 +34,7 @@ class Settings:
     effort: str = "default"
     missing_values: tuple[float, ...] = ()
     valid_range: ValidRange = None
+    keep: tuple[float, ...] = ()
 
     @classmethod
     def checked(
@@ -44,13 +46,15 @@ class Settings:
         effort: object,
         missing_values: Sequence[float] = (),
         valid_range: Sequence[float | None] | None = None,
+        keep: Sequence[float] = (),
     ) -> Self:
         """Check the arguments of these names."""
         return cls(
-            Target.checked(tol, rmse, relative_to, max_error, codec=True),
+            _target(max_error, rmse, tol, relative_to),
             effort=checks.choice("effort", effort, EFFORTS),
-            missing_values=_fills(missing_values),
+            missing_values=_numbers("missing_values", missing_values),
             valid_range=_limits(valid_range),
+            keep=_numbers("keep", keep),
         )
 
     @property
@@ -61,15 +65,19 @@ class Settings:
         return Encoding(fills=self.missing_values, low=low, high=high)
 
     def rounded(self, nearest: Callable[[float], float]) -> Self:
-        """Return the settings with each missing value and limit replaced by its nearest."""
+        """Return the settings with each of their values and limits replaced by its nearest."""
         low, high = (end and nearest(end) for end in self.valid_range or (None, None))
-        fills = tuple(map(nearest, self.missing_values))
-        return dataclasses.replace(self, missing_values=fills, valid_range=_limits((low, high)))
+        fills, keep = (tuple(map(nearest, own)) for own in (self.missing_values, self.keep))
+        return dataclasses.replace(
+            self, missing_values=fills, valid_range=_limits((low, high)), keep=keep
+        )
 
     def _arguments(self) -> dict[str, object]:
         """Return the arguments of `encode`, in the order in which stores have them."""
         bounds = {name: getattr(self.target, name) for name in (*BOUND_NAMES, "relative_to")}
-        return bounds | {name: value for name, value in vars(self).items() if name != "target"}
+        later = {"keep": self.keep} if self.keep else {}  # `repr` had no such key at first
+        others = ("effort", "missing_values", "valid_range")
+        return bounds | {name: getattr(self, name) for name in others} | later
 
     def __repr__(self) -> str:
         """`pack` knows an interrupted run by a digest of this text, so it must not change."""
@@ -84,13 +92,33 @@ class Settings:
 
         Far fill values count in no measure, and join the missing values with a warning.
         """
-        missing, spread = in_type(self.missing, backend.dtype_of(array)), None
-        if self.target.relative:
+        dtype, target, spread = backend.dtype_of(array), self.target, None
+        missing, by_value = in_type(self.missing, dtype), target.relative_to == "value"
+        if target.relative and not by_value:
             census = Census.of(backend, array, missing)
             warn_of_fills("the array", census.fills)
             missing = dataclasses.replace(missing, fills=missing.fills + census.fills)
             spread = census.spread
-        return Bound(self.target.absolute(spread), self.target.max_error is not None, missing)
+        if self.keep:  # kept cells count in the measures, and are then coded as missing ones are
+            missing = in_type(dataclasses.replace(missing, fills=missing.fills + self.keep), dtype)
+        if by_value:
+            return Bound(target.bound, True, missing, by_value=bool(target.bound))
+        return Bound(target.absolute(spread), target.max_error is not None, missing)
+
+
+def _target(max_error: object, rmse: object, tol: object, relative_to: object) -> Target:
+    """Only the codec can hold each cell to a share of its own value."""
+    if relative_to is not None:
+        checks.choice("relative_to", relative_to, get_args(ShareOf))
+    if relative_to != "value":
+        return Target.checked(tol, rmse, relative_to, max_error, codec=True)
+    target = Target.checked(tol, rmse, None, max_error, codec=True)
+    if target.max_error is None or target.max_error >= 1:
+        raise ValueError(
+            "with relative_to='value', give max_error as a share below 1 (0.01 is 1%), "
+            f"not {target}"
+        )
+    return dataclasses.replace(target, relative_to="value")
 
 
 def stored_arguments(configuration: object, known: Collection[str]) -> dict[str, Any]:
@@ -115,9 +143,9 @@ def _number(name: str, value: object) -> float:
     return int(value) if isinstance(value, int | np.integer) else checks.real(name, value)
 
 
-def _fills(values: Sequence[float]) -> tuple[float, ...]:
+def _numbers(name: str, values: Sequence[float]) -> tuple[float, ...]:
     listed = values if checks.is_sequence(values) else [values]
-    numbers = [_number("missing_values", value) for value in listed]
+    numbers = [_number(name, value) for value in listed]
     return tuple(filter(math.isfinite, numbers))  # the others are always kept
 
 

@@ -12,7 +12,7 @@ from tensorsketch._base.arrays import CPU, DType, real_dtype, transfer
 from tensorsketch._base.errors import check_fits
 from tensorsketch_backends import Array, Backend, backend_of
 
-from . import _tile
+from . import _relative, _tile
 from ._bases import LONGEST
 from ._bound import Bound
 from ._bytes import PCODEC_HEADER, Reader, Writer, damaged
@@ -20,17 +20,18 @@ from ._effort import Effort
 from ._missing import gaps_in, parts_of
 from ._transformed import Box, assembled, boxes, counted, even_edges, sides
 
-MAGIC, VERSION = b"\x89TQ", 1
+MAGIC, VERSION = b"\x89TQ", 2
 _CODES = ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16")
 TYPES = tuple(map(np.dtype, _CODES))  # by their numbers in a stream
 MOST_CELLS = 5 << 20  # in a tile
 _TILE_BLOCKS = 2  # working blocks of a device: its search holds about ten times a tile
 _FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
 _MOST_AXES, _MOST_MODES = 64, 6
-_RAW, _TILED = 0, 1
+_RAW, _TILED, _RELATIVE = 0, 1, 2  # layouts. Only the last needs version 2
 _PLANE_SHARE = 0.707106  # of the bound, for each part of a complex number: below 1 / sqrt(2)
 
 Watcher: TypeAlias = Callable[[Array], object]
+_TileReader: TypeAlias = Callable[[Backend, Reader, tuple[int, ...], DType], Array]
 
 
 class Header(NamedTuple):
@@ -90,7 +91,7 @@ def encode(
         parts, decoded = [bytes([_RAW]), raw], array
     if watch is not None:
         watch(decoded)
-    return _sealed([head, *parts])
+    return _sealed([head, *parts], VERSION if parts[0][0] == _RELATIVE else 1)
 
 
 def _in_tiles(
@@ -101,11 +102,14 @@ def _in_tiles(
     xp, shape, most = home.xp, header.plane_shape, MOST_CELLS
     cells = xp.reshape(array, shape)
     planes = parts_of(home, cells)
-    if len(planes) == 2:
+    if len(planes) == 2 and not bound.by_value:
         bound = bound._replace(size=bound.size * _PLANE_SHARE)
     if backend.distant:
         most = min(most, _TILE_BLOCKS * backend.block_bytes // max(4, header.plane_type.itemsize))
-    edges, table = tile_edges(shape, effort.edge, most), Writer([_TILED])
+    edges, table = (
+        tile_edges(shape, effort.edge, most),
+        Writer([_RELATIVE if bound.by_value else _TILED]),
+    )
     places = boxes(shape, edges)
 
     def coded(place: tuple[Array, Box]) -> tuple[bytes, Array | None]:
@@ -114,6 +118,12 @@ def _in_tiles(
         if len(planes) == 2 and bound.size:  # a gap in one part must not dilute the other's RMSE
             gaps = gaps_in(home, cells[box], bound.missing)
             gaps = None if gaps is None else transfer(gaps, home, backend)
+        if bound.by_value:
+            own = np.ascontiguousarray(backend.to_host(tile))
+            coded = _relative.encode(
+                own, bound, effort, None if gaps is None else backend.to_host(gaps)
+            )
+            return coded.content, home.from_host(coded.values()) if rebuild else None
         content, values = _tile.encode(backend, tile, bound, effort, gaps)
         return content, transfer(values(), backend, home) if rebuild else None
 
@@ -129,10 +139,10 @@ def _in_tiles(
     return [bytes(table), *tiles], xp.reshape(_of_planes(home, planes, header), header.shape)
 
 
-def _sealed(parts: Sequence[bytes | bytearray]) -> bytes:
+def _sealed(parts: Sequence[bytes | bytearray], version: int) -> bytes:
     """Put the signature, the version and the length before some parts, and the checksum after."""
     start = Writer(MAGIC)
-    start.counts(VERSION, sum(map(len, parts)))
+    start.counts(version, sum(map(len, parts)))
     checksum = zlib.crc32(start)
     for part in parts:
         checksum = zlib.crc32(part, checksum)
@@ -160,19 +170,19 @@ def stream_length(content: memoryview) -> int:
     return len(content) - source.left + length + 4
 
 
-def _opened(stream: memoryview) -> Reader:
+def _opened(stream: memoryview) -> tuple[Reader, int]:
     """Undo `_sealed`."""
     version, length, source = _start(stream)
     if source.left > length + 4:
         damaged(f"it has {source.left - length - 4} bytes after its end")
     if zlib.crc32(stream[:-4]) != int.from_bytes(stream[-4:], "little"):
         damaged("its checksum is wrong")
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise ValueError(
             f"the stream is from a newer tensorsketch (format version {version}); "
-            f"this one reads version {VERSION}: upgrade it"
+            f"this one reads up to version {VERSION}: upgrade it"
         )
-    return Reader(source.take(length))
+    return Reader(source.take(length)), version
 
 
 def _header(source: Reader) -> Header:
@@ -183,12 +193,12 @@ def _header(source: Reader) -> Header:
 
 def header_of(stream: memoryview) -> Header:
     """Return a stream's type and shape, once its checksum is found right."""
-    return _header(_opened(stream))
+    return _header(_opened(stream)[0])
 
 
 def decode(backend: Backend, stream: memoryview, most_cells: int | None = None) -> Array:
     """Undo `encode`, on a device. Call this in its scope."""
-    source = _opened(stream)
+    source, version = _opened(stream)
     header = _header(source)
     dtype, cells = header.dtype, math.prod(header.shape)
     if math.prod(n or 1 for n in header.shape) * dtype.itemsize >> 62:
@@ -199,8 +209,9 @@ def decode(backend: Backend, stream: memoryview, most_cells: int | None = None) 
         backend, cells * dtype.itemsize, f"the stream's shape {header.shape}", "it may be damaged"
     )
     device = backend if backend.supports(header.plane_type) else CPU
-    if source.count("its layout", _TILED if cells else _RAW) == _TILED:
-        array = _tiled(device, source, header)
+    last = _RAW if not cells else _TILED if version == 1 else _RELATIVE
+    if layout := source.count("its layout", last):
+        array = _tiled(device, source, header, _tile.decode if layout == _TILED else _by_value)
     else:
         values = np.frombuffer(source.take(cells * dtype.itemsize), dtype)
         array = device.from_host(values.view("u1") != 0 if dtype.kind == "b" else values.copy())
@@ -215,7 +226,11 @@ def decode(backend: Backend, stream: memoryview, most_cells: int | None = None) 
     return backend.from_host(array)
 
 
-def _tiled(backend: Backend, source: Reader, header: Header) -> Array:
+def _by_value(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DType) -> Array:
+    return backend.from_host(_relative.decode(source, shape, dtype))
+
+
+def _tiled(backend: Backend, source: Reader, header: Header, read: _TileReader) -> Array:
     source.pcodec_header, shape = source.part().rest(), header.plane_shape
     edges = [source.count("a tile's side", length, 1) for length in shape]
     counts, planes = counted(shape, edges), 1 + (header.dtype.kind == "c")
@@ -226,7 +241,7 @@ def _tiled(backend: Backend, source: Reader, header: Header) -> Array:
     tiles = [Reader(source.take(length), source.pcodec_header) for length in lengths]
     source.end()
     found = [
-        _plane(backend, tiles[start : start + len(places)], places, counts, header)
+        _plane(backend, tiles[start : start + len(places)], places, counts, header, read)
         for start in range(0, len(tiles), len(places))
     ]
     return _of_planes(backend, found, header)
@@ -239,10 +254,15 @@ def _of_planes(backend: Backend, planes: list[Array], header: Header) -> Array:
 
 
 def _plane(
-    backend: Backend, tiles: list[Reader], places: list[Box], counts: list[int], header: Header
+    backend: Backend,
+    tiles: list[Reader],
+    places: list[Box],
+    counts: list[int],
+    header: Header,
+    read: _TileReader,
 ) -> Array:
     def decoded(number: int) -> Array:
-        return _tile.decode(backend, tiles[number], sides(places[number]), header.plane_type)
+        return read(backend, tiles[number], sides(places[number]), header.plane_type)
 
     if len(tiles) == 1 or not (backend is CPU or backend.distant):
         return assembled(backend, backend.map(decoded, range(len(tiles))), counts)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType, transfer
+from tensorsketch._base.arrays import CPU, DType, count_bytes, transfer
 from tensorsketch._linalg.scaling import flushed_below
 from tensorsketch_backends import Array, Backend
 
@@ -49,8 +49,7 @@ def encode(
     backend: Backend, tile: Array, bound: Bound, effort: Effort, gaps: Array | None = None
 ) -> Coded:
     """Code a contiguous tile. Cells that `gaps` marks are stored exactly, whatever their values."""
-    dtype, size = backend.dtype_of(tile), math.prod(tile.shape)
-    low, high = _range(backend, tile)
+    dtype, (low, high) = backend.dtype_of(tile), _range(backend, tile)
     finite = math.isfinite(low) and math.isfinite(high)
     is_plain = finite and gaps is None and not _has_outliers(backend, tile, low, high, bound)
     is_misread = _is_misread(backend, tile, (low, high) if is_plain else None, bound)
@@ -65,7 +64,21 @@ def encode(
         found = _brought(
             backend, home, _encode_with_outliers(backend, home, own, cells, bound, effort)
         )
-    if found is None or len(found.content) > size * dtype.itemsize:
+    return _or_raw(backend, tile, found)
+
+
+def encode_around(tile: Array, free: Array, bound: Bound, effort: Effort) -> Coded:
+    """Code finite values on the host, of which those that are `free` may come back as anything."""
+    if free.any():
+        tile = Outliers(free, tile[:0]).filled(CPU, tile, free)
+    found = _encode_finite(
+        CPU, tile, free if free.any() else None, _range(CPU, tile), bound, effort
+    )
+    return _or_raw(CPU, tile, found)
+
+
+def _or_raw(backend: Backend, tile: Array, found: Coded | None) -> Coded:
+    if found is None or len(found.content) > count_bytes(backend, [tile]):
         return Coded(bytes([Mode.RAW]) + backend.to_host(tile).tobytes(), lambda: tile)
     return found
 

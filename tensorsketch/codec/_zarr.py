@@ -15,13 +15,12 @@ from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin
 
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import on_host
-from tensorsketch._linalg.target import RelativeTo
 from tensorsketch_backends import Array
 
 from ._cache import ChunkCache, Selection
 from ._chunks import decode_chunk, encode_chunk
 from ._effort import EffortName
-from ._settings import BOUND_NAMES, NAME, Settings, stored_arguments
+from ._settings import BOUND_NAMES, NAME, Settings, ShareOf, stored_arguments
 
 if TYPE_CHECKING:
     from zarr.abc.store import ByteGetter
@@ -60,10 +59,11 @@ class ZarrCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):  # type: ig
     max_error: float | None = None
     rmse: float | None = None
     tol: float | None = None
-    relative_to: RelativeTo | None = None
+    relative_to: ShareOf | None = None
     effort: EffortName = "default"
     missing_values: Sequence[float] = ()
     valid_range: tuple[float | None, float | None] | None = None
+    keep: Sequence[float] = ()
     # Only `pack` raises it, to show the parts of chunks that an update has written.
     _revision: int = dataclasses.field(default=0, init=False, repr=False)
 
@@ -71,7 +71,7 @@ class ZarrCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):  # type: ig
         settings = self._settings()
         for name in BOUND_NAMES:  # an array cannot be hashed
             object.__setattr__(self, name, checks.scalar(getattr(self, name)))
-        for name in ("missing_values", "valid_range"):  # nor can JSON's lists
+        for name in ("missing_values", "valid_range", "keep"):  # nor can JSON's lists
             object.__setattr__(self, name, getattr(settings, name))
 
     def _settings(self) -> Settings:

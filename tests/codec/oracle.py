@@ -40,12 +40,15 @@ class Source(io.BytesIO):
 
 def decode(stream):
     whole = Source(stream)
-    assert (whole.read(3), whole.count()) == (b"\x89TQ", 1)
+    signature, version = whole.read(3), whole.count()
+    assert signature == b"\x89TQ"
     source = Source(whole.part())
     assert whole.read() == zlib.crc32(stream[:-4]).to_bytes(4, "little")
     dtype = np.dtype(TYPES[source.count()])
     shape = [source.count() for _ in range(source.count())]
-    if source.count() == 0:
+    layout = source.count()
+    assert version == 1 + (layout == 2)
+    if layout == 0:
         return source.raw(dtype, math.prod(shape)).reshape(shape)
     lengths = [n for n in shape if n != 1] or [1]
     while len(lengths) > 6:
@@ -58,7 +61,7 @@ def decode(stream):
     for _ in tiles:
         source.count()
     for cells in tiles:
-        cells[...] = tile(source, cells.shape, planes.dtype)
+        cells[...] = (tile, relative)[layout - 1](source, cells.shape, planes.dtype)
     if dtype.kind == "c":
         return np.stack(planes, axis=-1).view(dtype).reshape(shape)
     return planes[0].astype(dtype).reshape(shape)
@@ -77,14 +80,44 @@ def tile(source, shape, dtype):
         return np.full(shape, source.raw(dtype, 1))
     if mode < 4:
         return (predicted, transformed)[mode - 2](source, shape, dtype)
+    return with_cells_aside(source, shape, dtype, tile)
+
+
+def mask_of(source, shape):
+    bits = np.unpackbits(np.frombuffer(zlib.decompress(source.part()), "u1"))
+    return bits[: math.prod(shape)].reshape(shape) == 1
+
+
+def with_cells_aside(source, shape, dtype, rest):
     repeats = source.count()
     short = [1 if repeats >> axis & 1 else n for axis, n in enumerate(shape)]
-    bits = np.unpackbits(np.frombuffer(zlib.decompress(source.part()), "u1"))
-    mask = np.broadcast_to(bits[: math.prod(short)].reshape(short) == 1, shape)
+    mask = np.broadcast_to(mask_of(source, short), shape)
     aside = source.raw(dtype, 1) if source.count() else predicted(source, [mask.sum()], dtype)
-    values = tile(source, shape, dtype).copy()
+    values = rest(source, shape, dtype).copy()
     values[mask] = aside
     return values
+
+
+def relative(source, shape, dtype):
+    if source.count():
+        return with_cells_aside(source, shape, dtype, by_its_way)
+    return by_its_way(source, shape, dtype)
+
+
+def by_its_way(source, shape, dtype):
+    way = source.count()
+    if way == 0:
+        return tile(source, shape, dtype)
+    if way == 2:
+        length, _ = source.count(), source.count()
+        table, _ = predicted(source, [length], dtype), source.count()
+        return table[tile(source, shape, np.dtype("i4"))]
+    inner, (middle, low, high) = np.dtype(("f4", "f8")[source.count()]), source.raw("f8", 3)
+    flips = mask_of(source, shape).cumsum(axis=-1) if low < 0 < high else int(high < 0)
+    source.count()
+    with np.errstate(over="ignore"):
+        sizes = np.exp(tile(source, shape, inner).astype("f8") + middle)
+    return np.clip((-1) ** flips * sizes, low, high).astype(dtype)
 
 
 def predicted(source, shape, dtype):

@@ -59,15 +59,13 @@ def test_a_huge_shape_is_refused_before_anything_is_allocated(shape, layout):
 
     def refused():
         with pytest.raises(ValueError, match=r"shape|claims"):
-            ts.codec.decode(_stream._sealed([content]))
+            ts.codec.decode(_stream._sealed([content], 1))
 
     assert peak_bytes(refused) < 1 << 20
 
 
-def test_a_newer_stream_says_so(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(_stream, "VERSION", 2)
-        stream = ts.codec.encode([1], rmse=0)
+def test_a_newer_stream_says_so():
+    stream = _stream._sealed([b"anything"], _stream.VERSION + 1)
     with pytest.raises(ValueError, match="newer tensorsketch"):
         ts.codec.decode(stream)
 
