@@ -48,7 +48,11 @@ def pack(
     ] = None,
     tol: Annotated[list[str] | None, _for_each("The relative error to stay within.")] = None,
     relative_to: Annotated[
-        list[str] | None, _for_each("Make --max-error and --rmse shares of this.", "std|range")
+        list[str] | None,
+        _for_each("Make --max-error and --rmse shares of this.", "std|range|value"),
+    ] = None,
+    keep: Annotated[
+        list[str] | None, _for_each("Values that stay exact, such as 0 or 0,100.", "N,N...")
     ] = None,
     effort: Annotated[str, typer.Option(help="fast, default or best.")] = "default",
     variable: Annotated[
@@ -109,7 +113,7 @@ def pack(
             site=site_of(output, access),
             reading=options.reading(None, gray, shape, dtype, join=join),
             variables=variable or [],
-            bounds=Bounds.checked(largest, mean, share, scale, effort),
+            bounds=Bounds.checked(largest, mean, share, scale, effort, _kept(keep)),
             chunks=_lengths("--chunks", chunks),
             shards=_lengths("--shards", shards),
             axis=options.axis(axis),
@@ -212,6 +216,19 @@ def _named(flag: str, words: list[str] | None) -> dict[str, str]:
             raise ValueError(f"{flag} is given twice for {'all' if name == OTHERS else name}")
         found[name] = value
     return found
+
+
+def _kept(words: list[str] | None) -> dict[str, list[float]]:
+    """Parse --keep.
+
+    >>> _kept(["0", "ice=0,100"])
+    {'*': [0.0], 'ice': [0.0, 100.0]}
+    """
+    lists = _named("--keep", words) or {}
+    try:
+        return {name: [float(word) for word in text.split(",")] for name, text in lists.items()}
+    except ValueError:
+        raise ValueError(f"--keep takes numbers, such as 0 or ice=0,100, not {words}") from None
 
 
 def _numbers(flag: str, words: list[str] | None) -> dict[str, float]:

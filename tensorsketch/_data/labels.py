@@ -26,7 +26,7 @@ Attributes: TypeAlias = dict[str, Any]  # of JSON's types
 # The attributes by which a variable names those that label it.
 CITING = ("coordinates", "bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
 # The attributes in which `pack` records a bound.
-BOUNDS = {"max_error": "tensorsketch_max_error", "rmse": "tensorsketch_rmse"}
+BOUNDS = {kind: f"tensorsketch_{kind}" for kind in ("max_error", "rmse", "relative_error")}
 # The attribute of a packed store's root. xarray hides those whose names start so.
 RECORD = "_nc_tensorsketch"
 # How readers mark an image whose values are a palette's, and a volume of numbered regions.

@@ -106,7 +106,14 @@ class Target:
     @property
     def relative(self) -> bool:
         """Whether the bound in the data's units depends on the data."""
-        return bool(self.bound and (self.tol or self.relative_to))
+        return bool(self.bound and (self.tol or self.relative_to in ("std", "range")))
+
+    @property
+    def kind(self) -> str:
+        """What a store calls the bound: in the data's units, or as a share of each value."""
+        if self.relative_to == "value":
+            return "relative_error"
+        return "rmse" if self.max_error is None else "max_error"
 
     def __str__(self) -> str:
         share = f" of the {self.relative_to}" if self.relative_to else ""

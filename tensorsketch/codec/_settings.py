@@ -50,7 +50,7 @@ class Settings:
     ) -> Self:
         """Check the arguments of these names."""
         return cls(
-            _target(max_error, rmse, tol, relative_to),
+            checked_target(max_error, rmse, tol, relative_to),
             effort=checks.choice("effort", effort, EFFORTS),
             missing_values=_numbers("missing_values", missing_values),
             valid_range=_limits(valid_range),
@@ -94,7 +94,7 @@ class Settings:
         """
         dtype, target, spread = backend.dtype_of(array), self.target, None
         missing, by_value = in_type(self.missing, dtype), target.relative_to == "value"
-        if target.relative and not by_value:
+        if target.relative:
             census = Census.of(backend, array, missing)
             warn_of_fills("the array", census.fills)
             missing = dataclasses.replace(missing, fills=missing.fills + census.fills)
@@ -106,7 +106,7 @@ class Settings:
         return Bound(target.absolute(spread), target.max_error is not None, missing)
 
 
-def _target(max_error: object, rmse: object, tol: object, relative_to: object) -> Target:
+def checked_target(max_error: object, rmse: object, tol: object, relative_to: object) -> Target:
     """Only the codec can hold each cell to a share of its own value."""
     if relative_to is not None:
         checks.choice("relative_to", relative_to, get_args(ShareOf))

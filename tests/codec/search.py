@@ -337,7 +337,7 @@ def mutated(rng, stream):
             rng.bytes(rng.integers(2, 9)),
         ][rng.integers(6)]
         content[at : at + (len(patch) if rng.random() < 0.8 else 1)] = patch
-    return _sealed([content])
+    return _sealed([content], 1)
 
 
 def fuzz(seed, streams):

@@ -21,6 +21,7 @@ from .messages import GRID
 from .placing import Misplaced, Place, Placing, positions_of
 from .report import ComparedVariable, Slices, bound_text
 
+_SHARE = "relative_error"
 _LEEWAY = 1e-6  # of a bound, for rounding in the measures
 _OF_A_MODEL = 1e-3  # the same, for a model's error, which comes from a difference of energies
 _OF_AN_ESTIMATE = 2  # times, by which a true error may pass it
@@ -108,7 +109,15 @@ class Judge:
         ]
         dated = [n for n, c in enumerate(coordinates) if c and c.meaning.clock and c.shape != (1,)]
         try:
-            tally = measured(array, seen, next(iter(dated), 0), places, self._files, advance)
+            tally = measured(
+                array,
+                seen,
+                next(iter(dated), 0),
+                places,
+                self._files,
+                advance,
+                _share_left(sources, seen),
+            )
         except Unreadable as error:
             self._fail(path, f"{path} cannot be read: {error}")
             return
@@ -171,12 +180,21 @@ class Judge:
             self.problems.append(
                 f"{path} records a tighter bound than its source, which was packed before"
             )
+        if kind == _SHARE:  # the tally has allowed for it
+            return bound, tally.excess <= 0
         error = rmse if kind == "rmse" and size > used else tally.excess
         return bound if size else {}, error <= max(0.0, size - used) + _LEEWAY * size
 
 
 def _recorded(array: Seen) -> dict[str, float]:
     return {kind: float(array.attrs[name]) for kind, name in BOUNDS.items() if name in array.attrs}
+
+
+def _share_left(sources: Sequence[Seen], store: Seen) -> float:
+    """Return the share of each value that a store may differ by, from sources that used some."""
+    size = _recorded(store).get(_SHARE, 0.0)
+    used = max((_recorded(source).get(_SHARE, 0.0) for source in sources), default=0.0)
+    return max(0.0, size - used) / (1 + used) * (1 + _LEEWAY)
 
 
 def _cells(place: Place) -> int:

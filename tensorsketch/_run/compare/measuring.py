@@ -39,7 +39,9 @@ class Tally:
     revalued : int
         The cells outside the source's valid range that the store has as gaps, or as data.
     excess : float
-        The largest error that rounding in the decoding does not explain.
+        The largest error that neither rounding in the decoding explains, nor `share` allows.
+    share : float
+        Of each cell's own value: the error that it may have.
     rounding : float
         The most that it may explain.
     covered : int
@@ -57,11 +59,13 @@ class Tally:
     excess: float = 0.0
     rounding: float = 0.0
     covered: int = 0
+    share: float = 0.0
 
     @classmethod
-    def along(cls, axis: int, length: int) -> "Tally":
+    def along(cls, axis: int, length: int, share: float) -> "Tally":
         """Return an empty one."""
-        return cls(axis, *np.zeros((2, length)), *np.zeros((2, length), int))
+        (largest, norms), (counts, gaps) = np.zeros((2, length)), np.zeros((2, length), int)
+        return cls(axis, largest, norms, counts, gaps, share=share)
 
     def add(self, steps: Array, ours: Cells, theirs: Cells, errors: Array, rounding: float) -> None:
         """Count the source's cells, the store's and their errors, at some steps of the axis."""
@@ -96,6 +100,9 @@ class Tally:
                 self.zeros += int(
                     np.count_nonzero(((ours.values == 0) != (theirs.values == 0)) & counted)
                 )
+            if self.share:
+                own = np.abs(ours.values.astype(np.result_type(ours.values, float)))
+                peak = float((sizes - self.share * np.where(np.isfinite(own), own, 0)).max())
             self.excess, self.rounding = (
                 max(self.excess, peak - rounding),
                 max(self.rounding, rounding),
@@ -226,9 +233,10 @@ def measured(
     places: Sequence[Place],
     files: OneOpen,
     advance: Callable[[int], None],
+    share: float,
 ) -> Tally:
     """Compare an array of the store with the files' arrays that belong in it."""
-    tally = Tally.along(axis, array.shape[axis] if array.shape else 1)
+    tally = Tally.along(axis, array.shape[axis] if array.shape else 1, share)
     for parts in _boxes(places, _sides(array)):
         reached = [[p.positions[a][s[a]] for p, s in parts] for a in range(len(array.shape))]
         box = tuple(slice(int(min(map(np.min, r))), int(max(map(np.max, r))) + 1) for r in reached)

@@ -77,12 +77,18 @@ class Extension(Destination):
         """Return what is asked of a variable, and its bound. The store's must stay true."""
         account = self._store.ledger.variables.get(key, Account(0))
         given, exact, _ = self._asked[key]
-        kept = Settings(Target(**account.asked or {"max_error": 0}), given.effort)
+        asked = dict(account.asked or {"max_error": 0})
+        keep = tuple(asked.pop("keep", ()))
+        if account.bound and (more := [value for value in given.keep if value not in keep]):
+            raise ValueError(f"{key} was packed without keeping {more[0]:g}: pack it anew for that")
+        given, kept = (
+            Settings(own, given.effort, keep=keep) for own in (given.target, Target(**asked))
+        )
         is_given = self._next.pieces(self._series.mosaics[key])[1] and exact in (None, ZERO)
         if not is_given or given == kept or account.exact not in OF_DATA:
             return kept, next(iter(account.bound.values()), 0.0)
         target = given.target
-        if exact or (not target.relative and target.bound <= account.bound.get(target.name, 0)):
+        if exact or (not target.relative and target.bound <= account.bound.get(target.kind, 0)):
             return given, target.bound
         was = ", ".join(f"{name}={value}" for name, value in account.asked.items()) or "no error"
         verb = "an update" if self._request.update else "an append"

@@ -1,10 +1,8 @@
 """Which bound each variable has, and the bound that a store records."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self, TypeAlias, TypeVar
-
-import numpy as np
 
 from tensorsketch._base import checks
 from tensorsketch._base.errors import warn
@@ -12,7 +10,8 @@ from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.labels import BOUNDS
 from tensorsketch._linalg.target import Target
 from tensorsketch.codec._effort import EFFORTS
-from tensorsketch.codec._settings import Settings
+from tensorsketch.codec._settings import Settings, checked_target
+from tensorsketch.io._series.attributes import bounds_in, common_kind
 from tensorsketch.io._writers.names import legal
 
 from .exact import UNLESS_NAMED, reasons_to_be_exact
@@ -46,6 +45,12 @@ class Bounds:
     named: dict[str, Settings]
     relative_to: dict[str, str]
     effort: str
+    keep: dict[str, tuple[float, ...]]
+
+    def __repr__(self) -> str:
+        """A run is known by a digest of this text, which had no `keep` at first."""
+        fields = (f"{k}={v!r}" for k, v in vars(self).items() if k != "keep" or v)
+        return f"Bounds({', '.join(fields)})"
 
     @classmethod
     def checked(
@@ -55,6 +60,7 @@ class Bounds:
         tol: ForEach[float],
         relative_to: ForEach[str],
         effort: str,
+        keep: ForEach[Sequence[float]] = None,
     ) -> Self:
         """Check the arguments of these names."""
         bounds, named = [_by_name(given) for given in (max_error, rmse, tol)], {}
@@ -67,27 +73,38 @@ class Bounds:
                 raise type(error)(str(error) if name == OTHERS else f"{name}: {error}") from None
         measures = _by_name(relative_to)
         for measure in measures.values():
-            Target.checked(None, 1, measure)
+            checked_target(0, None, None, measure)
         if measures and all(settings.target.tol is not None for settings in named.values()):
             raise ValueError("relative_to goes with max_error or rmse: give one of them")
-        return cls(named, measures, effort)
+        lists = {
+            name: Settings.checked(0, None, None, None, effort, keep=own).keep
+            for name, own in _by_name(keep).items()
+        }
+        return cls(named, measures, effort, lists)
 
     def for_each(self, catalogue: Catalogue) -> dict[str, Asked]:
         """Return what is asked of each variable."""
         named, measures = _by_key(catalogue, self.named), _by_key(catalogue, self.relative_to)
+        keep = _by_key(catalogue, self.keep)
         reasons, asked = reasons_to_be_exact(catalogue), {}
-        for key in catalogue.variables:
+        for key, variable in catalogue.variables.items():
+            kept = keep.get(key, keep.get(OTHERS, ()))
             settings, reason = named.get(key, named.get(OTHERS)), reasons[key]
             if key in named and reason not in (None, *UNLESS_NAMED) and named[key].target.bound:
                 raise ValueError(f"{key} is kept exact ({reason}), and takes no bound")
             reason = None if key in named and named[key].target.bound else reason
             if reason or settings is None or not settings.target.bound:
                 reason = reason or (UNBOUNDED if settings is None else ZERO)
-                asked[key] = Asked(Settings(Target(max_error=0), self.effort), reason)
+                asked[key] = Asked(Settings(Target(max_error=0), self.effort, keep=kept), reason)
             else:
                 measure = None if settings.target.tol else measures.get(key, measures.get(OTHERS))
-                target = dataclasses.replace(settings.target, relative_to=measure)
-                asked[key] = Asked(Settings(target, self.effort), None, key in named)
+                own = settings.target
+                try:
+                    target = checked_target(own.max_error, own.rmse, own.tol, measure)
+                    common_kind([*bounds_in(variable.attrs), (target.kind, target.bound)])
+                except ValueError as error:
+                    raise ValueError(f"{key}: {error}") from None
+                asked[key] = Asked(Settings(target, self.effort, keep=kept), None, key in named)
         return asked
 
     def warn_of_unused(self, catalogue: Catalogue, asked: Mapping[str, Asked]) -> None:
@@ -124,9 +141,11 @@ def _by_key(catalogue: Catalogue, given: Mapping[str, Value]) -> dict[str, Value
 
 def recorded_bound(attrs: Mapping[str, object], bound: Mapping[str, float]) -> dict[str, object]:
     """Return the attribute that records a bound. That of an earlier packing is added to it."""
-    earlier = {kind: attrs[name] for kind, name in BOUNDS.items() if name in attrs}
-    kind = "rmse" if "rmse" in earlier.keys() | bound.keys() else "max_error"
-    return {BOUNDS[kind]: float(np.sum(np.array([*earlier.values(), *bound.values()], float)))}
+    bounds = [*bounds_in(attrs), *bound.items()]
+    kind, total = common_kind(bounds), 0.0
+    for _, size in bounds:  # a share is of values that already have the earlier error
+        total += size * (1 + total * (kind == "relative_error"))
+    return {BOUNDS[kind]: total}
 
 
 def with_bound(variable: Variable, recorded: Mapping[str, object]) -> Variable:

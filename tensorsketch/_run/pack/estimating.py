@@ -84,6 +84,8 @@ def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -
     asked = plan.bound
     rows, found = [], own
     for tried in _bounds_to_try(asked, census.spread):
+        if plan.kind == "relative_error" and tried >= 1:
+            continue
         with CPU.scope():
             coded = CPU.map(functools.partial(plan.coded, bound=tried, backend=CPU), chunks)
         rate = sum(len(stream) for stream, _ in coded) / sum(chunk.size for chunk in chunks)

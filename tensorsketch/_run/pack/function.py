@@ -6,8 +6,8 @@ from typing import Any
 from tensorsketch._base.arrays import DTypeLike
 from tensorsketch._execute.choice import Ranks, executor_for
 from tensorsketch._execute.progress import Progress
-from tensorsketch._linalg.target import RelativeTo
 from tensorsketch.codec._effort import EffortName
+from tensorsketch.codec._settings import ShareOf
 from tensorsketch.io._readers.given import Source, StoreLike, with_options_of
 from tensorsketch.io._readers.request import Join, ReadOptions
 from tensorsketch_backends import Device
@@ -27,7 +27,7 @@ def pack(
     max_error: float | Mapping[str, float] | None = None,
     rmse: float | Mapping[str, float] | None = None,
     tol: float | Mapping[str, float] | None = None,
-    relative_to: RelativeTo | Mapping[str, RelativeTo] | None = None,
+    relative_to: ShareOf | Mapping[str, ShareOf] | None = None,
     effort: EffortName = "default",
     variable: str | Sequence[str] | None = None,
     chunks: Sides = None,
@@ -48,6 +48,7 @@ def pack(
     mpi: Ranks = False,
     update: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    keep: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
 ) -> PackReport:
     """Write a whole data set as a small Zarr store, with each variable within a bound.
 
@@ -63,8 +64,9 @@ def pack(
         A folder, a `.zip`, a bucket, or an open store such as Icechunk's. See docs/stores.md.
     max_error, rmse, tol : float or dict, optional
         As `codec.encode` takes them: one for all variables, or by name. "*" names all others.
-    relative_to : {"std", "range"} or dict, optional
-        Makes `max_error` and `rmse` shares of each variable's deviation or range.
+    relative_to : {"std", "range", "value"} or dict, optional
+        Makes `max_error` and `rmse` shares of each variable's deviation or range. With "value",
+        `max_error` is a share of each cell's own value, and signs and zeros stay exact.
     effort : {"default", "fast", "best"}
     variable : str or list of str, optional
         Pack only these, with their coordinates.
@@ -91,6 +93,8 @@ def pack(
         Later steps are appended.
     storage_options : dict, optional
         For fsspec to open the store's URL, and the source's unless that is of another kind.
+    keep : sequence of float or dict, optional
+        Values, such as 0, that stay exact, and that no other cell becomes.
 
     Returns
     -------
@@ -115,7 +119,7 @@ def pack(
             site=site_of(store, storage_options),
             reading=ReadOptions(gray=gray, shape=shape, dtype=dtype, join=join),
             variables=[variable] if isinstance(variable, str) else list(variable or ()),
-            bounds=Bounds.checked(max_error, rmse, tol, relative_to, effort),
+            bounds=Bounds.checked(max_error, rmse, tol, relative_to, effort, keep),
             chunks=chunks,
             shards=shards,
             axis=axis,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from tensorsketch_backends import Array, Backend, backend_of
 from .exact import looks_like_labels
 from .layout import Index, Layout
 
+_ANY_ERROR = 1e30  # a finite bound for a chunk that holds only gaps
 _CHUNK_BLOCKS = 2  # working blocks: a larger chunk is not held whole on a device
 
 
@@ -36,11 +38,6 @@ class Errors(NamedTuple):
         cells = self.cells + other.cells
         parts = (part.rmse * math.sqrt(part.cells / cells) for part in (self, other) if part.cells)
         return Errors(max(self.max_error, other.max_error), math.hypot(*parts), cells)
-
-    def within(self, bound: dict[str, float]) -> bool:
-        """Say whether they meet a bound. With none, there may be no error."""
-        limits = bound or {"max_error": 0.0}
-        return self.max_error < math.inf and all(getattr(self, k) <= n for k, n in limits.items())
 
 
 def errors_between(truth: Array, found: Array) -> Errors:
@@ -85,7 +82,8 @@ class Plan:
     asked : Settings
         Its target, as the user gave it, and the effort.
     bound : float
-        The target in the data's units. With `by_layer` it is a ceiling: each layer is measured.
+        The target in the data's units, or as a share of each value.
+        With `by_layer` it is a ceiling: each layer is measured.
     origin : tuple
         Where the source's first cell goes: past what the store has already, if it is appended to.
     fills : tuple
@@ -126,8 +124,8 @@ class Plan:
 
     @property
     def kind(self) -> str:
-        """The name of the absolute bound."""
-        return "rmse" if self.target.max_error is None else "max_error"
+        """The name of `bound`."""
+        return self.target.kind
 
     def measured(self, census: Census) -> "Plan":
         """Return the plan with its relative bound as an absolute one, for data with this census."""
@@ -143,6 +141,43 @@ class Plan:
         limits = store.low, store.high
         return Settings.checked(largest, rmse, None, None, self.asked.effort, store.fills, limits)
 
+    def _lossy(self, bound: float, truth: Array) -> Settings:
+        """Return the settings for the codes of some values, with room for their unpacking."""
+        store = self.encoding
+        keep = [(value - store.offset) / store.scale for value in self.asked.keep]
+        if store.unpacked is not None and self.conversion.target.dtype.kind != "f":
+            keep = [round(code) for code in keep]
+        if self.kind != "relative_error":
+            settings = self.for_codes(bound - _rounding(store, truth))
+        elif store.offset:  # a share of a code is then no share of its value
+            sizes = abs(on_host(truth))
+            least = float(sizes.min(initial=sys.float_info.max, where=np.isfinite(sizes)))
+            settings = self.for_codes(min(bound * least - _rounding(store, truth), _ANY_ERROR))
+        else:
+            share = bound - (3 * epsilon(store.unpacked) if store.unpacked else 0)
+            target = Target(max_error=max(0.0, share), relative_to="value")
+            settings = dataclasses.replace(self.for_codes(0), target=target)
+        return dataclasses.replace(settings, keep=tuple(keep))
+
+    def _after_conversion(self, truth: Array, values: Array, bound: float) -> float:
+        """Return what is left of the bound once values are rounded to the store's codes."""
+        if self.kind == "relative_error":
+            spent = _largest_share(on_host(truth), on_host(values))
+        else:
+            spent = getattr(errors_between(truth, values), self.kind)
+        if not spent <= bound:
+            raise ValueError(
+                f"{self.key} does not fit the store: its type and packing there would add an "
+                f"error of {spent:.3g}, past the bound of {bound:.3g}"
+            )
+        for value in self.asked.keep:
+            if ((on_host(truth) == value) != (on_host(values) == value)).any():
+                raise ValueError(
+                    f"{self.key} does not fit the store: its type and packing there would not "
+                    f"keep the value {value:g}"
+                )
+        return (bound - spent) / (1 + spent * (self.kind == "relative_error"))
+
     def coded(self, stored: Array, bound: float, backend: Backend) -> tuple[bytes, Errors]:
         """Return the stream of some of the source's stored values, and its errors."""
         try:
@@ -151,13 +186,9 @@ class Plan:
             raise ValueError(f"{self.key} does not fit the store: {error}") from None
         store, found = self.encoding, [Errors()]
         if truth is not None:  # it was rounded to the store's codes, which spends some of the bound
-            found[0] = errors_between(truth, store.decode(codes, quietly=True))
-            if not found[0].within({self.kind: bound}):
-                raise ValueError(
-                    f"{self.key} does not fit the store: its type and packing there would add an "
-                    f"error of {getattr(found[0], self.kind):.3g}, past the bound of {bound:.3g}"
-                )
-            bound -= getattr(found[0], self.kind)
+            values = store.decode(codes, quietly=True)
+            found[0] = errors_between(truth, values)
+            bound = self._after_conversion(truth, values, bound)
         if not bound or (not self.by_name and looks_like_labels(codes, store)):
             if bound and truth is None:  # these cells count in the variable's RMSE
                 values = store.decode(on_host(codes), quietly=True)
@@ -172,8 +203,16 @@ class Plan:
         def measure(decoded: Array) -> None:
             found[0] = errors_between(truth, store.decode(decoded, quietly=True))
 
-        settings = self.for_codes(bound - _rounding(store, truth))
-        return encode_with(settings, codes, measure, backend), found[0]
+        return encode_with(self._lossy(bound, truth), codes, measure, backend), found[0]
+
+
+def _largest_share(truth: Array, found: Array) -> float:
+    """Return the largest error as a share of its cell. A gap in only one of them is infinite."""
+    same = (truth == found) | (np.isnan(truth) & np.isnan(found))
+    wide = truth[~same].astype(np.result_type(truth, float))
+    with np.errstate(all="ignore"):
+        shares = abs(found[~same] - wide) / abs(wide)
+    return float(np.where(np.isnan(shares), np.inf, shares).max(initial=0))
 
 
 def _rounding(encoding: Encoding, values: Array) -> float:

@@ -24,7 +24,8 @@ class PackedVariable:
     bytes_before, bytes_after : int or None
         On disk; or the raw bytes, for a source in memory. None for a dry run on a stream.
     bound : dict
-        `max_error` or `rmse`, in the data's units. It is empty for a variable that is exact.
+        `max_error` or `rmse`, in the data's units, or `relative_error`, as a share of each value.
+        It is empty for a variable that is exact.
     exact : str or None
         Why it is kept losslessly, if it is: "no bound", "coordinate", "flags" and so on.
     max_error, rmse : float

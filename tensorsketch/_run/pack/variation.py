@@ -61,6 +61,12 @@ def warn_if_lost(plan: Plan, errors: Errors, spreads: Sequence[Spread]) -> None:
             "for missing. Its values are kept exactly. If the range is stale, remove it",
             UserWarning,
         )
+    if plan.target.relative and not plan.bound:
+        warn(
+            f"{key} does not vary, so {plan.target} is a bound of 0, and steps that are appended "
+            "will be lossless too. If they may vary, give a bound in the data's units",
+            UserWarning,
+        )
     deviation = functools.reduce(Spread.joined, spreads).std
     if 0 < MUCH * deviation < errors.rmse:
         warn_lost(plan.target, "its variation", errors.rmse, deviation, key)

@@ -58,10 +58,26 @@ def joined_attributes(owners: Sequence[Owned], of: str, appending: bool) -> dict
 
 def loosest_bound(all_attrs: Sequence[Mapping[str, object]]) -> dict[str, object]:
     """Return a recorded bound that is true of all parts. A largest error bounds the RMSE too."""
-    sizes = {name: [a[name] for a in all_attrs if name in a] for name in BOUNDS.values()}
-    kind = BOUNDS["rmse" if sizes[BOUNDS["rmse"]] else "max_error"]
-    found = [float(size) for own in sizes.values() for size in own]  # type: ignore[arg-type]
-    return {kind: max(found)} if found else {}
+    bounds = [pair for attrs in all_attrs for pair in bounds_in(attrs)]
+    return {BOUNDS[common_kind(bounds)]: max(size for _, size in bounds)} if bounds else {}
+
+
+def bounds_in(attrs: Mapping[str, object]) -> list[tuple[str, float]]:
+    """Return the kind and the size of any bound that attributes record."""
+    return [(kind, float(attrs[name])) for kind, name in BOUNDS.items() if name in attrs]  # type: ignore[arg-type]
+
+
+def common_kind(bounds: Sequence[tuple[str, float]]) -> str:
+    """Return the kind of bound that each of these implies. A bound of 0 implies any."""
+    kinds = {kind for kind, size in bounds if size}
+    if "relative_error" not in kinds:
+        return "rmse" if any(kind == "rmse" for kind, _ in bounds) else "max_error"
+    if len(kinds) > 1:
+        raise ValueError(
+            "a bound relative to each value cannot be combined with one in the data's units, which "
+            "some of this data was packed with: use one kind of bound, or the original data"
+        )
+    return "relative_error"
 
 
 def _by_file(name: str, owners: Sequence[Owned], of: str) -> str:

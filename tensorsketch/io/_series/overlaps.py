@@ -78,7 +78,10 @@ def _agree(
             return False
         else:
             errors = np.abs(ours.astype(np.result_type(ours, float)) - theirs)[ours != theirs]
-            if errors.max() > bound.get("max_error", math.inf):
+            limits = bound.get("max_error", math.inf)
+            if "relative_error" in bound:
+                limits = bound["relative_error"] * np.abs(theirs[ours != theirs].astype(complex))
+            if (errors > limits).any():
                 return False
             squares, count = squares + float(np.sum(errors**2)), count + int((~our_gaps).sum())
     return not squares or math.sqrt(squares / count) <= bound.get("rmse", math.inf)

@@ -29,7 +29,7 @@ class Account:
     asked : dict
         The arguments that gave its bound, such as `tol` or `relative_to`.
     bound : dict
-        `max_error` or `rmse` in the data's units, or nothing if it is exact.
+        `max_error` or `rmse` in the data's units, or `relative_error`; or nothing if it is exact.
     exact : str or None
         Why it is exact.
     max_error, rmse, cells
