@@ -26,6 +26,7 @@ _FLAGS = {
     "join='concat'": "--join concat",
     "join='stack'": "--join stack",
     "where=True": "--where all",
+    "keep=[0]": "--keep 0",
     "force=True": "--force",
     "update=True": "--update",
     "write_manifest=True": "--write-manifest",
@@ -116,6 +117,7 @@ def with_flags(text: str) -> str:
     """
     for keyword, flag in _FLAGS.items():
         text = text.replace(keyword, flag)
+    text = re.sub(r"give per='(\w+)'", r"give --per \1", text)
     text = re.sub(r"\b(give|for|as) rmse=", r"\1 --rmse ", text)
     return re.sub(r"with relative_to='(\w+)'", r"with --relative-to \1", text)
 

@@ -54,6 +54,9 @@ def pack(
     keep: Annotated[
         list[str] | None, _for_each("Values that stay exact, such as 0 or 0,100.", "N,N...")
     ] = None,
+    per: Annotated[
+        list[str] | None, _for_each("Measure a relative bound for each step of these.", "AXIS,...")
+    ] = None,
     effort: Annotated[str, typer.Option(help="fast, default or best.")] = "default",
     variable: Annotated[
         list[str] | None,
@@ -107,13 +110,14 @@ def pack(
         sizes = {"--max-error": max_error, "--rmse": rmse, "--tol": tol}
         largest, mean, share = (_numbers(flag, given) for flag, given in sizes.items())
         scale = _named("--relative-to", relative_to)
+        axes = {name: text.split(",") for name, text in _named("--per", per).items()}
         access = options.storage_options(storage_options)
         request = Request(
             source=with_options_of(output, source, access),
             site=site_of(output, access),
             reading=options.reading(None, gray, shape, dtype, join=join),
             variables=variable or [],
-            bounds=Bounds.checked(largest, mean, share, scale, effort, _kept(keep)),
+            bounds=Bounds.checked(largest, mean, share, scale, effort, _kept(keep), axes),
             chunks=_lengths("--chunks", chunks),
             shards=_lengths("--shards", shards),
             axis=options.axis(axis),
@@ -224,7 +228,7 @@ def _kept(words: list[str] | None) -> dict[str, list[float]]:
     >>> _kept(["0", "ice=0,100"])
     {'*': [0.0], 'ice': [0.0, 100.0]}
     """
-    lists = _named("--keep", words) or {}
+    lists = _named("--keep", words)
     try:
         return {name: [float(word) for word in text.split(",")] for name, text in lists.items()}
     except ValueError:

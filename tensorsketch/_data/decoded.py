@@ -27,7 +27,7 @@ def decoded_field(catalogue: Catalogue, key: str) -> Field:
     variable = catalogue.variables[key]
     field = variable.stored()
     field.decode_by(variable.encoding)
-    field.labels = _labels(catalogue, key)
+    field.labels = labels_of(catalogue, key)
     field.notes = catalogue.notes | field.notes
     if catalogue.named and key and "files" not in field.notes:
         field.notes["variable"] = key
@@ -60,7 +60,8 @@ def disk_bytes(catalogue: Catalogue, keys: Iterable[str], on_disk: int) -> int:
     return sum(map(own, chosen))
 
 
-def _labels(catalogue: Catalogue, key: str) -> Labels | None:
+def labels_of(catalogue: Catalogue, key: str) -> Labels | None:
+    """Return a variable's labels, if it has any."""
     variable, parts = catalogue.variables[key], key.split("/")
     above: dict[str, object] = {}
     for depth in range(len(parts)):

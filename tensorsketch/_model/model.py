@@ -341,7 +341,7 @@ class Model(Structure):
         """Return the model of a part, by an integer, a slice or a list along any axes.
 
         An integer drops its axis. The result's error allows for all of this model's being there.
-        As in xarray, Labelled arrays that share a dimension pick points, such as stations.
+        As in xarray, labelled arrays that share a dimension pick points, such as stations.
 
         Examples
         --------

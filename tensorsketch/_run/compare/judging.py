@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from tensorsketch.io._stores.ledger import KEY
 
 from .contents import Contents
 from .files import File, Seen
-from .measuring import OneOpen, Tally, Unreadable, measured
+from .measuring import OneOpen, Steps, Tally, Unreadable, measured
 from .messages import GRID
 from .placing import Misplaced, Place, Placing, positions_of
 from .report import ComparedVariable, Slices, bound_text
@@ -36,7 +37,7 @@ class Judge:
         self, contents: Contents, store: File, model: Model | None, after: str | None
     ) -> None:
         self._contents, self._store, self._model, self._after = contents, store, model, after
-        self._files = OneOpen()
+        self._files, self._accounts = OneOpen(), dict[str, Any]()
         self.variables: dict[str, ComparedVariable] = {}
         self.problems: list[str] = []
         self.notes: list[str] = []
@@ -45,6 +46,7 @@ class Judge:
         """Compare some files' arrays: those that are listed with their labels, or else all."""
         record = self._contents.attrs.get(KEY)
         record = record if isinstance(record, dict) else {}
+        self._accounts = record.get("variables", {})
         placing = Placing(self._store, list(files), record.get("axis"), record.get("renamed", {}))
         places = {}
         for path, arrays in self._by_path(files, placing).items():
@@ -108,16 +110,10 @@ class Judge:
             self._store.arrays.get(self._store.nearest(d, path) or "/") for d in seen.dims
         ]
         dated = [n for n, c in enumerate(coordinates) if c and c.meaning.clock and c.shape != (1,)]
+        share, axis = _share_left(sources, seen), next(iter(dated), 0)
+        steps = _steps_of(self._accounts.get(path, {}).get("per"), seen, share)
         try:
-            tally = measured(
-                array,
-                seen,
-                next(iter(dated), 0),
-                places,
-                self._files,
-                advance,
-                _share_left(sources, seen),
-            )
+            tally = measured(array, seen, axis, places, self._files, advance, share, steps)
         except Unreadable as error:
             self._fail(path, f"{path} cannot be read: {error}")
             return
@@ -144,16 +140,38 @@ class Judge:
                 f"{path} is not within its bound of the source ({bound_text(bound) or 'exact'}): "
                 f"the largest error is {own.max_error:.4g}, and the RMSE {own.rmse:.4g}{where}"
             )
+        elif steps is not None:
+            self._judge_steps(path, sources, steps)
         self.variables[path] = dataclasses.replace(
             own, ok=len(self.problems) == before, bound=bound
         )
 
+    def _judge_steps(self, path: str, sources: Sequence[Seen], steps: Steps) -> None:
+        """Tell of the first step that is past its own bound."""
+        seen = self._store.arrays[path]
+        for place, tally in sorted(steps.tallies.items()):
+            own, part = _summary(tally, seen), (float(steps.shares[place]), steps.shares.size)
+            if not self._judged(path, sources, own, tally, *part)[1]:
+                sides = zip(seen.dims, place, steps.shares.shape, strict=True)
+                where = ", ".join(f"{dim}={step}" for dim, step, length in sides if length > 1)
+                self.problems.append(
+                    f"{path} is not within its own bound at {where}: the largest error is "
+                    f"{own.max_error:.4g}, and the RMSE {own.rmse:.4g}"
+                )
+                return
+
     def _judged(
-        self, path: str, sources: Sequence[Seen], own: ComparedVariable, tally: Tally
+        self,
+        path: str,
+        sources: Sequence[Seen],
+        own: ComparedVariable,
+        tally: Tally,
+        share: float = 1.0,
+        parts: int = 1,
     ) -> tuple[dict[str, float], bool]:
-        """Return a variable's bound, and whether it is met."""
+        """Return a variable's bound, and whether one of so many parts meets its share of that."""
         model, seen = self._model, self._store.arrays[path]
-        cells = math.prod(seen.shape)
+        cells = math.prod(seen.shape) // parts
         # A bound on the RMSE is over the whole variable, of which the source may be a part.
         leeway = 1 if self._after else min(_OF_A_PART, math.sqrt(cells / (tally.covered or 1)))
         rmse = (own.rmse - tally.rounding) / max(1, leeway)
@@ -183,11 +201,20 @@ class Judge:
         if kind == _SHARE:  # the tally has allowed for it
             return bound, tally.excess <= 0
         error = rmse if kind == "rmse" and size > used else tally.excess
-        return bound if size else {}, error <= max(0.0, size - used) + _LEEWAY * size
+        return bound if size else {}, error <= share * (max(0.0, size - used) + _LEEWAY * size)
 
 
 def _recorded(array: Seen) -> dict[str, float]:
     return {kind: float(array.attrs[name]) for kind, name in BOUNDS.items() if name in array.attrs}
+
+
+def _steps_of(per: Mapping[str, Any] | None, seen: Seen, share: float) -> Steps | None:
+    """Return empty tallies, if the store's record gives some steps a bound of their own."""
+    if not per:
+        return None
+    order = [per["dims"].index(dim) for dim in seen.dims if dim in per["dims"]]
+    sides = [n if dim in per["dims"] else 1 for dim, n in zip(seen.dims, seen.shape, strict=True)]
+    return Steps(np.transpose(per["shares"], order).reshape(sides), share)
 
 
 def _share_left(sources: Sequence[Seen], store: Seen) -> float:

@@ -109,6 +109,32 @@ class Tally:
             )
 
 
+class Steps:
+    """A tally for each step that has a bound of its own.
+
+    `shares` are those of the variable's bound, and broadcast to it. `share` is as in `Tally`.
+    """
+
+    def __init__(self, shares: Array, share: float) -> None:
+        self.shares, self._share, self.tallies = shares, share, dict[tuple[int, ...], Tally]()
+
+    def add(
+        self, at: Sequence[Array], source: Seen, ours: Array, store: Seen, theirs: Array
+    ) -> None:
+        """Count a block, whose positions in the store are `at`."""
+        apart = [n > 1 for n in self.shares.shape]
+        for index in np.ndindex(*np.where(apart, ours.shape, 1)):
+            box = tuple(
+                slice(i, i + 1 if own else None) for i, own in zip(index, apart, strict=True)
+            )
+            place = tuple(int(p[i]) * own for p, i, own in zip(at, index, apart, strict=True))
+            if place not in self.tallies:
+                self.tallies[place] = Tally.along(
+                    apart.index(True), 1, self._share * self.shares[place]
+                )
+            _add(self.tallies[place], np.arange(1), source, ours[box], store, theirs[box])
+
+
 def _peak(values: Array) -> float:
     sizes = np.abs(values)
     return float(sizes.max(initial=0, where=np.isfinite(sizes)))
@@ -234,6 +260,7 @@ def measured(
     files: OneOpen,
     advance: Callable[[int], None],
     share: float,
+    steps_apart: Steps | None,
 ) -> Tally:
     """Compare an array of the store with the files' arrays that belong in it."""
     tally = Tally.along(axis, array.shape[axis] if array.shape else 1, share)
@@ -257,6 +284,8 @@ def measured(
                 seen,
                 theirs,
             )
+            if steps_apart is not None:
+                steps_apart.add(at, place.file.arrays[place.key], ours, seen, theirs)
             advance(ours.size)
         del stored, theirs, ours  # before the next box is decoded
     return tally

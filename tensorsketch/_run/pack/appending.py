@@ -33,6 +33,7 @@ from .documents import OF_WORDS, Documents
 from .exact import SMALL
 from .layout import Index, Layout, reading_axis
 from .plan import Errors, Plan, errors_between
+from .profiles import Profile
 from .request import Request
 from .sources import as_stored, whole_values
 from .updating import Window, alone, cells_replaced, overlaps, patches_of
@@ -76,7 +77,8 @@ class Extension(Destination):
     def _bound(self, key: str) -> tuple[Settings, float]:
         """Return what is asked of a variable, and its bound. The store's must stay true."""
         account = self._store.ledger.variables.get(key, Account(0))
-        given, exact, _ = self._asked[key]
+        own = self._asked[key]
+        given, exact = own.settings, own.exact
         asked = dict(account.asked or {"max_error": 0})
         keep = tuple(asked.pop("keep", ()))
         if account.bound and (more := [value for value in given.keep if value not in keep]):
@@ -85,6 +87,8 @@ class Extension(Destination):
             Settings(own, given.effort, keep=keep) for own in (given.target, Target(**asked))
         )
         is_given = self._next.pieces(self._series.mosaics[key])[1] and exact in (None, ZERO)
+        if is_given and account.bound and (own.shares is not None or (own.per and not account.per)):
+            raise ValueError(f"{key} keeps the bounds that it has in the store: give none for it")
         if not is_given or given == kept or account.exact not in OF_DATA:
             return kept, next(iter(account.bound.values()), 0.0)
         target = given.target
@@ -222,11 +226,14 @@ class Extension(Destination):
         target = Form.of(as_stored(variable, key, form.dtype), form.times)
         # The store's range only widens, but its norm or deviation may fall with the new steps.
         given = asked.target
-        by_layer = given.relative and given.relative_to != "range" and not given.max_error
+        profile = Profile.from_json(store.ledger.variables.get(key, Account(0)).per)
+        by_layer = (
+            given.relative and given.relative_to != "range" and not (given.max_error or profile)
+        )
         about = by_layer, fills, self._asked[key].by_name, naming
         revision = revision + 1 if key in self._updated else 0
         plan = Plan(key, layout, Conversion(form, target), asked, bound, (), *about, revision)
-        return _Planner(plan)
+        return _Planner(dataclasses.replace(plan, shares=profile and profile.along(variable, key)))
 
     def _rewrite(
         self, earlier: Mosaic, form: Form, planner: "_Planner", old: Entry, steps: int
@@ -401,7 +408,7 @@ class _Planner:
         plan = self.at((0,) * len(field.shape), self.common.conversion.source, field)
         exact = Settings(Target(max_error=0), plan.asked.effort)
         return dataclasses.replace(
-            plan, asked=exact, bound=0.0, by_layer=False, revision=0, steps_apart=None
+            plan, asked=exact, bound=0.0, by_layer=False, revision=0, steps_apart=None, shares=None
         )
 
 

@@ -13,8 +13,10 @@ from tensorsketch.codec._effort import EFFORTS
 from tensorsketch.codec._settings import Settings, checked_target
 from tensorsketch.io._series.attributes import bounds_in, common_kind
 from tensorsketch.io._writers.names import legal
+from tensorsketch_backends import Array
 
 from .exact import UNLESS_NAMED, reasons_to_be_exact
+from .profiles import Given, axes_named
 
 Value = TypeVar("Value")
 ForEach: TypeAlias = Value | Mapping[str, Value] | None
@@ -30,6 +32,8 @@ class Asked(NamedTuple):
     settings: Settings
     exact: str | None
     by_name: bool = False
+    per: tuple[int, ...] = ()  # the axes along which each step is measured by itself
+    shares: Array | None = None  # of the bound, broadcasting to the variable
 
 
 def _by_name(given: ForEach[Value]) -> dict[str, Value]:
@@ -46,10 +50,12 @@ class Bounds:
     relative_to: dict[str, str]
     effort: str
     keep: dict[str, tuple[float, ...]]
+    per: dict[str, tuple[str, ...]]
+    arrays: dict[str, Given]
 
     def __repr__(self) -> str:
-        """A run is known by a digest of this text, which had no `keep` at first."""
-        fields = (f"{k}={v!r}" for k, v in vars(self).items() if k != "keep" or v)
+        """A run is known by a digest of this text, which had only three fields at first."""
+        fields = (f"{k}={v!r}" for k, v in vars(self).items() if v or k in ("named", "relative_to"))
         return f"Bounds({', '.join(fields)})"
 
     @classmethod
@@ -61,10 +67,16 @@ class Bounds:
         relative_to: ForEach[str],
         effort: str,
         keep: ForEach[Sequence[float]] = None,
+        per: ForEach[str | Sequence[str]] = None,
     ) -> Self:
         """Check the arguments of these names."""
         bounds, named = [_by_name(given) for given in (max_error, rmse, tol)], {}
         checks.choice("effort", effort, EFFORTS)
+        arrays = {}
+        for own in bounds:
+            for name, array in ((name, Given.of(size)) for name, size in own.items()):
+                if array is not None:
+                    arrays[name], own[name] = array, float(array.bounds.max())
         for name in dict.fromkeys(name for given in bounds for name in given):
             largest, mean, share = (given.get(name) for given in bounds)
             try:
@@ -80,12 +92,27 @@ class Bounds:
             name: Settings.checked(0, None, None, None, effort, keep=own).keep
             for name, own in _by_name(keep).items()
         }
-        return cls(named, measures, effort, lists)
+        dims = {k: (own,) if isinstance(own, str) else own for k, own in _by_name(per).items()}
+        if not all(
+            checks.is_sequence(own) and all(isinstance(d, str) for d in own)
+            for own in dims.values()
+        ):
+            raise TypeError(f"per must name axes, such as 'level', not {per!r}")
+        if dims and not (
+            set(measures.values()) - {"value"} or any(s.target.tol for s in named.values())
+        ):
+            raise ValueError("per goes with tol, or with relative_to='std' or 'range'")
+        return cls(
+            named, measures, effort, lists, {k: tuple(own) for k, own in dims.items()}, arrays
+        )
 
     def for_each(self, catalogue: Catalogue) -> dict[str, Asked]:
         """Return what is asked of each variable."""
         named, measures = _by_key(catalogue, self.named), _by_key(catalogue, self.relative_to)
-        keep = _by_key(catalogue, self.keep)
+        keep, per = _by_key(catalogue, self.keep), _by_key(catalogue, self.per)
+        arrays = _by_key(catalogue, self.arrays)
+        _check_dims(catalogue, per)
+        _check_dims(catalogue, {key: array.labels.dims for key, array in arrays.items()})
         reasons, asked = reasons_to_be_exact(catalogue), {}
         for key, variable in catalogue.variables.items():
             kept = keep.get(key, keep.get(OTHERS, ()))
@@ -99,12 +126,18 @@ class Bounds:
             else:
                 measure = None if settings.target.tol else measures.get(key, measures.get(OTHERS))
                 own = settings.target
+                array = arrays.get(key if key in named else OTHERS)
                 try:
                     target = checked_target(own.max_error, own.rmse, own.tol, measure)
+                    shares = array and array.for_variable(catalogue, key) / target.bound
+                    dims = per.get(key, per.get(OTHERS, ())) if target.relative else ()
+                    axes = axes_named(dims, variable)
                     common_kind([*bounds_in(variable.attrs), (target.kind, target.bound)])
                 except ValueError as error:
                     raise ValueError(f"{key}: {error}") from None
-                asked[key] = Asked(Settings(target, self.effort, keep=kept), None, key in named)
+                asked[key] = Asked(
+                    Settings(target, self.effort, keep=kept), None, key in named, axes, shares
+                )
         return asked
 
     def warn_of_unused(self, catalogue: Catalogue, asked: Mapping[str, Asked]) -> None:
@@ -115,6 +148,16 @@ class Bounds:
             warn(
                 "the bound with no name applies to nothing: each variable has its own", UserWarning
             )
+
+
+def _check_dims(catalogue: Catalogue, given: Mapping[str, Sequence[str]]) -> None:
+    """Refuse an axis that a named variable lacks, or that all variables lack."""
+    for key, dims in given.items():
+        variables = catalogue.variables.values() if key == OTHERS else [catalogue.variables[key]]
+        known = dict.fromkeys(dim for variable in variables for dim in variable.axes)
+        if lacking := [dim for dim in dims if dim not in known]:
+            owner = "the source" if key == OTHERS else key
+            raise ValueError(f"{owner} has no axis {lacking[0]!r}: it has {', '.join(known)}")
 
 
 def key_named(catalogue: Catalogue, name: str) -> str:

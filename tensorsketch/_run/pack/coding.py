@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from tensorsketch_backends import Array, Backend, Device, backend_of, get_backen
 from .layout import Index, cut_by
 from .plan import Errors, Plan
 from .staging import Receipt, Staging
-from .variation import layer_census, rough_spread
+from .variation import layer_census, rough_spread, warn_if_flattened
 
 
 class _Tally:
@@ -31,16 +31,30 @@ class _Tally:
 
 
 class Measuring(_Tally):
-    """The census of a variable, for a bound that is a share of its spread."""
+    """The censuses of a variable, for a bound that is a share of its spread.
 
-    def __init__(self, encoding: Encoding, parts: int, device: Device) -> None:
-        self._encoding, self.census = encoding, Census()
+    There is one for each step along the axes `per`, by its place.
+    """
+
+    def __init__(self, encoding: Encoding, per: Sequence[int], parts: int, device: Device) -> None:
+        self._encoding, self._per, self.censuses = encoding, per, dict[Index, Census]()
 
     def take(self, piece: Piece) -> None:
-        self.census = self.census.joined(layer_census(self._encoding, piece.values))
+        assert isinstance(piece, Block)
+        at, layer = piece
+        sides = [1 if axis in self._per else 1 << 62 for axis in range(len(at))]
+        found = {}
+        for part in cut_by(at, layer.shape, sides):
+            place = tuple(n * (axis in self._per) for axis, n in enumerate(part[0]))
+            found[place] = layer_census(self._encoding, _cells_of(part, layer, at))
+        self._add(found)
 
     def merge(self, other: Self) -> None:
-        self.census = self.census.joined(other.census)
+        self._add(other.censuses)
+
+    def _add(self, more: Mapping[Index, Census]) -> None:
+        own = self.censuses  # a copy of this tally shares it
+        self.censuses = own | {at: own.get(at, Census()).joined(new) for at, new in more.items()}
 
 
 def _cells_of(part: tuple[Index, Index], layer: Array, corner: Index) -> Array:
@@ -80,12 +94,12 @@ class Coding(_Tally):
         if not isinstance(layer, np.ndarray):
             layer = transfer(layer, backend_of(layer) or CPU, backend)
         corner = tuple(np.add(at, plan.origin).tolist())
-        sides = [1 if a == plan.steps_apart else n for a, n in enumerate(plan.layout.chunks)]
-        parts = list(cut_by(corner, layer.shape, sides))
+        parts = plan.parts(corner, layer.shape)
 
         def coded(part: tuple[Index, Index]) -> tuple[bytes, Errors]:
             cells = _cells_of(part, layer, corner)
-            return backend.retrying(lambda: plan.coded(cells, bound, backend))
+            own = bound * plan.share_at(part[0])
+            return backend.retrying(lambda: plan.coded(cells, own, backend, warns=True))
 
         with backend.scope():
             streams, errors = zip(*backend.map(warning_here(coded), parts), strict=True)
@@ -94,6 +108,8 @@ class Coding(_Tally):
         )
         total = functools.reduce(Errors.joined, errors)
         spread = rough_spread(plan, layer, total)
+        if not any(corner):
+            warn_if_flattened(plan, layer, total)
         staging.sign(self._name, Receipt(*claim, total, spread, files, plan.fills))
 
     def _for_layer(self, layer: Array) -> Plan:

@@ -84,6 +84,11 @@ def first_plan(
     settings, stored = asked.settings, as_stored(variable, key, field.dtype)
     layout = Layout.of(field, variable.axes, growing, request.chunks, request.shards)
     by_layer = settings.target.relative and not field.repeatable
+    if by_layer and asked.per:
+        raise ValueError(
+            "per needs two passes, but the source can be read only once: give a labelled array "
+            "of bounds in the data's units"
+        )
     if by_layer and settings.target.max_error and settings.target.relative_to == "std":
         raise ValueError(
             "max_error as a share of the deviation needs two passes, but the source can be "
@@ -92,4 +97,5 @@ def first_plan(
     conversion = Conversion(Form.of(variable), Form.of(stored))
     bound = math.inf if settings.target.relative else settings.target.bound
     origin = (0,) * len(field.shape)
-    return Plan(key, layout, conversion, settings, bound, origin, by_layer, by_name=asked.by_name)
+    plan = Plan(key, layout, conversion, settings, bound, origin, by_layer, by_name=asked.by_name)
+    return dataclasses.replace(plan, per=asked.per, shares=asked.shares, dims=variable.axes)

@@ -11,6 +11,7 @@ from tensorsketch.io._stores.ledger import Account, Ledger
 
 from .bounds import Asked
 from .plan import Errors, Plan
+from .profiles import profile_of
 
 
 class Task(NamedTuple):
@@ -87,5 +88,9 @@ def new_account(
     if asked.exact or written is None:
         return Account(source_bytes, exact=asked.exact, unwritten=unwritten)
     given = {name: value for name, value in asked.settings.as_json().items() if name != "effort"}
-    bound = {written.plan.kind: written.plan.bound}
-    return Account(source_bytes, given, bound, None, *written.errors, unwritten)
+    plan = written.plan
+    loosest = plan.bound * (1.0 if plan.shares is None else float(plan.shares.max()))
+    per = profile.as_json() if (profile := profile_of(plan.shares, plan.dims)) else None
+    return Account(
+        source_bytes, given, {plan.kind: loosest}, None, *written.errors, unwritten, per=per
+    )

@@ -14,7 +14,7 @@ from tensorsketch.codec._far import Census
 from tensorsketch_backends import Array
 
 from .creating import NewStore
-from .layout import Layers, cut_by
+from .layout import Index, Layers, cut_by
 from .plan import Errors, Plan
 from .report import PackedVariable, PackReport
 from .sources import dense_field
@@ -53,8 +53,8 @@ def _sample_runs(layers: Layers) -> list[slice]:
     return [slice(edges[n], edges[n + 1]) for n in sorted(middles)]
 
 
-def _sample(field: Field, plan: Plan) -> tuple[list[Array], Census]:
-    """Return chunks from all along a variable, and the census of their layers."""
+def _sample(field: Field, plan: Plan) -> tuple[list[tuple[Index, Array]], Census]:
+    """Return streams' cells from all along a variable, after their starts, and a census."""
     axis, census, chunks = plan.layout.axis, Census(), []
     layers = Layers(field, axis, plan.layout.shards[axis])
     runs, rng = _sample_runs(layers), np.random.default_rng(0)
@@ -62,8 +62,11 @@ def _sample(field: Field, plan: Plan) -> tuple[list[Array], Census]:
     for run in runs:
         layer = on_host(next(layers.stored_blocks(axis, run, 0)))
         census = census.joined(layer_census(plan.conversion.source.encoding, layer))
-        parts = list(cut_by(plan.origin, layer.shape, plan.layout.chunks))
-        chunks += [layer[box_at(*parts[n])].copy() for n in rng.permutation(len(parts))[:count]]
+        corner = tuple(run.start * (other == axis) for other in range(layer.ndim))
+        parts = plan.parts(corner, layer.shape)
+        each = len(parts) // len(list(cut_by(corner, layer.shape, plan.layout.chunks)))
+        for at, shape in (parts[n] for n in rng.permutation(len(parts))[: count * each]):
+            chunks.append((at, layer[box_at(np.subtract(at, corner).tolist(), shape)].copy()))
     return chunks, census
 
 
@@ -80,15 +83,24 @@ def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -
     cells = None if None in shape else math.prod(filter(None, shape))
     on_disk = field.name and field.repeatable
     per_cell = source_bytes / cells if cells and on_disk else field.dtype.itemsize
-    plan = plan.measured(census) if plan.target.relative else plan
-    asked = plan.bound
+    shares, encoding = [plan.share_at(at) for at, _ in chunks], plan.conversion.source.encoding
+    if plan.per:  # each stream of the sample stands for its step
+        bounds = [plan.measured(layer_census(encoding, cells)).bound for _, cells in chunks]
+        plan = dataclasses.replace(plan, bound=max(bounds))
+        shares = [
+            share * size / (plan.bound or 1) for share, size in zip(shares, bounds, strict=True)
+        ]
+    elif plan.target.relative:
+        plan = plan.measured(census)
+    asked, sample = plan.bound, [cells for _, cells in chunks]
     rows, found = [], own
     for tried in _bounds_to_try(asked, census.spread):
         if plan.kind == "relative_error" and tried >= 1:
             continue
         with CPU.scope():
-            coded = CPU.map(functools.partial(plan.coded, bound=tried, backend=CPU), chunks)
-        rate = sum(len(stream) for stream, _ in coded) / sum(chunk.size for chunk in chunks)
+            pairs = zip(sample, np.multiply(tried, shares).tolist(), strict=True)
+            coded = CPU.map(lambda pair: plan.coded(pair[0], pair[1], CPU), pairs)
+        rate = sum(len(stream) for stream, _ in coded) / sum(chunk.size for chunk in sample)
         bound = {plan.kind: tried} if tried else {}
         after = cells and round(rate * cells)
         rows.append({"bound": bound, "bytes": after, "ratio": per_cell / rate})

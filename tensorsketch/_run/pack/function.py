@@ -49,6 +49,7 @@ def pack(
     update: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     keep: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    per: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
 ) -> PackReport:
     """Write a whole data set as a small Zarr store, with each variable within a bound.
 
@@ -64,6 +65,7 @@ def pack(
         A folder, a `.zip`, a bucket, or an open store such as Icechunk's. See docs/stores.md.
     max_error, rmse, tol : float or dict, optional
         As `codec.encode` takes them: one for all variables, or by name. "*" names all others.
+        A `DataArray` gives a bound for each step along its axes.
     relative_to : {"std", "range", "value"} or dict, optional
         Makes `max_error` and `rmse` shares of each variable's deviation or range. With "value",
         `max_error` is a share of each cell's own value, and signs and zeros stay exact.
@@ -95,6 +97,8 @@ def pack(
         For fsspec to open the store's URL, and the source's unless that is of another kind.
     keep : sequence of float or dict, optional
         Values, such as 0, that stay exact, and that no other cell becomes.
+    per : name, names or dict, optional
+        Measure a relative bound for each step of these axes, such as each level by its deviation.
 
     Returns
     -------
@@ -119,7 +123,7 @@ def pack(
             site=site_of(store, storage_options),
             reading=ReadOptions(gray=gray, shape=shape, dtype=dtype, join=join),
             variables=[variable] if isinstance(variable, str) else list(variable or ()),
-            bounds=Bounds.checked(max_error, rmse, tol, relative_to, effort, keep),
+            bounds=Bounds.checked(max_error, rmse, tol, relative_to, effort, keep, per),
             chunks=chunks,
             shards=shards,
             axis=axis,

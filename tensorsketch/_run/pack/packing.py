@@ -18,7 +18,7 @@ from tensorsketch._execute.dask import DaskExecutor
 from tensorsketch._execute.executor import Executor, TallyT, Work
 from tensorsketch._execute.progress import Progress, reporting
 from tensorsketch._run.compare.function import compared
-from tensorsketch.codec._far import warn_of_fills
+from tensorsketch.codec._far import Census, warn_of_fills
 from tensorsketch.io._opening import reopenable
 from tensorsketch.io._stores.grid import METADATA
 from tensorsketch.io._stores.packed import Packed
@@ -297,12 +297,15 @@ class _Run:
         if plan.by_layer:
             return plan
         executor, staging = self._executor, self.staging
-        if known := executor.once(lambda: staging.measured(name) if self._vouched else None):
+        is_noted = self._vouched and not plan.per
+        if known := executor.once(lambda: staging.measured(name) if is_noted else None):
             return dataclasses.replace(plan, bound=known[0], fills=tuple(known[1]))
         tally = self._fold(
-            layers, functools.partial(Measuring, plan.conversion.source.encoding), None
+            layers, functools.partial(Measuring, plan.conversion.source.encoding, plan.per), None
         )
-        plan = executor.once(lambda: plan.measured(tally.census))
+        if plan.per:
+            return executor.once(lambda: plan.measured_per(tally.censuses))
+        plan = executor.once(lambda: plan.measured(next(iter(tally.censuses.values()), Census())))
         executor.once(lambda: staging.note_measured(name, plan.bound, plan.fills))
         return plan
 

@@ -3,11 +3,13 @@
 import dataclasses
 import math
 import sys
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, epsilon, on_host, working_dtype
+from tensorsketch._base.errors import VariationWarning, warn
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.scaling import flushed_below, norm
 from tensorsketch._linalg.target import Target
@@ -20,8 +22,9 @@ from tensorsketch.io._stores.grid import Naming
 from tensorsketch_backends import Array, Backend, backend_of
 
 from .exact import looks_like_labels
-from .layout import Index, Layout
+from .layout import Index, Layout, cut_by
 
+_SAMPLE, _MANY_ZEROS, _MOVED_ZEROS = 4096, 0.1, 0.1  # cells; shares of those, and of their zeros
 _ANY_ERROR = 1e30  # a finite bound for a chunk that holds only gaps
 _CHUNK_BLOCKS = 2  # working blocks: a larger chunk is not held whole on a device
 
@@ -96,6 +99,12 @@ class Plan:
         Above the store's, if its streams are to replace some that readers see until the end.
     steps_apart : int or None
         An axis along which each step gets streams of its own.
+    per : tuple
+        The axes along which each step is to be measured by itself.
+    shares : array or None
+        Of `bound`, for each step along some axes. They broadcast to the store's variable.
+    dims : tuple
+        The names of its axes, if it is new.
     """
 
     key: str
@@ -110,6 +119,9 @@ class Plan:
     naming: Naming = dataclasses.field(default_factory=Naming)
     revision: int = 0
     steps_apart: int | None = None
+    per: tuple[int, ...] = ()
+    shares: Array | None = None
+    dims: tuple[str, ...] = ()
 
     @property
     def encoding(self) -> Encoding:
@@ -132,6 +144,30 @@ class Plan:
         fills = {*self.fills, *(census.fills if self.conversion.keeps_codes else ())}
         bound = min(self.bound, self.target.absolute(census.spread))
         return dataclasses.replace(self, bound=bound, fills=tuple(sorted(fills)))
+
+    def measured_per(self, censuses: Mapping[Index, Census]) -> "Plan":
+        """Do `measured` for each step, given their censuses by their places along `per`."""
+        plans = {place: self.measured(census) for place, census in censuses.items()}
+        bounds = np.zeros(np.max(list(plans), axis=0) + 1)
+        for place, plan in plans.items():
+            bounds[place] = plan.bound
+        bounds = bounds * (1 if self.shares is None else self.shares)
+        fills = tuple(sorted({fill for plan in plans.values() for fill in plan.fills}))
+        loosest = float(bounds.max())
+        return dataclasses.replace(self, bound=loosest, fills=fills, shares=bounds / (loosest or 1))
+
+    def parts(self, corner: Index, shape: Sequence[int]) -> list[tuple[Index, Index]]:
+        """Return the start and the shape of each stream of a box of the store."""
+        lengths = () if self.shares is None else self.shares.shape
+        apart = {self.steps_apart, *self.per, *(a for a, n in enumerate(lengths) if n > 1)}
+        sides = [1 if axis in apart else n for axis, n in enumerate(self.layout.chunks)]
+        return list(cut_by(corner, shape, sides))
+
+    def share_at(self, start: Index) -> float:
+        """Return the share of the bound that the stream which starts there may use."""
+        if self.shares is None:
+            return 1.0
+        return float(self.shares[tuple(np.minimum(start, np.subtract(self.shares.shape, 1)))])
 
     def for_codes(self, bound: float) -> Settings:
         """Return the codec's settings, for an absolute bound in the data's units."""
@@ -178,7 +214,9 @@ class Plan:
                 )
         return (bound - spent) / (1 + spent * (self.kind == "relative_error"))
 
-    def coded(self, stored: Array, bound: float, backend: Backend) -> tuple[bytes, Errors]:
+    def coded(
+        self, stored: Array, bound: float, backend: Backend, warns: bool = False
+    ) -> tuple[bytes, Errors]:
         """Return the stream of some of the source's stored values, and its errors."""
         try:
             codes, truth = self.conversion(stored)
@@ -201,9 +239,25 @@ class Plan:
         truth = store.decode(codes, quietly=True) if truth is None else truth
 
         def measure(decoded: Array) -> None:
-            found[0] = errors_between(truth, store.decode(decoded, quietly=True))
+            values = store.decode(decoded, quietly=True)
+            found[0] = errors_between(truth, values)
+            if warns and 0 not in self.asked.keep and self.kind != "relative_error":
+                _warn_of_zeros(self.key, truth, values)
 
         return encode_with(self._lossy(bound, truth), codes, measure, backend), found[0]
+
+
+def _warn_of_zeros(key: str, truth: Array, found: Array) -> None:
+    """Warn if a sample has many zeros that are no longer so, as when dry cells become wet."""
+    step = math.ceil((math.prod(truth.shape) / _SAMPLE) ** (1 / max(1, truth.ndim)))
+    box = (*(slice(None, None, step),) * truth.ndim, ...)
+    zeros = on_host(truth[box]) == 0
+    if zeros.mean() > _MANY_ZEROS and (on_host(found[box])[zeros] != 0).mean() > _MOVED_ZEROS:
+        warn(
+            f"{key} is within its bound, but many of its zeros are no longer 0. "
+            "If they mean something, such as no rain or no ice, give keep=[0]",
+            VariationWarning,
+        )
 
 
 def _largest_share(truth: Array, found: Array) -> float:

@@ -32,6 +32,8 @@ class PackedVariable:
         As measured on the decoded values. A dry run measures its sample.
     estimates : list of dict
         In a dry run: the `ratio` and `bytes` at each of several bounds.
+    per : dict or None
+        If the bound differs along some `dims`: the `shares` of it that their steps meet.
     """
 
     __module__ = "tensorsketch"
@@ -45,6 +47,7 @@ class PackedVariable:
     max_error: float
     rmse: float
     estimates: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    per: dict[str, Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +113,9 @@ def report_of(store: Packed) -> PackReport:
         dtype = declared if isinstance(declared, str) else declared["name"]
         about = account.source_bytes, sizes[key], account.bound, account.exact
         errors = account.max_error, account.rmse
-        variables[key] = PackedVariable(tuple(node["shape"]), dtype, *about, *errors)
+        variables[key] = PackedVariable(
+            tuple(node["shape"]), dtype, *about, *errors, per=account.per
+        )
     place, total = store.place, sum(store.file_sizes().values())
     name = str(place.root.resolve()) if isinstance(place, Folder) else place.name
     return PackReport(name, variables, ledger.source_bytes, total)
@@ -144,4 +149,5 @@ def _row(name: str, own: PackedVariable) -> list[str]:
         ratio = ratio if own.exact in OF_DATA else ""
         return [name, shape, before, after, ratio, f"lossless ({own.exact})", "", ""]
     errors = [f"{own.max_error:.4g}", f"{own.rmse:.4g}"]
-    return [name, shape, before, after, ratio, bound_text(own.bound), *errors]
+    along = f" at most, per {', '.join(own.per['dims'])}" if own.per else ""
+    return [name, shape, before, after, ratio, bound_text(own.bound) + along, *errors]

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU
-from tensorsketch._base.errors import warn
+from tensorsketch._base.arrays import CPU, on_host
+from tensorsketch._base.errors import VariationWarning, warn
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.measures import Spread
 from tensorsketch._model.variation import MUCH, warn_lost
@@ -21,7 +21,9 @@ from .plan import Errors, Plan
 
 Result = TypeVar("Result")
 
-_SAMPLE = 1 << 14  # cells
+_SAMPLE, _LEVEL_SAMPLE = 1 << 14, 1 << 10  # cells
+_MOST_LEVELS = 200
+_SUITED = 4  # times the least variation that a bound suits: some level must have so much
 
 
 def _measured(
@@ -50,6 +52,29 @@ def rough_spread(plan: Plan, layer: Array, errors: Errors) -> Spread:
     if step > 1 and errors.rmse > MUCH * spread.std:  # a sample can miss rare peaks
         spread = _measured(spread_of, plan.conversion.source.encoding, layer)
     return dataclasses.replace(spread, count=errors.cells)
+
+
+def warn_if_flattened(plan: Plan, layer: Array, errors: Errors) -> None:
+    """Warn if one bound suits the first layer, but not some of its levels or channels."""
+    if plan.shares is not None or plan.kind == "relative_error" or not errors.rmse:
+        return
+    encoding = plan.conversion.source.encoding
+    for axis, dim in enumerate(plan.dims[:-2]):  # the last two are a map's or a picture's
+        count = layer.shape[axis]
+        if not 1 < count <= _MOST_LEVELS or dim.lower() in ("time", "t") or dim.startswith("dim_"):
+            continue
+        step = math.ceil((math.prod(layer.shape) / count / _LEVEL_SAMPLE) ** (1 / (layer.ndim - 1)))
+        box = tuple(slice(None, None, 1 if other == axis else step) for other in range(layer.ndim))
+        sample = np.moveaxis(on_host(layer[box]), axis, 0)
+        spreads = np.array([_measured(spread_of, encoding, level).std for level in sample])
+        flat = (spreads > 0) & (MUCH * spreads < errors.rmse)
+        if flat.any() and MUCH * spreads.max() > _SUITED * errors.rmse:
+            warn(
+                f"{plan.key} is within its bound, but that is too loose for {flat.sum()} of "
+                f"{count} steps of {dim}, which vary little. For a bound on each, "
+                f"give per={dim!r} with relative_to='std'",
+                VariationWarning,
+            )
 
 
 def warn_if_lost(plan: Plan, errors: Errors, spreads: Sequence[Spread]) -> None:

@@ -40,6 +40,8 @@ class Account:
         For bytes: their length in the source, and any axis of characters and `_Encoding` there.
     hidden : int
         The cells that updates have replaced, in streams whose other cells are still in use.
+    per : dict or None
+        Some `dims`, and the `shares` of `bound` that each step along them meets.
     """
 
     source_bytes: int
@@ -54,6 +56,7 @@ class Account:
     spelt_along: str | None = None
     encoding: str | None = None
     hidden: int = 0
+    per: dict[str, Any] | None = None
 
     def restored(self, variable: Variable) -> Variable:
         """Give a variable of bytes the type and the axes that its source had."""
