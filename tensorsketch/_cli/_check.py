@@ -50,9 +50,10 @@ def _with_gaps(data: Array, device: Backend) -> Array:
 
 
 def _filled(data: Array, device: Backend) -> Array:
-    gaps = np.where(np.random.default_rng(0).random((24, 20, 16)) < 0.02, np.nan, 0)
     with device.scope():
-        return ts.fill(data[:24, :20, :16] + device.from_host(gaps, device.dtype_of(data))).values
+        part = data[:20, :16, :12]
+        gaps = np.where(np.random.default_rng(0).random(tuple(part.shape)) < 0.02, np.nan, 0)
+        return ts.fill(part + device.from_host(gaps, device.dtype_of(data))).values
 
 
 def _windowed(data: Array, device: Backend) -> Array:

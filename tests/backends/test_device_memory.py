@@ -137,7 +137,7 @@ def test_a_tile_that_is_too_large_for_the_device_is_still_decoded(cuda, room_for
 
 
 # These build their input or read their result outside any call of ours.
-WHOLE_CALLS = sorted(set(ALGORITHMS) - {"missing cells", "pack", "tlstsq", "robust PCA"})
+WHOLE_CALLS = sorted(set(ALGORITHMS) - {"missing cells", "fill", "pack", "tlstsq", "robust PCA"})
 
 
 @pytest.mark.parametrize("name", WHOLE_CALLS)

@@ -76,9 +76,9 @@ def test_devices(run):
 
 
 def test_devices_check(run, monkeypatch):
-    monkeypatch.setattr("tensorsketch._cli._check.SHAPE", (20, 16, 12))
+    monkeypatch.setattr("tensorsketch._cli._check.SHAPE", (40, 40, 12))
     checks = run("devices --check --device cuda --json").json["checks"]
-    assert len(checks) == 36
+    assert len(checks) == 44
     monkeypatch.setattr(type(ts.backends.get_backend("cuda")), "bucket_sums", None)
     assert (
         "count sketch         float32     FAILS"

@@ -8,7 +8,7 @@ from scipy.interpolate import griddata
 
 import tensorsketch as ts
 from examples import sample_data
-from tensorsketch._run.fill import descent, filters, hiding
+from tensorsketch._run.fill import descent, filters, hiding, window
 from tensorsketch._run.fill.axes import Axes, cosines
 from tests.fill.data import clouds, rmse, scattered, smooth, without
 from tests.support import host, low_rank, normal, real
@@ -47,6 +47,19 @@ def test_host_data_is_filled_on_a_device(backend):
     filled = ts.fill(without(truth, gaps), device=backend, clip=False)
     assert isinstance(filled.values, np.ndarray)
     assert rmse(filled.values, truth, gaps) < 0.05
+
+
+def test_the_host_takes_over_from_a_device_that_runs_out(backend, monkeypatch):
+    def descend(axes, *more):
+        if axes.backend != CPU:
+            raise MemoryError
+        return descent.descend(axes, *more)
+
+    data = without(smooth((10, 12, 14)), scattered((10, 12, 14), 0.2))
+    monkeypatch.setattr(window, "descend", descend)
+    values = ts.fill(backend.from_host(data)).values
+    assert ts.backends.backend_of(values) == backend
+    np.testing.assert_allclose(host(values), ts.fill(data).values, atol=1e-3)
 
 
 def test_clouds_over_real_temperatures_beat_interpolation_in_time_and_in_space():

@@ -177,7 +177,7 @@ def test_other_files_are_a_note_and_other_stores_are_refused(run):
     ts.pack(weather(0, 3), "out.zarr")
     Path("out.zarr/.DS_Store").touch()
     assert "note: it also holds what pack did not write: .DS_Store" in run("check out.zarr").out
-    quietly(xr.open_zarr("out.zarr").to_zarr, "copy.zarr")
+    quietly(xr.open_zarr("out.zarr").load().to_zarr, "copy.zarr")
     assert "not written by pack" in run("check copy.zarr", status=2).err
     assert "does not exist" in run("check absent.zarr", status=2).err
 

@@ -88,7 +88,9 @@ def test_what_is_done_is_not_coded_again(run, monkeypatch, form):
         assert "is not finished" in run(line, status=2).err
     data[3] += form == "changed stream"
     calls, coded = [], Plan.coded
-    monkeypatch.setattr(Plan, "coded", lambda *given: calls.append(1) or coded(*given))
+    monkeypatch.setattr(
+        Plan, "coded", lambda *given, **more: calls.append(1) or coded(*given, **more)
+    )
     ts.pack(source(), "out.zarr", **OPTIONS)
     assert len(calls) == 1 + (form == "changed stream")
     np.testing.assert_allclose(stored()[...], data, atol=0.1)

@@ -86,9 +86,12 @@ def test_what_is_done_is_not_coded_again(home, monkeypatch, append):
         packed(home, "in.nc", progress=interrupt, append=append, **OPTIONS)
     assert home.read().identical(before) if append else home.read() is None
     calls, coded = [], Plan.coded
-    monkeypatch.setattr(Plan, "coded", lambda *given: calls.append(given[0].key) or coded(*given))
+    monkeypatch.setattr(
+        Plan, "coded", lambda *given, **more: calls.append(given[0].key) or coded(*given, **more)
+    )
     packed(home, "in.nc", append=append, **OPTIONS)
-    assert calls.count("heat") == 4  # the chunks of the last layer
+    heat = home.read().heat
+    assert calls.count("heat") == 16 * heat[0].size / np.prod(heat.encoding["chunks"])  # one layer
     assert_within(home.read(), weather(0, 64 + 16 * append), BOUND)
     assert is_whole(home)
 
