@@ -1,11 +1,9 @@
 """A copy of the source, in which the guesses add up: in memory, in files or on a device."""
 
-import contextlib
 import math
 import tempfile
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -98,7 +96,7 @@ class HostRecord(Record):
     backend = CPU
 
     def __init__(self, data: Field, memory: int) -> None:
-        self._axis, dtype = data.axis, working_dtype(data.dtype)
+        dtype = working_dtype(data.dtype)
         self._is_wide = data.dtype.kind in "iu" and data.dtype.itemsize == 8
         lengths = [n for n in data.shape if n is not None]
         fits = data.in_memory is not None or math.prod(lengths) * dtype.itemsize <= memory
@@ -131,9 +129,11 @@ class HostRecord(Record):
         values = np.ma.getdata(block).astype(self.values.dtype)
         gaps = np.isnan(values) | np.ma.getmaskarray(block)
         values[gaps] = 0
-        with _counting_from(piece.at):
-            if np.isinf(values).any():
+        if np.isinf(values).any():
+            try:
                 refuse_values(values, "the source", values.dtype)
+            except BadValue as error:
+                raise error.within("the source", piece.at) from None
         if self._is_wide and abs(values).max(initial=0) >= 2**53:
             raise ValueError("integers of 2**53 or more would lose digits: subtract an offset")
         for store, part in ((self.values, values), (self.gaps, gaps)):
@@ -185,11 +185,3 @@ def _finished(backend: Backend, sums: Array, limits: Limits, is_whole: bool) -> 
     if limits is not None and backend.dtype_of(sums).kind != "c":
         sums = backend.clip(sums, *limits)
     return backend.xp.round(sums) if is_whole else sums
-
-
-@contextlib.contextmanager
-def _counting_from(at: tuple[int, ...]) -> Iterator[None]:
-    try:
-        yield
-    except BadValue as error:
-        raise error.within(error.name, at) from None

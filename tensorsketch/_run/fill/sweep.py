@@ -224,5 +224,7 @@ def _range_of(dtype: DType) -> tuple[float, float] | None:
     """Return the limits of a type that is narrower than the one that it is filled in."""
     if dtype.kind in "iu":
         return max(np.iinfo(dtype).min, -(2.0**53)), min(np.iinfo(dtype).max, 2.0**53)
+    if dtype.kind == "b":
+        return 0.0, 1.0
     most = float(np.finfo(np.float16).max)
-    return {"b": (0.0, 1.0), "e": (-most, most)}.get("b" if dtype.kind == "b" else dtype.char)
+    return (-most, most) if dtype.char == "e" else None

@@ -102,15 +102,14 @@ def _filled_real(backend: Backend, window: Window, means: Array) -> tuple[Array,
     present, zero = backend.cast(~missing, dtype), backend.zeros((), dtype)
     unit = _unit(backend, xp.where(missing, zero, window.values))
     known = xp.where(missing, zero, window.values / unit)
-    anomalies = xp.where(missing, zero, known - means / unit)
-    if window.means is not None and (
-        2 * _moments(backend, anomalies, present, None)[1]
-        < _moments(backend, known, present, None)[1]
-    ):
-        known = anomalies
-    else:  # means that explain little would only add their own roughness
-        means = xp.zeros_like(means)
-    del anomalies
+    if window.means is not None:
+        anomalies = xp.where(missing, zero, known - means / unit)
+        left, whole = (_moments(backend, own, present, None)[1] for own in (anomalies, known))
+        if 2 * left < whole:
+            known = anomalies
+        else:  # means that explain little would only add their own roughness
+            means = xp.zeros_like(means)
+        del anomalies
     low = float(xp.min(xp.where(missing, math.inf, known)))
     high = float(xp.max(xp.where(missing, -math.inf, known)))
     if low == high:
