@@ -11,6 +11,7 @@ from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU, on_host
 from tensorsketch._base.retries import retried
 from tensorsketch._base.stored import HOST, Arrays, expect
+from tensorsketch._linalg import sampling
 from tensorsketch_backends import Array, backend_of
 
 _SLICES, _CELLS = 24, 256
@@ -33,7 +34,7 @@ def grid(shape: Sequence[int], most: int) -> list[range]:
 
 def _lots(indices: Array) -> Array:
     """Draw a lot for each slice. The lowest are spread evenly, and follow no period of the data."""
-    return (indices + 1) * 0.6180339887498949 % 1
+    return sampling.lots(indices + 1)
 
 
 @dataclasses.dataclass(frozen=True)

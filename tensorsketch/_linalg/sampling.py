@@ -5,6 +5,11 @@ import numpy as np
 from tensorsketch_backends import Array
 
 
+def lots(indices: Array) -> Array:
+    """Return a number from 0 to 1 for each index. They are far apart, and follow no period."""
+    return indices * 0.6180339887498949 % 1
+
+
 def spread_evenly(size: int, count: int) -> Array:
     """Return `size` of `count` indices, in order. The jitter avoids any period in the data."""
     return (_marks(size) * (count / size)).astype(np.int64)
@@ -12,7 +17,7 @@ def spread_evenly(size: int, count: int) -> Array:
 
 def _marks(size: int) -> Array:
     steps = np.arange(size)
-    return steps + steps * 0.6180339887498949 % 1
+    return steps + lots(steps)
 
 
 def draw(losses: Array, size: int) -> tuple[Array, Array]:

@@ -1,23 +1,24 @@
-"""Orthonormal transforms of one mode: fixed ones, and learned ones that start from those."""
+"""The transform of each mode: a fixed one, or a learned one that starts from such a one."""
 
 import dataclasses
 import enum
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from tensorsketch._base.arrays import cut_axis
+from tensorsketch._base.arrays import CPU, cut_axis
 from tensorsketch._linalg.multilinear import mode_product, pad
 from tensorsketch_backends import Array, Backend
 
+from . import _pyramid
+
 LONGEST = 512  # of a mode that is transformed as one matrix
-_LIFTING = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
-_GAIN = 1.149604398860241
 
 
 class Kind(enum.IntEnum):
-    """A fixed transform, by its number in a stream."""
+    """A fixed transform, by its number in a stream. All but the last are orthonormal."""
 
     IDENTITY = 0
     COSINE = 1
@@ -26,16 +27,17 @@ class Kind(enum.IntEnum):
     COSINE_16 = 4
     COSINE_32 = 5
     COSINE_64 = 6
+    PYRAMID = 7  # all such modes of a piece are transformed together
 
     @property
     def window(self) -> int:
         """The length of the runs that are transformed apart, or 0 if the mode is whole."""
-        return 1 << self if self >= Kind.COSINE_8 else 0
+        return 1 << self if Kind.COSINE_8 <= self <= Kind.COSINE_64 else 0
 
     @property
     def shortest(self) -> int:
         """The least length at which it differs from the kinds before it."""
-        return 8 if self == Kind.WAVELET else 2 * self.window
+        return _pyramid.SHORTEST if self in (Kind.WAVELET, Kind.PYRAMID) else 2 * self.window
 
 
 def _cosines(length: int) -> Array:
@@ -46,14 +48,7 @@ def _cosines(length: int) -> Array:
 
 def _wavelets(length: int) -> Array:
     """Return the orthonormal matrix nearest to the CDF 9/7 transform, mirrored at both ends."""
-    matrix, smooth = np.eye(length), length
-    while smooth >= 8:
-        rows = matrix[:smooth]
-        for number, weight in enumerate(_LIFTING):
-            own = np.arange(1 - number % 2, smooth, 2)
-            rows[own] += weight * (rows[abs(own - 1)] + rows[smooth - 1 - abs(smooth - 2 - own)])
-        matrix[:smooth] = np.vstack([rows[::2] * _GAIN, rows[1::2] / _GAIN])
-        smooth = (smooth + 1) // 2
+    matrix = fixed(Kind.PYRAMID, length)
     values, vectors = np.linalg.eigh(matrix @ matrix.T)
     return (vectors / np.sqrt(values)) @ (vectors.T @ matrix)
 
@@ -63,6 +58,8 @@ def fixed(kind: Kind, length: int) -> Array:
     """Return a fixed transform's matrix, on the host. Its rows are the basis."""
     if kind == Kind.IDENTITY:
         return np.eye(length)
+    if kind == Kind.PYRAMID:
+        return _pyramid.forward(CPU, np.eye(length), [0])
     if not kind.window or length < kind.window:
         return _wavelets(length) if kind == Kind.WAVELET else _cosines(length)
     runs, rest = divmod(length, kind.window)
@@ -161,17 +158,28 @@ def _product(backend: Backend, tensor: Array, matrix: Array, mode: int) -> Array
     return mode_product(backend, tensor, backend.from_host(matrix, backend.dtype_of(tensor)), mode)
 
 
+def joint(bases: Sequence[Basis]) -> dict[int, int]:
+    """Return the length of each mode that is in the pyramid."""
+    return {mode: basis.length for mode, basis in enumerate(bases) if basis.kind == Kind.PYRAMID}
+
+
 def forward(backend: Backend, tensor: Array, bases: list[Basis]) -> Array:
     """Transform every mode."""
+    together = joint(bases)
     for mode, basis in enumerate(bases):
-        tensor = basis.forward(backend, tensor, mode)
-    return tensor
+        if mode not in together:
+            tensor = basis.forward(backend, tensor, mode)
+    return _pyramid.forward(backend, tensor, list(together))
 
 
 def inverse(backend: Backend, core: Array, bases: list[Basis]) -> Array:
-    """Undo `forward` from a leading corner of the core. The modes that grow most go last."""
+    """Undo `forward` from a leading corner of the core, which may be written to."""
     if not math.prod(core.shape):
         return backend.zeros(tuple(basis.length for basis in bases), backend.dtype_of(core))
+    together = joint(bases)
+    core = _pyramid.inverse(backend, core, together)
+    # The modes that grow most go last.
     for mode in sorted(range(core.ndim), key=lambda m: 1 / core.shape[m] - 1 / bases[m].length):
-        core = bases[mode].inverse(backend, core, mode)
+        if mode not in together:
+            core = bases[mode].inverse(backend, core, mode)
     return core

@@ -1,6 +1,7 @@
 """Choose a transform for each mode of a tile, by what it does to a sample of fibres."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch._linalg.sampling import draw
 from tensorsketch_backends import Array, Backend
 
+from . import _pyramid
 from ._bases import LONGEST, Basis, Kind
 from ._crossing import sample_size
 from ._effort import Effort
@@ -20,35 +22,59 @@ def plain(length: int) -> Basis:
     return Basis(Kind.COSINE if length <= LONGEST else Kind.COSINE_64, length)
 
 
+class Choice(NamedTuple):
+    """A mode's transform, and the guessed bytes of the core with it.
+
+    `stored` is the part of them that the transform itself takes. `wavelets` is the size with the
+    pyramid's wavelets in its place, over that size.
+    """
+
+    basis: Basis
+    stored: float = 0.0
+    wavelets: float = math.inf
+
+
+def guessed_bytes(backend: Backend, squares: Array, weights: Array) -> float:
+    """Guess the bytes of weighted rows of coefficients, from `(SHARPNESS * steps) ** 2`."""
+    doublings = backend.xp.log2(1 + squares)
+    return BYTES_PER_DOUBLING * float(backend.xp.sum(weights @ doublings))
+
+
 def improved(
     backend: Backend, core: Array, mode: int, now: Basis, step: float, effort: Effort
-) -> tuple[Array, Basis]:
-    """Return the core with the transform of one mode that seems to take fewest bytes, and that."""
+) -> Choice:
+    """Return the orthonormal transform of one mode that seems to take fewest bytes."""
     if now.length == 1:
-        return core, now
+        return Choice(now)
     fibres = _Fibres(backend, core, mode, now, step, effort.cells)
     rows, weights = fibres.drawn(max(16, effort.cells // now.length))
 
     def size(scaled: Array) -> float:
-        doublings = backend.xp.log2(1 + scaled * scaled)
-        return BYTES_PER_DOUBLING * float(backend.xp.sum(weights @ doublings))
+        return guessed_bytes(backend, scaled * scaled, weights)
 
     rows = now.inverse(backend, rows, 1) * SHARPNESS
     sizes = {basis: size(basis.forward(backend, rows, 1)) for basis in _fixed(now, effort)}
     if now in sizes and not effort.thorough:  # a change takes time
-        sizes[now] *= 0.995
-    best = min(sizes, key=sizes.__getitem__)
+        sizes[now] *= 0.985
+    best = Choice(min(sizes, key=sizes.__getitem__))
+    least = sizes[best.basis]
     if now.length <= LONGEST and effort.learns(now.length, fibres.count):
         learned = Learned(fibres.gram(effort.cells), now, fibres.count)
         hope = size(rows @ backend.from_host(learned.directions, backend.dtype_of(rows)))
-        least = sizes[best]
         for rank in learned.ranks(effort.eighths):
             stored = learned.size(rank)
             if stored + hope < least:  # only then is it worth making
                 basis = learned.basis(rank)
                 found = size(basis.forward(backend, rows, 1)) if effort.eighths else hope
-                best, least = (basis, stored + found) if stored + found < least else (best, least)
-    return _changed(backend, core, mode, now, best), best
+                if stored + found < least:
+                    best, least = Choice(basis, stored), stored + found
+    if now.length < Kind.PYRAMID.shortest or not least:
+        return best
+    if now.length > LONGEST:
+        wavelets = size(_pyramid.forward(backend, rows, [1]))
+    else:
+        wavelets = size(Basis(Kind.PYRAMID, now.length).forward(backend, rows, 1))
+    return best._replace(wavelets=wavelets / least)
 
 
 def _fixed(now: Basis, effort: Effort) -> list[Basis]:
@@ -95,7 +121,7 @@ class _Fibres:
         return backend.to_host(gram).astype(float)
 
 
-def _changed(backend: Backend, core: Array, mode: int, old: Basis, new: Basis) -> Array:
+def changed(backend: Backend, core: Array, mode: int, old: Basis, new: Basis) -> Array:
     """Return the core with another transform on one mode."""
     if new is old:
         return core

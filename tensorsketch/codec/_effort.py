@@ -15,8 +15,8 @@ class Effort:
 
     Attributes
     ----------
-    edge : int
-        The longest side of a tile.
+    edge, map_edge : int
+        The longest side of a tile, and of one with two axes.
     sweeps : int
         How often each mode's transform is chosen anew.
     kinds : tuple
@@ -36,6 +36,7 @@ class Effort:
     """
 
     edge: int
+    map_edge: int
     sweeps: int = 0
     kinds: tuple[Kind, ...] = ()
     cells: int = 0
@@ -57,16 +58,19 @@ class Effort:
 
 _USUAL = (Kind.COSINE, Kind.WAVELET, Kind.IDENTITY, Kind.COSINE_16)
 EFFORTS = {
-    "fast": Effort(edge=128),
-    "default": Effort(edge=256, sweeps=1, kinds=_USUAL, cells=1 << 15, relaxing=(16, 6, 2, 1)),
+    "fast": Effort(edge=128, map_edge=128),
+    "default": Effort(
+        edge=256, map_edge=1536, sweeps=1, kinds=_USUAL, cells=1 << 15, relaxing=(16, 6, 2, 1)
+    ),
     "best": Effort(
         edge=512,
+        map_edge=1536,
         sweeps=2,
         kinds=(*_USUAL, Kind.COSINE_8, Kind.COSINE_32),
         cells=1 << 18,
         eighths=(1, 2, 4),
         relaxing=(32, 16, 8, 8, 4, 4, 2, 2, 1, 1),
-        layouts=(None, (64, 64), (256, 32)),
+        layouts=(None, (512, 512), (64, 64), (256, 32)),
         blocks=(64, 27, 125),
         strides=(0.85, 1.0, 1.18),
     ),

@@ -12,11 +12,15 @@ import numpy as np
 from tensorsketch._base.arrays import CPU
 from tensorsketch_backends import Array
 
+from . import _tree
 from ._blocks import Blocks, usual_sides
 from ._bytes import Reader, Writer, damaged
 from ._sorting import CLASSES, Sorting
 
 _TYPES = tuple(map(np.dtype, ("int16", "int32", "int64")))
+_TREES = len(_TYPES)  # stands in place of a type
+# Trees are smaller while under half of the cells are other than 0, but slower beyond a small share.
+_TREE_SHARE, _TREE_SMALL_SHARE, _TREE_CELLS = 0.15, 0.45, 1 << 17
 _FEWEST = 400  # cells in a class, which must pay for a table of its own
 _MOST_PACKED, _MOST_SYMBOLS = 6, 250  # pcodec tells 256 symbols apart
 
@@ -40,6 +44,18 @@ def write_tensors(out: Writer, tensors: Sequence[Array], blocks: Sequence[int]) 
         out += min((_written(tensors, cells) for cells in blocks), key=len)
 
 
+def write_sparse(out: Writer, tensors: Sequence[Array], blocks: Sequence[int]) -> None:
+    """Do as `write_tensors`, but as trees if most cells are zero. Those need version 2."""
+    tensors = [narrowed(tensor) for tensor in tensors if tensor.size]
+    cells, live = sum(tensor.size for tensor in tensors), sum(map(np.count_nonzero, tensors))
+    most = max(_TREE_SHARE * cells, min(_TREE_CELLS, _TREE_SMALL_SHARE * cells))
+    if not tensors or live > most or np.result_type(*tensors) == _TYPES[-1]:
+        write_tensors(out, tensors, blocks)
+    else:
+        out.counts(_TREES)
+        _tree.write(out, tensors)
+
+
 def _written(tensors: Sequence[Array], cells: int) -> Writer:
     out = Writer()
     dtype = np.result_type(*tensors)
@@ -58,21 +74,30 @@ def _written(tensors: Sequence[Array], cells: int) -> Writer:
 
 
 def read_tensors(source: Reader, shapes: Sequence[Sequence[int]]) -> list[Array]:
-    """Undo `write_tensors`."""
+    """Undo `write_tensors` or `write_sparse`."""
     sizes = [math.prod(shape) for shape in shapes]
     if not sum(sizes):
         return [np.zeros(shape, _TYPES[0]) for shape in shapes]
-    dtype = _TYPES[source.count("a type of integer", len(_TYPES) - 1)]
+    filled = [shape for shape in shapes if math.prod(shape)]
+    number = source.count("a type of integer", _TREES)
+    tensors = iter(
+        _tree.read(source, filled) if number == _TREES else _read(source, filled, _TYPES[number])
+    )
+    return [
+        next(tensors) if size else np.zeros(shape, _TYPES[0])
+        for size, shape in zip(sizes, shapes, strict=True)
+    ]
+
+
+def _read(
+    source: Reader, shapes: Sequence[Sequence[int]], dtype: np.dtype[np.integer]
+) -> list[Array]:
     cells = source.count("a block's size", 4096, 1)
-    grids = [Blocks(shape, usual_sides(shape, cells)) for shape in shapes if math.prod(shape)]
+    grids = [Blocks(shape, usual_sides(shape, cells)) for shape in shapes]
     sortings = list(map(Sorting, _read_classes(source, grids), grids))
     counts = np.sum([sorting.counts for sorting in sortings], axis=0).tolist()
     groups = {n: _read_group(source, counts[n], dtype) for n in range(1, CLASSES) if counts[n]}
-    tensors = (sorting.restored(groups, dtype) for sorting in sortings)
-    return [
-        next(tensors) if size else np.zeros(shape, dtype)
-        for size, shape in zip(sizes, shapes, strict=True)
-    ]
+    return [sorting.restored(groups, dtype) for sorting in sortings]
 
 
 def _joined(tensors: Sequence[Array]) -> Array:
@@ -86,7 +111,7 @@ def _split(values: Array, shapes: Sequence[Sequence[int]]) -> list[Array]:
 
 def _classes(tensor: Array, blocks: Blocks) -> Array:
     """Return each block's class: its mean magnitude on a scale of logarithms, or 0 if all zero."""
-    magnitudes = np.abs(tensor.astype(np.float32))
+    magnitudes = np.abs(tensor, dtype=np.float32)
     mean = blocks.sums(CPU, magnitudes) / blocks.cells().astype(np.float32)
     return np.ceil(1.5 * np.log2(1 + 6 * mean)).astype(np.uint8)
 

@@ -1,5 +1,6 @@
 """Turn a mode's principal directions into a transform that is cheap to store."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,11 @@ from ._bases import Basis, Kind, fixed
 BYTES_PER_DOUBLING, SHARPNESS = 0.065, 2.5
 _COARSENESS = 1.75  # an error in a direction moves its coefficients by about this many steps
 _DOMAINS = (Kind.IDENTITY, Kind.COSINE, Kind.WAVELET)
+
+
+def error_bytes(cells: int, rmse: float) -> float:
+    """Return the part of the guessed bytes that is the price of an RMSE, which is in steps."""
+    return cells * BYTES_PER_DOUBLING * (SHARPNESS * rmse) ** 2 / math.log(2)
 
 
 def _bytes(scaled: Array) -> Array:

@@ -19,7 +19,7 @@ from ._crossing import integers_to_host, sample_size
 from ._integers import entropy, read_tensors, write_tensors
 
 _DOUBLE = np.dtype("float64")
-_BOXES, _GLANCE = 16, 1 << 13  # of a first sample, and its cells
+_GLANCE, _BOX = 1 << 13, 256  # the cells of a first sample, and of each of its boxes
 # Only size and speed rest on these two: each lattice is checked, and lossless is the way out.
 _MOST_LATTICES = 16  # that are tried for one tile
 _FINER = 0.9  # the bound that the next lattice is made for, over that of one that failed
@@ -68,11 +68,21 @@ def _lattice(
     return Lattice(low, stride, high) if usable else None
 
 
-def _bits(integers: Array) -> float:
-    """Guess the bits that each of some integers takes."""
-    lengths = np.frexp(integers.ravel().astype(float))[1]
-    # Past its length, each bit is taken as random.
-    return entropy(lengths) / len(lengths) + float(lengths.mean())
+def _widened(backend: Backend, values: Array, low: float, bound: Bound) -> Bound:
+    """Return the RMSE that the cells above `low` may have. Those at it are on every lattice."""
+    if bound.each or not bound.size:
+        return bound
+    above = int(backend.xp.count_nonzero(values > backend.dtype_of(values).type(low).item()))
+    return bound._replace(size=bound.size * math.sqrt(math.prod(values.shape) / max(above, 1)))
+
+
+def _bits(boxes: Array) -> float:
+    """Guess the bits that each integer takes. Boxes of like magnitudes are coded together."""
+    lengths = np.frexp(boxes.reshape(len(boxes), -1).astype(float))[1]
+    means = lengths.mean(axis=1, keepdims=True)
+    classes = np.broadcast_to(np.ceil(means).astype(int), lengths.shape).ravel()
+    given_class = entropy(classes * (lengths.max() + 1) + lengths.ravel()) - entropy(classes)
+    return given_class / lengths.size + float(means.mean())  # past its length, each bit is random
 
 
 def _differenced(backend: Backend, integers: Array, axis: int) -> Array:
@@ -84,16 +94,18 @@ def _differenced(backend: Backend, integers: Array, axis: int) -> Array:
 
 def _glance(values: Array, cells: int) -> Array:
     """Return a stack of small boxes from all over an array, of about so many cells, on the host."""
-    sides, count = list(values.shape), max(_BOXES, cells >> 10)
+    sides, count = list(values.shape), max(1, cells // _BOX)
     if math.prod(sides) <= cells:
         return on_host(values)[None]
     while math.prod(sides) > cells // count:  # the longest side falls each time
         sides[sides.index(max(sides))] = max(sides) * 3 // 4
     shares = (0.5 + np.outer(np.arange(count), _STRIDES[: len(sides)])) % 1
     starts = (shares * (np.subtract(values.shape, sides) + 1)).astype(int)
-    boxes = [tuple(map(slice, start.tolist(), (start + sides).tolist())) for start in starts]
-    xp = (backend_of(values) or CPU).xp
-    return on_host(xp.stack([values[box] for box in boxes]))
+    backend = backend_of(values) or CPU
+    first = np.ravel_multi_index(np.indices(sides).reshape(len(sides), -1), values.shape)
+    places = np.ravel_multi_index(starts.T, values.shape)[:, None] + first
+    cut = backend.take(backend.xp.reshape(values, (-1,)), places.ravel(), 0)
+    return on_host(cut).reshape(count, *sides)
 
 
 def _best_axes(boxes: Array) -> tuple[list[int], float]:
@@ -130,7 +142,7 @@ def may_beat(
 def guess_size(values: Array, low: float, high: float, bound: Bound, cells: int = _GLANCE) -> float:
     """Guess the bytes that `encode` takes, from so many cells."""
     sample = _glance(values, cells)
-    lattice = _lattice(CPU, sample, low, high, bound)
+    lattice = _lattice(CPU, sample, low, high, _widened(CPU, sample, low, bound))
     if lattice is None:
         return math.prod(values.shape) * sample.itemsize
     return math.prod(values.shape) * _best_axes(lattice.indices(CPU, sample))[1] / 8
@@ -151,7 +163,7 @@ def encode(
     then tried, and at last the values are coded with no loss. Only floats with a bound above 0
     may be on a device.
     """
-    size, dtype = bound.size, backend.dtype_of(values)
+    size, dtype = _widened(backend, values, low, bound).size, backend.dtype_of(values)
     for _ in range(_MOST_LATTICES):
         if (lattice := _lattice(backend, values, low, high, bound._replace(size=size))) is None:
             break

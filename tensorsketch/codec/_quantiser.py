@@ -23,6 +23,7 @@ from ._blocks import Blocks, usual_sides
 from ._crossing import sample_size
 
 _SAMPLE = 1 << 15
+_TEMPORARIES = 6  # arrays as large as a piece, while it is rounded
 _USUAL = 0.4  # of a step: what is added before rounding down, where nothing else is known
 _PRICE = 0.1  # half the squared error, in steps, that is worth one nat
 _NEAR = 0.985  # of the allowed energy: a step that loses this much is good enough
@@ -88,7 +89,6 @@ class Rounding:
 
     backend: Backend
     corner: Array
-    sizes: Array
     offsets: Array
     outside: float  # the energy there
 
@@ -99,7 +99,7 @@ class Rounding:
         shape = _reach(backend, sizes, (1 - _USUAL + 0.1) * step)
         if not math.prod(shape):
             empty = backend.zeros((0,) * core.ndim, dtype)
-            return cls(backend, empty, empty, empty, energy(backend, core))
+            return cls(backend, empty, empty, energy(backend, core))
         if math.prod(shape) < 0.9 * math.prod(core.shape):
             for axis, length in enumerate(shape):
                 if length < core.shape[axis]:
@@ -108,24 +108,32 @@ class Rounding:
             core = backend.load(core, dtype)
             sizes = xp.abs(core)
         blocks = Blocks(core.shape, usual_sides(core.shape, 64))
-        levels = sizes * (1 / step)
-        levels += _USUAL
-        mean = backend.to_host(blocks.sums(backend, xp.floor(levels))) / blocks.cells()
+        sizes *= 1 / step
+        sizes += _USUAL
+        sizes = xp.floor(sizes)
+        mean = backend.to_host(blocks.sums(backend, sizes)) / blocks.cells()
         # Each further step of a Laplacian of this mean magnitude takes so many nats.
         offsets = np.maximum(0.01, 0.5 - _PRICE * np.arcsinh(1 / np.maximum(mean, 0.004)))
         offsets = blocks.spread(backend, backend.from_host(offsets, dtype))
-        return cls(backend, core, sizes, offsets, outside)
+        return cls(backend, core, offsets, outside)
 
-    def levels(self, step: float) -> tuple[Array, float]:
-        """Return the corner's magnitudes in whole steps, and the energy lost in all the core."""
-        scaled = self.sizes * (1 / step)
-        levels = self.backend.xp.floor(scaled + self.offsets)
-        scaled -= levels
-        return levels, self.outside + step**2 * energy(self.backend, scaled)
+    def rounded(self, step: float) -> tuple[Array, float]:
+        """Return the corner in whole steps, and the energy lost in all the core."""
+        backend, xp, losses = self.backend, self.backend.xp, {}
+        corner, offsets = (xp.reshape(part, (-1,)) for part in (self.corner, self.offsets))
 
-    def signed(self, levels: Array) -> Array:
-        """Give magnitudes the corner's signs."""
-        return self.backend.xp.copysign(levels, self.corner)
+        def piece(run: slice) -> list[Array]:  # in pieces, the work stays in the cache
+            scaled = xp.abs(corner[run])
+            scaled *= 1 / step
+            levels = xp.floor(scaled + offsets[run])
+            scaled -= levels
+            losses[run.start] = energy(backend, scaled)
+            return [xp.copysign(levels, corner[run])]
+
+        runs = backend.split(corner.shape[0], _TEMPORARIES * backend.dtype_of(corner).itemsize)
+        (levels,) = backend.piecewise(piece, runs, 0)
+        loss = self.outside + step**2 * math.fsum(losses.values())
+        return xp.reshape(levels, self.corner.shape), loss
 
 
 def _reach(backend: Backend, sizes: Array, least: float) -> list[int]:
@@ -154,11 +162,14 @@ def within(
         step *= _WIDENING
     else:
         return None
-    live = [part for part in parts if math.prod(part.sizes.shape)]
-    cells, size = sum(math.prod(part.sizes.shape) for part in live), max(256, _SAMPLE // len(cores))
+    live = [part for part in parts if math.prod(part.corner.shape)]
+    cells, size = (
+        sum(math.prod(part.corner.shape) for part in live),
+        max(256, _SAMPLE // len(cores)),
+    )
     if not cells:
         return step, [part.corner for part in parts]
-    sizes = np.concatenate([sample_of(backend, part.sizes, size) for part in live])
+    sizes = abs(np.concatenate([sample_of(backend, part.corner, size) for part in live]))
     offsets = np.concatenate([sample_of(backend, part.offsets, size) for part in live])
     outside = loss - room
     aim = max((1 + _NEAR) / 2 * loss - outside, room / 2)  # the energy to lose within the corners
@@ -169,11 +180,11 @@ def within(
         else:
             step *= 1 - _FALL * attempt
         step = float(np.float32(step))
-        levels, losses = zip(*(part.levels(step) for part in parts), strict=True)
+        levels, losses = zip(*(part.rounded(step) for part in parts), strict=True)
         if sum(losses) <= loss and (best is None or step > best[0]):
             best = step, levels
         if best is not None and (_NEAR * loss <= sum(losses) <= loss or attempt >= 1):
-            return best[0], [part.signed(found) for part, found in zip(parts, best[1], strict=True)]
+            return best[0], list(best[1])
         # The sample is off by about the same factor at steps near this one.
         lost = max(sum(losses) - outside, 1e-30)
         wanted = _sample_loss(sizes, offsets, step) * aim / lost or wanted

@@ -67,7 +67,7 @@ def encode(tile: Array, bound: Bound, effort: Effort, gaps: Array | None) -> _ti
         exact = _tile.encode(CPU, tile, Bound(0, True), effort).content
         found.append((bytes([False, Way.EXACT]) + exact, tile))
     best, decoded = min(found, key=lambda pair: len(pair[0]))
-    return _tile.Coded(best, lambda: decoded)
+    return _tile.Coded(best, lambda: decoded, version=2)
 
 
 def _last_place(dtype: DType) -> float:

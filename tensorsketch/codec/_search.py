@@ -1,5 +1,6 @@
 """Find the transforms and the step that code a tile in few bytes, within a bound."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
@@ -11,15 +12,17 @@ from tensorsketch._linalg.scaling import energy
 from tensorsketch_backends import Array, Backend
 
 from . import _choice, _quantiser
-from ._bases import Basis, Kind, forward
+from ._bases import Basis, Kind, forward, joint
 from ._bound import Bound
 from ._crossing import integers_to_host
 from ._effort import Effort, Layout
 from ._frame import Frame
+from ._joining import Trial
 from ._quantiser import Rounding, sample_of
 from ._transformed import MOST_PIECES, Transformed, boxes, counted, even_edges, rebuilt, sides
 
 _RIVAL_DOUBT = 1.2  # how far a guess from a sample may be below the true size
+_FAR_BEHIND = 2.4  # times the rival's size: no pyramid makes up for so much
 _MOST_AIMS = 12  # tried for an RMSE that is measured on decoded values. Only size rests on it
 
 
@@ -60,14 +63,20 @@ def candidates(task: Task) -> Iterator[Transformed]:
     shape = tuple(task.work.shape)
     for edges in dict.fromkeys(_edges(shape, layout) for layout in task.effort.layouts):
         if math.prod(counted(shape, edges)) <= MOST_PIECES // 8:
-            search = _Search(task, edges)
-            yield from search.for_each_cell() if task.bound.each else search.for_rmse()
+            ways = _Search(task, edges).worth_finishing()
+            while ways:  # each has cores as large as the tile
+                yield from ways.pop().finished()
 
 
 def _edges(shape: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
     if layout is None or len(shape) < 2:
         return shape
     return even_edges(shape, [layout[0]] * (len(shape) - 2) + [layout[1]] * 2)
+
+
+def _pyramid_loss(coarseness: float) -> float:
+    """Guess the energy that decoded values lose, over what the core does, from step over RMSE."""
+    return min(1.25, 1.04 + 0.06 * math.log2(max(1, coarseness / 3.4)))
 
 
 class _Search:
@@ -87,7 +96,6 @@ class _Search:
         else:
             self._cores = self._forward(task.work)
             self._refine_step(self._cores)
-        self._relaxed = self._relax()
 
     def _choose_bases(self) -> None:
         """Choose each mode's transform while the others have theirs, the longest mode first."""
@@ -101,12 +109,41 @@ class _Search:
             rows = Slabs(backend, [core], self._task.frame.working).sample(first, 128)
             samples.append(_choice.plain(core.shape[first]).forward(backend, rows, 1))
         self._refine_step(samples)
+        self._choices = [list(map(_choice.Choice, bases)) for bases in self._bases]
         for mode in modes * effort.sweeps:
             for number, bases in enumerate(self._bases):
-                self._cores[number], bases[mode] = _choice.improved(
-                    backend, self._cores[number], mode, bases[mode], self._step, effort
-                )
+                core, old = self._cores[number], bases[mode]
+                found = _choice.improved(backend, core, mode, old, self._step, effort)
+                self._choices[number][mode], bases[mode] = found, found.basis
+                self._cores[number] = _choice.changed(backend, core, mode, old, found.basis)
             self._refine_step(self._cores)
+
+    def worth_finishing(self) -> list["_Search"]:
+        """Return this search, or the same with pyramids, or both, or none if the rival wins."""
+        task, backend = self._task, self._backend
+        if not task.effort.sweeps:
+            return [self]
+        pieces = zip(self._cores, self._choices, strict=True)
+        trials = [Trial(backend, core, choices, self._step, self._rmse) for core, choices in pieces]
+        if not task.effort.thorough and sum(t.size for t in trials) > _FAR_BEHIND * task.rival:
+            return []
+        other = copy.copy(self) if task.effort.thorough else self
+        other._cores, other._bases = list(self._cores), list(self._bases)
+        for number, (box, trial) in enumerate(zip(self._boxes, trials, strict=True)):
+            piece = backend.load(task.work[box], task.frame.working)
+            if bases := trial.best(piece, task.effort):
+                other._cores[number], other._bases[number] = forward(backend, piece, bases), bases
+        if not any(map(joint, other._bases)):
+            return [self]
+        other._refine_step(other._cores)
+        return [self] if other is self else [self, other]
+
+    def finished(self) -> Iterator[Transformed]:
+        """Yield the tile in each way that these transforms give."""
+        relaxed = self._relax()
+        if self._task.bound.each:
+            return self._for_each_cell()
+        return self._for_rmse(relaxed or any(map(joint, self._bases)))
 
     def _forward(self, work: Array) -> list[Array]:
         backend, dtype = self._backend, self._task.frame.working
@@ -158,17 +195,19 @@ class _Search:
         integers = [integers_to_host(self._backend, corner) for corner in corners]
         yield Transformed(self._shape, self._task.frame, self._edges, self._bases, step, integers)
 
-    def for_rmse(self) -> Iterator[Transformed]:
-        """The transforms are orthonormal, so the error is that of the cores, or less if clipped."""
+    def _for_rmse(self, measure: bool) -> Iterator[Transformed]:
+        """With orthonormal transforms, the error is that of the cores, or less if it is clipped."""
         task, step = self._task, self._step
         allowed = aim = self._reach**2 * task.cells
         whole = task.frame.dtype.kind != "f"
-        if not (whole or self._relaxed or task.effort.thorough):
+        if not (whole or measure or task.effort.thorough):
             if rounded := _quantiser.within(self._backend, self._cores, allowed, step):
                 yield from self._found(*rounded)
             return
         if whole:  # rounding to whole numbers adds about a twelfth to the mean square
             aim = max(aim / 2, aim - task.cells / 12 / task.frame.unit**2)
+        if any(map(joint, self._bases)):
+            aim /= _pyramid_loss(step / self._rmse)
         best = None
         for attempt in range(_MOST_AIMS):
             if (rounded := _quantiser.within(self._backend, self._cores, aim, step)) is None:
@@ -176,10 +215,11 @@ class _Search:
             step, corners = rounded
             share = self._loss(self._back(corners, step)) / allowed
             best = (step, corners) if share <= 1 and (best is None or step > best[0]) else best
-            if best is not None and (0.975 < share <= 1 or attempt > 1 + 2 * task.effort.thorough):
+            near, tries = (0.975, 5) if task.effort.thorough else (0.955, 3)
+            if best is not None and (near < share <= 1 or attempt + 1 >= tries):
                 yield from self._found(*best)
                 return
-            aim *= min(2, 1 / max(share, 0.1)) * (0.999 if attempt < 3 else 0.95)
+            aim *= min(2, 1 / max(share, 0.1)) * ((3 + near) / 4 if attempt < 3 else 0.95)
 
     def _loss(self, back: Array) -> float:
         """Return the energy of the error, with any rounding to whole numbers at its worst."""
@@ -188,7 +228,7 @@ class _Search:
             gaps = xp.floor((xp.abs(gaps) + frame.slack) * frame.unit + 0.5) * (1 / frame.unit)
         return energy(self._backend, gaps)
 
-    def for_each_cell(self) -> Iterator[Transformed]:
+    def _for_each_cell(self) -> Iterator[Transformed]:
         """Decode, and correct the few cells that are still too far off."""
         for stride in self._task.effort.strides:
             step = float(np.float32(self._step * stride))
@@ -197,7 +237,7 @@ class _Search:
     def _rounded(self, step: float) -> list[tuple[Transformed, Array]]:
         """Return what is `_found`, with its working values. The rest is let go."""
         parts = (Rounding.of(self._backend, core, step) for core in self._cores)
-        corners = [part.signed(part.levels(step)[0]) for part in parts]
+        corners = [part.rounded(step)[0] for part in parts]
         return [(found, self._back(corners, step)) for found in self._found(step, corners)]
 
     def _corrected(self, found: Transformed, back: Array) -> Transformed:

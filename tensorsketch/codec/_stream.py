@@ -27,7 +27,7 @@ MOST_CELLS = 5 << 20  # in a tile
 _TILE_BLOCKS = 2  # working blocks of a device: its search holds about ten times a tile
 _FEWEST_CELLS = 1 << 18  # a smaller tile is lengthened, since each has a fixed cost
 _MOST_AXES, _MOST_MODES = 64, 6
-_RAW, _TILED, _RELATIVE = 0, 1, 2  # layouts. Only the last needs version 2
+_RAW, _TILED, _RELATIVE = 0, 1, 2  # layouts
 _PLANE_SHARE = 0.707106  # of the bound, for each part of a complex number: below 1 / sqrt(2)
 
 Watcher: TypeAlias = Callable[[Array], object]
@@ -55,10 +55,18 @@ class Header(NamedTuple):
         return (math.prod(long[:joined]), *long[joined:])
 
 
+class _Body(NamedTuple):
+    """What follows a stream's header, the version that it needs, and its values if wanted."""
+
+    parts: list[bytes]
+    version: int
+    decoded: Array | None
+
+
 def tile_edges(shape: Sequence[int], longest: int, cells: int) -> tuple[int, ...]:
     """Return sides that are within the longest if tiles are then large enough, and cut evenly."""
     if math.prod(even_edges(shape, [longest] * len(shape))) < 2 * _FEWEST_CELLS:
-        longest = min(2 * longest, LONGEST)
+        longest = max(longest, min(2 * longest, LONGEST))
     most = [min(n, longest) for n in shape]
     while math.prod(edges := even_edges(shape, most)) > max(cells, 1):
         axis = edges.index(max(edges))
@@ -83,21 +91,21 @@ def encode(
     home = backend_of(array) or CPU
     header, head = Header(home.dtype_of(array).newbyteorder("="), tuple(array.shape)), Writer()
     head.counts(TYPES.index(header.dtype), len(header.shape), *header.shape)
-    nbytes, parts, decoded = math.prod(header.shape) * header.dtype.itemsize, list[bytes](), array
+    nbytes, body = math.prod(header.shape) * header.dtype.itemsize, None
     if nbytes > 16:
-        parts, decoded = _in_tiles(backend, array, header, bound, effort, watch is not None)
-    if not 0 < sum(map(len, parts)) <= nbytes:
+        body = _in_tiles(backend, array, header, bound, effort, watch is not None)
+    if body is None or sum(map(len, body.parts)) > nbytes:
         raw = home.to_host(array).astype(header.dtype, copy=False).tobytes()
-        parts, decoded = [bytes([_RAW]), raw], array
+        body = _Body([bytes([_RAW]), raw], 1, array)
     if watch is not None:
-        watch(decoded)
-    return _sealed([head, *parts], VERSION if parts[0][0] == _RELATIVE else 1)
+        watch(body.decoded)
+    return _sealed([head, *body.parts], body.version)
 
 
 def _in_tiles(
     backend: Backend, array: Array, header: Header, bound: Bound, effort: Effort, rebuild: bool
-) -> tuple[list[bytes], Array | None]:
-    """Return the table of tiles and then the tiles, and the decoded array if it is wanted."""
+) -> _Body:
+    """Return the table of tiles, and then the tiles."""
     home = backend_of(array) or CPU
     xp, shape, most = home.xp, header.plane_shape, MOST_CELLS
     cells = xp.reshape(array, shape)
@@ -106,13 +114,11 @@ def _in_tiles(
         bound = bound._replace(size=bound.size * _PLANE_SHARE)
     if backend.distant:
         most = min(most, _TILE_BLOCKS * backend.block_bytes // max(4, header.plane_type.itemsize))
-    edges, table = (
-        tile_edges(shape, effort.edge, most),
-        Writer([_RELATIVE if bound.by_value else _TILED]),
-    )
+    edges = tile_edges(shape, effort.map_edge if len(shape) == 2 else effort.edge, most)
+    table = Writer([_RELATIVE if bound.by_value else _TILED])
     places = boxes(shape, edges)
 
-    def coded(place: tuple[Array, Box]) -> tuple[bytes, Array | None]:
+    def coded(place: tuple[Array, Box]) -> tuple[bytes, int, Array | None]:
         plane, box = place
         tile, gaps = backend.load(plane[box], header.plane_type), None
         if len(planes) == 2 and bound.size:  # a gap in one part must not dilute the other's RMSE
@@ -120,23 +126,26 @@ def _in_tiles(
             gaps = None if gaps is None else transfer(gaps, home, backend)
         if bound.by_value:
             own = np.ascontiguousarray(backend.to_host(tile))
-            coded = _relative.encode(
-                own, bound, effort, None if gaps is None else backend.to_host(gaps)
-            )
-            return coded.content, home.from_host(coded.values()) if rebuild else None
-        content, values = _tile.encode(backend, tile, bound, effort, gaps)
-        return content, transfer(values(), backend, home) if rebuild else None
+            gaps = None if gaps is None else backend.to_host(gaps)
+            found, origin = _relative.encode(own, bound, effort, gaps), CPU
+        else:
+            found, origin = _tile.encode(backend, tile, bound, effort, gaps), backend
+        values = transfer(found.values(), origin, home) if rebuild else None
+        return found.content, found.version, values
 
-    tiles, values = zip(*backend.map(coded, itertools.product(planes, places)), strict=True)
+    tiles, versions, values = zip(
+        *backend.map(coded, itertools.product(planes, places)), strict=True
+    )
     table.part(PCODEC_HEADER)
     table.counts(*edges, *map(len, tiles))
     if not rebuild:
-        return [bytes(table), *tiles], None
+        return _Body([bytes(table), *tiles], max(versions), None)
     planes = [
         assembled(home, values[start : start + len(places)], counted(shape, edges))
         for start in range(0, len(values), len(places))
     ]
-    return [bytes(table), *tiles], xp.reshape(_of_planes(home, planes, header), header.shape)
+    decoded = xp.reshape(_of_planes(home, planes, header), header.shape)
+    return _Body([bytes(table), *tiles], max(versions), decoded)
 
 
 def _sealed(parts: Sequence[bytes | bytearray], version: int) -> bytes:

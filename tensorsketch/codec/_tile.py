@@ -3,12 +3,13 @@
 import enum
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, DType, count_bytes, transfer
+from tensorsketch._base.arrays import CPU, DType, count_bytes, mask_to_host, transfer
+from tensorsketch._data.mask import deflated
 from tensorsketch._linalg.scaling import flushed_below
 from tensorsketch_backends import Array, Backend
 
@@ -17,6 +18,7 @@ from ._bound import Bound
 from ._bytes import Reader, Writer
 from ._crossing import is_too_small, true_zeros
 from ._effort import Effort
+from ._floor import floor_of
 from ._frame import DOUBLE, Frame
 from ._missing import gaps_in
 from ._outliers import Outliers, are_alike, usual_range
@@ -25,6 +27,9 @@ from ._search import Task, candidates
 from ._transformed import Transformed
 
 _FEWEST_GUESSED = 4096  # cells: a smaller tile is simply coded both ways
+# Of a tile's bytes so far: what it must promise to take with its floor set aside, for which it is
+# coded a second time, and the most that the floor's mask may take.
+_WORTH_A_TRY, _MOST_MASK = 0.92, 0.7
 _FEWEST_BYTES = 48  # with fewer, nothing is smaller than the raw tile by much
 
 
@@ -39,10 +44,14 @@ class Mode(enum.IntEnum):
 
 
 class Coded(NamedTuple):
-    """A tile's bytes, and a function to call once at most, for the values that they decode to."""
+    """A tile's bytes, and a function to call once at most, for the values that they decode to.
+
+    `version` is the first of the format that can hold it.
+    """
 
     content: bytes
     values: Callable[[], Array]
+    version: int = 1
 
 
 def encode(
@@ -54,7 +63,7 @@ def encode(
     is_plain = finite and gaps is None and not _has_outliers(backend, tile, low, high, bound)
     is_misread = _is_misread(backend, tile, (low, high) if is_plain else None, bound)
     if is_plain and not is_misread:
-        found = _encode_finite(backend, tile, None, (low, high), bound, effort)
+        found = _encode_plain(backend, tile, (low, high), bound, effort)
     else:
         home = backend if _sifts(backend, dtype) and not is_misread else CPU
         own = transfer(tile, backend, home)
@@ -71,10 +80,37 @@ def encode_around(tile: Array, free: Array, bound: Bound, effort: Effort) -> Cod
     """Code finite values on the host, of which those that are `free` may come back as anything."""
     if free.any():
         tile = Outliers(free, tile[:0]).filled(CPU, tile, free)
-    found = _encode_finite(
-        CPU, tile, free if free.any() else None, _range(CPU, tile), bound, effort
-    )
-    return _or_raw(CPU, tile, found)
+    ways = _ways(CPU, tile, free if free.any() else None, _range(CPU, tile), bound, effort)
+    return _or_raw(CPU, tile, _smallest(ways))
+
+
+def _smallest(ways: Iterable[Coded | None]) -> Coded | None:
+    return min(filter(None, ways), key=lambda coded: len(coded.content), default=None)
+
+
+def _encode_plain(
+    backend: Backend, tile: Array, ends: tuple[float, float], bound: Bound, effort: Effort
+) -> Coded | None:
+    """Code a tile that has no gaps or outliers. It is coded twice if it may have a floor."""
+    floor = floor_of(backend, tile, bound) if bound.size and effort.sweeps else None
+    ways = _ways(backend, tile, None, ends, bound, effort, has_floor=floor is not None)
+    best = _smallest(ways)
+    transformed = _smallest(way for way in ways if way.content[0] == Mode.TRANSFORMED)
+    if floor is None or best is None or transformed is None:
+        return best
+    least, size = len(best.content), math.prod(tile.shape)
+    if len(transformed.content) - floor.saving > least * (1 if effort.thorough else _WORTH_A_TRY):
+        return best
+    home = backend if _sifts(backend, backend.dtype_of(tile)) else CPU
+    own = transfer(tile, backend, home)
+    cells = own == floor.value
+    others = size - int(home.xp.count_nonzero(cells))
+    if not others or len(deflated(mask_to_host(home, cells))) > _MOST_MASK * least:
+        return best
+    if not bound.each:  # the floor has no error, which leaves more for the other cells
+        bound = bound._replace(size=bound.size * math.sqrt(size / others))
+    aside = _encode_with_outliers(backend, home, own, cells, bound, effort)
+    return _smallest([best, _brought(backend, home, aside)])
 
 
 def _or_raw(backend: Backend, tile: Array, found: Coded | None) -> Coded:
@@ -90,7 +126,7 @@ def _sifts(backend: Backend, dtype: DType) -> bool:
 
 def _brought(backend: Backend, origin: Backend, coded: Coded | None) -> Coded | None:
     """Return a tile that was coded on one device, with its values on another."""
-    return coded and Coded(coded.content, lambda: transfer(coded.values(), origin, backend))
+    return coded and coded._replace(values=lambda: transfer(coded.values(), origin, backend))
 
 
 def _is_misread(
@@ -153,7 +189,7 @@ def _encode_with_outliers(
     apart = Outliers.of(home, tile, cells) if xp.any(cells) else None
     filled = tile if apart is None else apart.filled(home, tile, cells)
     ends, free = _range(home, filled), apart and transfer(cells, home, backend)
-    rest = _encode_finite(backend, transfer(filled, home, backend), free, ends, bound, effort)
+    rest = _smallest(_ways(backend, transfer(filled, home, backend), free, ends, bound, effort))
     if rest is None:
         return None
     decoded = functools.cache(lambda: transfer(rest.values(), backend, home))
@@ -168,32 +204,35 @@ def _encode_with_outliers(
     if apart is not None:
         out.counts(Mode.OUTLIERS)
         apart.write(out)
-    return Coded(bytes(out + rest.content), lambda: xp.where(cells, tile, decoded()))
+    return Coded(bytes(out + rest.content), lambda: xp.where(cells, tile, decoded()), rest.version)
 
 
-def _encode_finite(
+def _ways(
     backend: Backend,
     tile: Array,
     free: Array | None,
     ends: tuple[float, float],
     bound: Bound,
     effort: Effort,
-) -> Coded | None:
-    """Code values that lie within `ends`. The cells that are `free` are replaced in decoding."""
+    has_floor: bool = False,
+) -> list[Coded]:
+    """Code values within `ends` in each way that may be best. `free` cells are replaced later."""
     dtype, size, (low, high) = backend.dtype_of(tile), math.prod(tile.shape), ends
     if low == high and are_alike(backend, tile):
         first = backend.to_host(backend.xp.reshape(tile, (-1,))[:1])
-        return Coded(bytes([Mode.CONSTANT]) + first.tobytes(), lambda: tile)
+        return [Coded(bytes([Mode.CONSTANT]) + first.tobytes(), lambda: tile)]
     if is_too_small(backend, dtype, low, high):
         tile, free = backend.to_host(tile), None if free is None else backend.to_host(free)
-        return _brought(backend, CPU, _encode_finite(CPU, tile, free, ends, bound, effort))
+        way = _brought(backend, CPU, _smallest(_ways(CPU, tile, free, ends, bound, effort)))
+        return [way] if way else []
     if size * dtype.itemsize < _FEWEST_BYTES:
-        return None
+        return []
     cells, found = size - (0 if free is None else int(backend.xp.count_nonzero(free))), []
     mean = float(np.mean(sample_of(backend, tile, 4096) / np.float64(1 << 14)) * (1 << 14))
     guess = _predicted.guess_size(tile, low, high, bound) if size >= _FEWEST_GUESSED else math.inf
     if frame := Frame.of(backend, dtype, low, high, min(max(mean, low), high), bound):
-        task = Task(backend, frame, frame.enter(backend, tile), free, cells, bound, effort, guess)
+        rival = math.inf if has_floor else guess  # a transform may still win without the floor
+        task = Task(backend, frame, frame.enter(backend, tile), free, cells, bound, effort, rival)
         found = _shortest(task)
     least = min((len(coded.content) for coded in found), default=math.inf)
     promise = 2 if effort.thorough else 0.98  # how far off a guess from a sample may be
@@ -210,7 +249,7 @@ def _encode_finite(
         content = bytes([Mode.PREDICTED]) + coded
         source = Reader(memoryview(content))
         found.append(Coded(content, lambda: decode(backend, source, tuple(tile.shape), dtype)))
-    return min(found, key=lambda coded: len(coded.content))
+    return found
 
 
 def _shortest(task: Task) -> list[Coded]:
@@ -222,7 +261,7 @@ def _shortest(task: Task) -> list[Coded]:
     written, way = best
     values = functools.partial(way.values, task.backend)
     forms = [written, *(way.written([cells]) for cells in others)]
-    return [Coded(bytes([Mode.TRANSFORMED]) + form, values) for form in forms]
+    return [Coded(bytes([Mode.TRANSFORMED]) + form, values, way.version) for form in forms]
 
 
 def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DType) -> Array:

@@ -19,10 +19,10 @@ import numpy as np
 from tensorsketch._base.arrays import DType, spans
 from tensorsketch_backends import Array, Backend
 
-from ._bases import LONGEST, Basis, Kind, inverse
+from ._bases import LONGEST, Basis, Kind, inverse, joint
 from ._bytes import Reader, Writer, damaged
 from ._frame import SINGLE, Frame
-from ._integers import read_tensors, write_tensors
+from ._integers import read_tensors, write_sparse, write_tensors
 
 MOST_PIECES = 4096
 Box = tuple[slice, ...]
@@ -102,6 +102,11 @@ class Transformed:
     fixes: Array = dataclasses.field(default_factory=lambda: np.zeros(0, np.int16))
     inverted: Array | None = None
 
+    @property
+    def version(self) -> int:
+        """The first version of the format that has all its transforms."""
+        return 2 if any(map(joint, self.bases)) else 1
+
     def values(self, backend: Backend) -> Array:
         """Decode the tile on a device."""
         xp, working, work = backend.xp, self.frame.working, self.inverted
@@ -127,7 +132,7 @@ class Transformed:
                 out.counts(basis.kind, basis.learned, length)
         tables = [basis.table for bases in self.bases for basis in bases if basis.learned]
         write_tensors(out, tables, blocks)
-        write_tensors(out, self.corners, blocks)
+        (write_tensors if self.version == 1 else write_sparse)(out, self.corners, blocks)
         out.counts(len(self.places))
         if len(self.places):
             out.reals(SINGLE, self.fix)
@@ -169,5 +174,8 @@ def _read_mode(source: Reader, length: int) -> tuple[Kind, int, int, int]:
     kind = Kind(source.count("a transform", max(Kind)))
     if length > LONGEST and kind in (Kind.COSINE, Kind.WAVELET):
         damaged(f"a mode of {length} is too long for its transform")
-    learned = source.count("a count of reflections", length if length <= LONGEST else 0)
+    if kind == Kind.PYRAMID and length < kind.shortest:
+        damaged(f"a mode of {length} is too short for its transform")
+    is_fixed = length > LONGEST or kind == Kind.PYRAMID
+    learned = source.count("a count of reflections", 0 if is_fixed else length)
     return kind, length, learned, source.count("a corner's side", length)

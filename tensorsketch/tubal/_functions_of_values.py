@@ -13,10 +13,10 @@ from collections.abc import Callable
 import numpy as np
 
 from tensorsketch._base.arrays import epsilon
+from tensorsketch._linalg.sampling import lots
 from tensorsketch_backends import Array, Backend
 
 Function = Callable[[Array], Array]
-_GOLDEN = 0.6180339887498949  # its multiples have fractions that are all far apart
 
 
 def applied(backend: Backend, stack: Array, svd: tuple[Array, Array, Array], f: Function) -> Array:
@@ -30,7 +30,7 @@ def applied(backend: Backend, stack: Array, svd: tuple[Array, Array, Array], f: 
     vanishes = s <= max(stack.shape[-2:]) * eps * top
     # Where values tie, a finite difference gives the limit. Each takes a step of another length,
     # since f may couple them: what all the steps add to tied values then cancels in a difference.
-    lengths = backend.from_host(0.5 + np.arange(s.shape[-1]) * _GOLDEN % 1, dtype)
+    lengths = backend.from_host(0.5 + lots(np.arange(s.shape[-1])), dtype)
     step = lengths * xp.where(vanishes, eps**0.5 * top, eps ** (1 / 3) * s)
     low, high = xp.where(vanishes, s, s - step), s + step
     rises, runs = backend.constant(f(high) - f(low)), high - low

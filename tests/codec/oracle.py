@@ -1,5 +1,6 @@
 """A slow decoder that follows docs/codec-format.md, and uses nothing of the package."""
 
+import functools
 import io
 import itertools
 import math
@@ -16,7 +17,7 @@ GAIN = 1.149604398860241
 
 
 class Source(io.BytesIO):
-    pcodec = b""
+    pcodec, is_new = b"", False
 
     def count(self):
         byte = self.read(1)[0]
@@ -47,8 +48,8 @@ def decode(stream):
     dtype = np.dtype(TYPES[source.count()])
     shape = [source.count() for _ in range(source.count())]
     layout = source.count()
-    assert version == 1 + (layout == 2)
     if layout == 0:
+        assert version == 1
         return source.raw(dtype, math.prod(shape)).reshape(shape)
     lengths = [n for n in shape if n != 1] or [1]
     while len(lengths) > 6:
@@ -62,6 +63,7 @@ def decode(stream):
         source.count()
     for cells in tiles:
         cells[...] = (tile, relative)[layout - 1](source, cells.shape, planes.dtype)
+    assert version == 1 + (layout == 2 or source.is_new)
     if dtype.kind == "c":
         return np.stack(planes, axis=-1).view(dtype).reshape(shape)
     return planes[0].astype(dtype).reshape(shape)
@@ -140,10 +142,14 @@ def transformed(source, shape, dtype):
     tables = iter(tensors(source, [(k, n) for piece in modes for n, _, k, _ in piece]))
     corners = tensors(source, [[mode[3] for mode in piece] for piece in modes])
     for piece, own, corner in zip(pieces, modes, corners, strict=True):
-        core = corner * step
-        for length, number, _, side in own:
-            matrix = reflected(transform(number, length), next(tables))
-            core = np.tensordot(core, matrix[:side], (0, 0))
+        core = np.zeros(piece.shape)
+        core[tuple(map(slice, corner.shape))] = corner * step
+        together = [axis for axis, mode in enumerate(own) if mode[1] == 7]
+        source.is_new |= bool(together)
+        undo_pyramid(core, together)
+        for length, number, _, _ in own:
+            matrix = reflected(transform(number % 7, length), next(tables))
+            core = np.tensordot(core, matrix, (0, 0))
         piece[...] = core
     unit = 1 if 2**-20 < high - low < 2**20 else 2.0 ** math.frexp(high - low)[1]
     if count := source.count():
@@ -158,6 +164,26 @@ def cosines(n):
     return scipy.fft.dct(np.eye(n), axis=0, norm="ortho") if n else np.zeros((0, 0))
 
 
+@functools.cache
+def level(m):
+    matrix = np.eye(m)
+    for first, weight in zip((1, 0, 1, 0), LIFTS, strict=True):
+        for i in range(first, m, 2):
+            matrix[i] += weight * (matrix[abs(i - 1)] + matrix[i + 1 if i + 1 < m else i - 1])
+    return np.vstack([matrix[0::2] * GAIN, matrix[1::2] / GAIN])
+
+
+def undo_pyramid(core, axes):
+    axes = [axis for axis in axes if core.shape[axis] >= 8]
+    if axes:
+        smooth = [slice((n + 1) // 2 if axis in axes else n) for axis, n in enumerate(core.shape)]
+        undo_pyramid(core[tuple(smooth)], axes)
+    for axis in axes:
+        fibres = np.moveaxis(core, axis, 0)
+        solved = np.linalg.solve(level(len(fibres)), fibres.reshape(len(fibres), -1))
+        fibres[...] = solved.reshape(fibres.shape)
+
+
 def transform(number, n):
     if number < 2:
         return cosines(n) if number else np.eye(n)
@@ -168,10 +194,7 @@ def transform(number, n):
         return matrix[[*order, *range(len(order), n)]]
     matrix, m = np.eye(n), n
     while m >= 8:
-        for first, weight in zip((1, 0, 1, 0), LIFTS, strict=True):
-            for i in range(first, m, 2):
-                matrix[i] += weight * (matrix[abs(i - 1)] + matrix[i + 1 if i + 1 < m else i - 1])
-        matrix[:m] = np.vstack([matrix[0:m:2] * GAIN, matrix[1:m:2] / GAIN])
+        matrix[:m] = level(m) @ matrix[:m]
         m = len(range(0, m, 2))
     return scipy.linalg.polar(matrix)[0]
 
@@ -201,7 +224,10 @@ def tensors(source, shapes):
     filled = [tensor for tensor in found if tensor.size]
     if not filled:
         return found
-    dtype, cells, d = ("i2", "i4", "i8")[source.count()], source.count(), source.count()
+    if (number := source.count()) == 3:
+        trees(source, filled)
+        return found
+    dtype, cells, d = ("i2", "i4", "i8")[number], source.count(), source.count()
     layouts = [blocks(tensor.shape, cells) for tensor in filled]
     grids = [[along[-1] + 1 for along in numbers] for numbers, _ in layouts]
     listed, classes = source.list("i2", sum(map(math.prod, grids))), []
@@ -215,6 +241,35 @@ def tensors(source, shapes):
                 chosen = (own == number) & (bands == band)
                 tensor[chosen], values = np.split(values, [chosen.sum()])
     return found
+
+
+def trees(source, filled):
+    source.is_new, roots = True, [source.count() for _ in filled]
+    lists = [iter(source.list("i2", source.count()).tolist()) for _ in range(3)]
+    cells = []
+    for tensor, root in zip(filled, roots, strict=True):
+        lengths, joined = list(tensor.shape), []
+        while max(lengths) > 1:
+            for axis in reversed(range(tensor.ndim)):
+                joined += [axis] * (lengths[axis] > 1)
+                lengths[axis] = (lengths[axis] + 1) // 2
+        parts = {(0,) * tensor.ndim: root} if root else {}
+        for axis in reversed(joined):
+            halves = {}
+            for at, grade in sorted(parts.items()):
+                difference = next(lists[min(grade, 3) - 1])
+                for half, less in enumerate((max(0, -difference), max(0, difference))):
+                    halves[*at[:axis], 2 * at[axis] + half, *at[axis + 1 :]] = grade - less
+            parts = {at: grade for at, grade in halves.items() if grade}
+        cells += [(tensor, at, grade) for at, grade in sorted(parts.items())]
+    bits = iter(np.unpackbits(np.frombuffer(source.part(), "u1")).tolist())
+    signs = [(-1) ** next(bits) for _ in cells]
+    sizes = [1 if grade == 1 else 2 ** (grade - 2) + 1 for _, _, grade in cells]
+    for plane in range(max(roots) - 2):
+        for i, (_, _, grade) in enumerate(cells):
+            sizes[i] += next(bits) << plane if grade > plane + 2 else 0
+    for (tensor, at, _), sign, size in zip(cells, signs, sizes, strict=True):
+        tensor[at] = sign * size
 
 
 def group(source, dtype, count):

@@ -18,7 +18,7 @@ import numpy as np
 
 import tensorsketch as ts
 from tensorsketch.codec._bytes import Reader
-from tensorsketch.codec._stream import MAGIC, TYPES, _sealed
+from tensorsketch.codec._stream import MAGIC, TYPES, VERSION, _sealed
 
 SECONDS = 60  # of processor time. A case takes a small part of one, so more is a hang
 HAS_TORCH = importlib.util.find_spec("torch") is not None
@@ -319,7 +319,7 @@ def check_case(seed, device="cpu"):
 def content_of(stream):
     """Return what lies between a stream's length and its checksum."""
     source = Reader(memoryview(stream)[len(MAGIC) : -4])
-    source.count("its version", 1), source.count("its length", len(stream))
+    source.count("its version", VERSION), source.count("its length", len(stream))
     return source.rest()
 
 
@@ -337,7 +337,7 @@ def mutated(rng, stream):
             rng.bytes(rng.integers(2, 9)),
         ][rng.integers(6)]
         content[at : at + (len(patch) if rng.random() < 0.8 else 1)] = patch
-    return _sealed([content], 1)
+    return _sealed([content], stream[3])
 
 
 def fuzz(seed, streams):

@@ -231,7 +231,7 @@ def test_memory_follows_the_tile(monkeypatch):
     assert peak_bytes(lambda: ts.codec.decode(streams[0])) < 1.3 * data.nbytes
 
 
-@pytest.mark.parametrize("kind", _bases.Kind)
+@pytest.mark.parametrize("kind", sorted(set(_bases.Kind) - {_bases.Kind.PYRAMID}))
 @pytest.mark.parametrize("length", [1, 9, 100, 301])
 def test_transforms_are_orthonormal_however_applied(kind, length):
     table = np.rint(9 * normal((min(5, length), length))).astype(int)

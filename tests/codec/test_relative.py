@@ -81,7 +81,6 @@ def test_odd_arrays_keep_their_values_under_any_bound(backend, seeds):
         stream = ts.codec.encode(placed, keep=kept, **bound)
         search.assert_kept(array, back := ts.codec.decode(stream), stream, **bound)
         assert_keeps(array, back, kept)
-        assert stream[3] == 1  # the last release can read it
 
 
 def test_dry_cells_stay_dry_and_wet_ones_wet():

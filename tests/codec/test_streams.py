@@ -10,11 +10,15 @@ import tensorsketch as ts
 from tensorsketch.codec import _stream
 from tensorsketch.codec._bytes import PCODEC_HEADER, Reader, Writer
 from tests.codec import oracle, search
-from tests.fixtures.streams import CASES
+from tests.fixtures.streams import CASES as FIRST_CASES
+from tests.fixtures.streams import PYRAMIDS
 from tests.support import host, peak_bytes
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "streams_v1"
-STREAMS = {name: (FOLDER / f"{name}.bin").read_bytes() for name in CASES}
+FOLDER, CASES = Path(__file__).parents[1] / "fixtures", FIRST_CASES | PYRAMIDS
+STREAMS = {
+    name: (FOLDER / f"streams_v{1 + (name in PYRAMIDS)}" / f"{name}.bin").read_bytes()
+    for name in CASES
+}
 
 
 @pytest.mark.parametrize("name", CASES)
