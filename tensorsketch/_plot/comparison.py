@@ -1,54 +1,90 @@
-"""A picture of a comparison: each variable's errors, slice by slice, beside its bound."""
+"""A picture of a comparison: errors step by step, and spectra, along each axis of a variable."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tensorsketch._run.compare.report import ComparedVariable, Comparison
+from tensorsketch._run.compare.report import AxisErrors, ComparedVariable, Comparison
 
-from .canvas import new_figure, text
+from .canvas import bands, new_figure, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
-_MOST_PANELS, _MOST_PROBLEMS = 8, 3
-_COLOURS = {"max_error": "C0", "rmse": "C1"}
-_NAMES = {"max_error": "largest error", "rmse": "RMSE"}
+_MOST_VARIABLES, _MOST_AXES, _MOST_PROBLEMS = 4, 5, 3
+_WIDE = 30  # times: values that differ by more are drawn on a scale of logarithms
 
 
 def plot_comparison(found: Comparison) -> "Figure":
     """Draw the variables that are wrong, then those that have errors, or else the largest."""
     ranked = sorted(found.variables.items(), key=lambda row: (row[1].ok, -row[1].cells))
-    drawn = [(key, own) for key, own in ranked if own._slices is not None]
+    drawn = [(key, own) for key, own in ranked if own.along]
     rows = [(key, own) for key, own in drawn if own.max_error or not own.ok] or drawn[:1]
-    rows = rows[:_MOST_PANELS]
     verdict = "within its bounds" if found.ok else "differs from its source"
     lines = [f"{found.store}: {verdict}", *found.problems[:_MOST_PROBLEMS]]
-    with new_figure(10, 0.6 + 0.2 * len(lines) + 2.2 * len(rows)) as figure:
+    if len(rows) > _MOST_VARIABLES:
+        lines.append(f"{_MOST_VARIABLES} of {len(rows)} variables: compare one to see it here")
+    rows = rows[:_MOST_VARIABLES]
+    with new_figure(12, 0.6 + 0.2 * len(lines) + 4.4 * len(rows)) as figure:
         figure.suptitle("\n".join(map(text, lines)))
-        for number, (key, own) in enumerate(rows, 1):
-            _draw(figure.add_subplot(len(rows), 1, number), key, own)
+        for band, (key, own) in zip(bands(figure, [1] * max(1, len(rows))), rows, strict=False):
+            _draw(band, key, own)
     return figure
 
 
-def _draw(ax: "Axes", key: str, own: ComparedVariable) -> None:
-    slices = own._slices
-    assert slices is not None
-    steps = np.arange(len(slices["rmse"]))
-    marker = "." if np.isfinite(slices["rmse"]).sum() < 60 else ""
-    for kind, errors in (("max_error", slices["max_error"]), ("rmse", slices["rmse"])):
-        colour = _COLOURS[kind]
-        ax.plot(steps, errors, color=colour, marker=marker, label=_NAMES[kind])
+def _draw(band: "SubFigure", key: str, own: ComparedVariable) -> None:
+    dims = [dim for dim, along in own.along.items() if len(along["rmse"]) > 1][-_MOST_AXES:]
+    dims = dims or list(own.along)[:1]
+    band.suptitle(text(f"{key}: bias {own.bias:.3g}, {own.zeros_changed:,} zeros changed"))
+    top, bottom = band.subplots(2, len(dims), squeeze=False)
+    for dim, steps, spectra in zip(dims, top, bottom, strict=True):
+        _draw_steps(steps, dim, own)
+        _draw_spectra(spectra, dim, own.along[dim])
+    top[0].set_ylabel(text(own._units or "error"))
+    bottom[0].set_ylabel("power density")
+    for row in (top, bottom):
+        named = {line.get_label(): line for ax in row for line in ax.lines}
+        if named:
+            row[-1].legend(named.values(), named, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _draw_steps(ax: "Axes", dim: str, own: ComparedVariable) -> None:
+    along = own.along[dim]
+    marker = "." if np.isfinite(along["rmse"]).sum() < 60 else ""
+    ax.plot(along["max_error"], color="C0", marker=marker, label="largest error")
+    ax.plot(along["rmse"], color="C1", marker=marker, label="RMSE")
+    ax.plot(along["std"], color="0.5", marker=marker, label="deviation of the source")
+    for kind, colour in (("max_error", "C0"), ("rmse", "C1")):
         if kind in own.bound:
-            ax.axhline(own.bound[kind], color=colour, linestyle="--", label="its bound")
+            ax.axhline(own.bound[kind], color=colour, linestyle="--", label="bound")
     if own.gaps_changed:
-        changed = np.flatnonzero(slices["gaps_changed"])
-        ax.plot(changed, 0 * changed, "x", color="C3", clip_on=False, label="gaps changed")
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
-    ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=text(f"{slices['dim']} index"), ylabel=text(slices["units"] or "error"))
-    ax.set_title(
-        text(f"{key}: bias {own.bias:.3g}, {own.zeros_changed:,} zeros changed"), loc="left"
-    )
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        changed, edge = np.flatnonzero(along["gaps_changed"]), ax.get_xaxis_transform()
+        ax.plot(changed, 0 * changed, "xC3", transform=edge, clip_on=False, label="gaps changed")
+    sizes = np.concatenate([along["max_error"], along["rmse"], along["std"]])
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if own.max_error and len(sizes) and sizes.max() / _WIDE > sizes.min():
+        ax.set_yscale("log", nonpositive="mask")
+    else:
+        ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    ax.locator_params(axis="x", integer=True, nbins=5)
+    ax.set_xlabel(text(f"{dim} index"))
+
+
+def _draw_spectra(ax: "Axes", dim: str, along: AxisErrors) -> None:
+    if np.isfinite(share := along["gradient_error"]):
+        ax.set_title(f"gradient error {100 * share:.3g}%", fontsize="medium")
+    curves = [
+        (along["spectrum"], "source", "0.5", 3),
+        (along["stored_spectrum"], "store", "C0", 1),
+        (along["error_spectrum"], "error", "C1", 1.5),
+    ]
+    for power, label, colour, width in curves:
+        if (shown := np.isfinite(power) & (power > 0)).any():
+            ax.loglog(along["frequency"][shown], power[shown], c=colour, lw=width, label=label)
+    if ax.lines:
+        ax.tick_params(axis="x", which="minor", labelbottom=len(along["frequency"]) < 5)
+        ax.set_xlabel(text(f"cycles per step of {dim}"))
+    else:
+        ax.text(0.5, 0.5, "no spectrum", ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])

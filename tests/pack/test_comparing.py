@@ -25,6 +25,7 @@ def test_the_figures_are_numpys(run):
     errors = found.astype(float) - data
     own = run("compare in.npy out.zarr --json").json["variables"]["data"]
     assert own.pop("worst_slice") == {"dim_0": np.nanmax(abs(errors), (1, 2)).argmax()}
+    assert own.pop("gradient_error") == max(a["gradient_error"] for a in own.pop("along").values())
     assert own.pop("bound") == {"max_error": 0.3}
     assert own == pytest.approx(
         {
@@ -173,13 +174,13 @@ def test_a_model_with_gaps_or_no_bound():
     model = ts.compress(data, rank=2)
     unknown = ts.compare(data, ts.Tucker(model.core, model.factors, 0, "unknown"))
     assert (unknown.ok, unknown.variables["data"].bound) == (True, {})
-    assert "not judged" in unknown.notes[0]
+    assert "not judged" in unknown.notes[-1]
 
 
 def test_the_plot_has_each_slices_error(run):
     ts.pack(save_steps("in.nc"), "out.zarr", max_error={"heat": 0.2})
     largest = abs(xr.open_zarr("out.zarr").heat - HEAT).max(["lat", "lon"])
-    (ax,) = ts.plot(ts.compare("in.nc", "out.zarr")).axes
+    ax = ts.plot(ts.compare("in.nc", "out.zarr")).axes[0]
     np.testing.assert_allclose(ax.lines[0].get_ydata(), largest, rtol=1e-5)
     run("compare in.nc out.zarr --plot errors.png")
     assert "exists" in run("compare in.nc out.zarr --plot errors.png", status=2).err

@@ -118,10 +118,11 @@ def test_bad_profiles_are_refused(options, words):
         ts.pack(humidity(), "s.zarr", **options)
 
 
-def test_one_bound_that_flattens_levels_gives_a_warning():
+@pytest.mark.parametrize("workers", [None, 2])
+def test_one_bound_that_flattens_levels_gives_a_warning(workers):
     humidity().to_netcdf("q.nc")
     with pytest.warns(ts.VariationWarning, match="steps of level.*per='level'"):
-        ts.pack("q.nc", "s.zarr", rmse=0.01, relative_to="std")
+        ts.pack("q.nc", "s.zarr", rmse=0.01, relative_to="std", workers=workers)
 
 
 def test_moved_zeros_give_a_warning():

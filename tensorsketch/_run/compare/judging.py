@@ -13,14 +13,16 @@ from tensorsketch._data.labels import BOUNDS
 from tensorsketch._data.units import plain_units
 from tensorsketch._execute.progress import Progress
 from tensorsketch._model.model import Model
+from tensorsketch._model.variation import MUCH
 from tensorsketch.io._stores.ledger import KEY
 
 from .contents import Contents
+from .fibres import Fibres
 from .files import File, Seen
-from .measuring import OneOpen, Steps, Tally, Unreadable, measured
+from .measuring import OneOpen, Steps, Sums, Tally, Unreadable, measure
 from .messages import GRID
 from .placing import Misplaced, Place, Placing, positions_of
-from .report import ComparedVariable, Slices, bound_text
+from .report import ComparedVariable, bound_text
 
 _SHARE = "relative_error"
 _LEEWAY = 1e-6  # of a bound, for rounding in the measures
@@ -111,16 +113,25 @@ class Judge:
         ]
         dated = [n for n, c in enumerate(coordinates) if c and c.meaning.clock and c.shape != (1,)]
         share, axis = _share_left(sources, seen), next(iter(dated), 0)
-        steps = _steps_of(self._accounts.get(path, {}).get("per"), seen, share)
+        account = self._accounts.get(path, {})
+        steps, samples = _steps_of(account.get("per"), seen, share), _samples(seen, sources, places)
+        along = {own: Sums(length) for own, length in enumerate(seen.shape or (1,))}
+        tally = Tally(along, share, _kept(account, sources, seen))
         try:
-            tally = measured(array, seen, axis, places, self._files, advance, share, steps)
+            measure(array, seen, places, self._files, advance, tally, steps, samples)
         except Unreadable as error:
             self._fail(path, f"{path} cannot be read: {error}")
             return
-        own = _summary(tally, seen)
+        own = _with_detail(_summary(tally, seen, axis), tally, seen, samples)
+        self.notes += _flattened(path, own)
         where = "".join(f", most at {dim}={step}" for dim, step in own.worst_slice.items())
         if own.gaps_changed:
             self.problems.append(f"{path} has {own.gaps_changed:,} cells whose gaps differ{where}")
+        if tally.kept_changed:
+            values = ", ".join(f"{value:g}" for value in account["asked"]["keep"])
+            self.problems.append(
+                f"{path} must keep {values} exactly, but does not in {tally.kept_changed:,} cells"
+            )
         if tally.revalued and not self._model:
             self.notes.append(
                 f"{path} has {tally.revalued:,} cells outside the source's valid range "
@@ -150,7 +161,8 @@ class Judge:
         """Tell of the first step that is past its own bound."""
         seen = self._store.arrays[path]
         for place, tally in sorted(steps.tallies.items()):
-            own, part = _summary(tally, seen), (float(steps.shares[place]), steps.shares.size)
+            own = _summary(tally, seen, *tally.along)
+            part = (float(steps.shares[place]), steps.shares.size)
             if not self._judged(path, sources, own, tally, *part)[1]:
                 sides = zip(seen.dims, place, steps.shares.shape, strict=True)
                 where = ", ".join(f"{dim}={step}" for dim, step, length in sides if length > 1)
@@ -267,23 +279,67 @@ def _other_meaning(source: Seen, store: Seen) -> str | None:
     return None
 
 
-def _summary(tally: Tally, seen: Seen) -> ComparedVariable:
-    """Return a variable's figures, with no verdict yet."""
-    cells, gaps = int(tally.counts.sum()), int(tally.gaps.sum())
-    largest = float(tally.largest.max(initial=0))
-    rmse = float(np.hypot.reduce(tally.norms, initial=0)) / math.sqrt(cells or 1)
-    worst, slices = {}, None
-    if seen.dims:
-        dim, counts = seen.dims[tally.axis], np.where(tally.counts, tally.counts, np.nan)
-        if gaps or largest:
-            worst = {dim: int(np.argmax(tally.gaps if gaps else tally.largest))}
-        peaks, means = tally.largest + 0 * counts, tally.norms / np.sqrt(counts)
-        slices = Slices(
-            dim=dim,
-            units=str(seen.attrs.get("units", "")),
-            max_error=peaks,
-            rmse=means,
-            gaps_changed=tally.gaps,
-        )
+def _kept(
+    account: Mapping[str, Any], sources: Sequence[Seen], store: Seen
+) -> tuple[Sequence[float], float]:
+    """Return the values that a store says it keeps, and how near to one its nearest code is."""
+    values = account.get("asked", {}).get("keep", ())
+    if not store.meaning.precision:
+        return values, 0.0
+    if store.meaning.codes.kind == "f":  # unpacking rounds, so that no value is met exactly
+        return (), 0.0
+    return values, min(abs(own.meaning.scale) for own in (store, *sources)) / 2
+
+
+def _samples(store: Seen, sources: Sequence[Seen], places: Sequence[Place]) -> list[Fibres]:
+    """Return an empty sample along each axis, if the array is data that has numbers."""
+    is_data = not any(own.is_label or own.meaning.is_text for own in (store, *sources))
+    if not is_data or store.meaning.clock or not any(map(_cells, places)):
+        return []
+    covered = [
+        np.unique(np.concatenate(positions))
+        for positions in zip(*(place.positions for place in places), strict=True)
+    ]
+    return [Fibres(axis, length, covered) for axis, length in enumerate(store.shape)]
+
+
+def _summary(tally: Tally, seen: Seen, axis: int) -> ComparedVariable:
+    """Return a variable's figures, with no verdict yet. The worst slice is along `axis`."""
+    sums, worst = tally.along[axis], {}
+    cells, gaps = int(sums.counts.sum()), int(sums.gaps.sum())
+    largest = float(sums.largest.max(initial=0))
+    rmse = float(np.hypot.reduce(sums.norms, initial=0)) / math.sqrt(cells or 1)
+    if seen.dims and (gaps or largest):
+        worst = {seen.dims[axis]: int(np.argmax(sums.gaps if gaps else sums.largest))}
     bias = tally.total / (cells or 1)
-    return ComparedVariable(True, {}, largest, rmse, bias, gaps, tally.zeros, cells, worst, slices)
+    return ComparedVariable(True, {}, largest, rmse, bias, gaps, tally.zeros, cells, worst)
+
+
+def _with_detail(
+    own: ComparedVariable, tally: Tally, seen: Seen, samples: Sequence[Fibres]
+) -> ComparedVariable:
+    """Add the errors along each axis to a variable's figures."""
+    along: dict[str, Any] = {}
+    for dim, sums, fibres in zip(seen.dims, tally.along.values(), samples, strict=False):
+        counts = np.where(sums.counts, sums.counts, np.nan)
+        errors = {"max_error": sums.largest + 0 * counts, "rmse": sums.norms / np.sqrt(counts)}
+        along[dim] = errors | {"gaps_changed": sums.gaps} | fibres.detail()._asdict()
+    shares = [errors["gradient_error"] for errors in along.values()]
+    worst = max((share for share in shares if not math.isnan(share)), default=math.nan)
+    units = str(seen.attrs.get("units", ""))
+    return dataclasses.replace(own, gradient_error=worst, along=along, _units=units)
+
+
+def _flattened(path: str, own: ComparedVariable) -> list[str]:
+    """Tell of levels or channels whose errors are large beside their own variation."""
+    notes = []
+    for dim, along in list(own.along.items())[:-2]:  # the last two are a map's or a picture's
+        with np.errstate(all="ignore"):
+            shares = np.where(along["std"] > 0, along["rmse"] / along["std"], 0)
+        if count := int((shares > MUCH).sum()):
+            step = int(np.nanargmax(shares))
+            notes.append(
+                f"{path} has lost much of its variation at {count:,} of {len(shares):,} steps of "
+                f"{dim}: at {dim}={step} the RMSE is {shares[step]:.3g} times the deviation"
+            )
+    return notes

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from tensorsketch._base.errors import reading
 from tensorsketch_backends import Array
 
 from .contents import Box, Contents, Stored
-from .decoding import Cells, Meaning
+from .decoding import Cells
+from .fibres import Fibres
 from .files import File, Seen
 from .placing import Place, rounding_of
 
@@ -26,16 +27,38 @@ class Unreadable(Exception):
     """A part of the store cannot be decoded."""
 
 
+class Sums:
+    """For each step of an axis: the largest error, the norm of the errors, the cells that both
+    have, and the cells that are missing in only one."""
+
+    def __init__(self, length: int) -> None:
+        self.largest, self.norms = np.zeros((2, length))
+        self.counts, self.gaps = np.zeros((2, length), int)
+
+
+def _by_step(values: Array, join: np.ufunc, axes: Iterable[int]) -> Iterator[Array]:
+    """Reduce an array to each of some axes in turn. It is read twice, however many they are."""
+    last, rows = values.ndim - 1, None
+    for axis in axes:
+        if axis == last:
+            yield join.reduce(values, tuple(range(last)))
+        else:
+            rows = join.reduce(values, last) if rows is None else rows
+            yield join.reduce(rows, tuple(other for other in range(last) if other != axis))
+
+
 @dataclasses.dataclass
 class Tally:
-    """Sums over the cells that both have. Lists have an entry for each slice along one axis.
+    """Sums over the cells that both have.
 
     Attributes
     ----------
-    largest, norms, counts : array
-        The largest error, the Euclidean norm of the errors, and the cells.
-    gaps : array
-        The cells that are missing in only one of them.
+    along : dict
+        The `Sums` along some axes.
+    kept : tuple
+        Values that must be in the same cells of both, and how near to one a cell that has it is.
+    kept_changed : int
+        The cells that have one of those in only the source or only the store.
     revalued : int
         The cells outside the source's valid range that the store has as gaps, or as data.
     excess : float
@@ -48,28 +71,28 @@ class Tally:
         The cells that were looked at, missing or not.
     """
 
-    axis: int
-    largest: Array
-    norms: Array
-    counts: Array
-    gaps: Array
+    along: dict[int, Sums]
+    share: float = 0.0
+    kept: tuple[Sequence[float], float] = ((), 0.0)
+    kept_changed: int = 0
     total: float = 0.0
     zeros: int = 0
     revalued: int = 0
     excess: float = 0.0
     rounding: float = 0.0
     covered: int = 0
-    share: float = 0.0
 
-    @classmethod
-    def along(cls, axis: int, length: int, share: float) -> "Tally":
-        """Return an empty one."""
-        (largest, norms), (counts, gaps) = np.zeros((2, length)), np.zeros((2, length), int)
-        return cls(axis, largest, norms, counts, gaps, share=share)
+    def _per_step(
+        self, at: Sequence[Array], values: Array, join: np.ufunc = np.add
+    ) -> Iterator[tuple[Sums, Array, Array]]:
+        """Yield each axis's sums, a block's steps along it, and its values there, joined."""
+        steps = (at[axis] for axis in self.along)
+        return zip(self.along.values(), steps, _by_step(values, join, self.along), strict=True)
 
-    def add(self, steps: Array, ours: Cells, theirs: Cells, errors: Array, rounding: float) -> None:
-        """Count the source's cells, the store's and their errors, at some steps of the axis."""
-        others = tuple(axis for axis in range(errors.ndim) if axis != self.axis)
+    def add(
+        self, at: Sequence[Array], ours: Cells, theirs: Cells, errors: Array, rounding: float
+    ) -> None:
+        """Count the source's cells, the store's and their errors, at some steps of each axis."""
         counted = np.isfinite(errors)
         plain = counted.all() and not any(map(np.any, (*ours[1:], *theirs[1:])))
         if not plain:
@@ -80,33 +103,46 @@ class Tally:
                 np.count_nonzero(ours.invalid & (gaps[1] | ~theirs.invalid) & ~gaps[0])
             )
             changed &= ~((doubtful & gaps[1]) | (ours.unwritten & both))
-            self.gaps[steps] += changed.sum(others)
+            for sums, steps, counts in self._per_step(at, changed) if changed.any() else ():
+                sums.gaps[steps] += counts
             both &= ~(ours.unwritten & theirs.unwritten)
             is_same = np.isinf(errors) | np.isnan(errors)  # so far: where one is infinite
             errors = np.where(is_same, np.where(ours.values == theirs.values, 0, np.inf), errors)
             errors = np.where(both, errors, 0)
             counted = both & ~doubtful & (counted | (errors != 0))
-        sizes = np.abs(errors)
-        largest = sizes.max(others, initial=0)
-        self.largest[steps] = np.maximum(self.largest[steps], largest)
-        self.counts[steps] += errors.size // len(steps) if plain else counted.sum(others)
         self.covered += errors.size
-        if peak := float(largest.max()):
-            with np.errstate(all="ignore"):  # scaled, since a square could overflow
-                norms = peak * np.sqrt(np.square(sizes / peak).sum(others))
-                self.total += float(errors.real.sum())
-            self.norms[steps] = np.hypot(self.norms[steps], norms if peak < math.inf else largest)
-            if ours.values.dtype.kind in "biufc":
-                self.zeros += int(
-                    np.count_nonzero(((ours.values == 0) != (theirs.values == 0)) & counted)
-                )
-            if self.share:
-                own = np.abs(ours.values.astype(np.result_type(ours.values, float)))
-                peak = float((sizes - self.share * np.where(np.isfinite(own), own, 0)).max())
-            self.excess, self.rounding = (
-                max(self.excess, peak - rounding),
-                max(self.rounding, rounding),
-            )
+        if plain:
+            for axis, sums in self.along.items():
+                sums.counts[at[axis]] += errors.size // len(at[axis])
+        for sums, steps, counts in () if plain else self._per_step(at, counted):
+            sums.counts[steps] += counts
+        sizes = np.abs(errors)
+        if not (peak := float(sizes.max(initial=0))):
+            return
+        for sums, steps, largest in self._per_step(at, sizes, np.maximum):
+            sums.largest[steps] = np.maximum(sums.largest[steps], largest)
+        with np.errstate(all="ignore"):  # scaled, since a square could overflow
+            unit = peak if peak < math.inf else 1.0
+            for sums, steps, squares in self._per_step(at, np.square(sizes / unit)):
+                sums.norms[steps] = np.hypot(sums.norms[steps], unit * np.sqrt(squares))
+            self.total += float(errors.real.sum())
+        if ours.values.dtype.kind in "biufc":
+            self.zeros += _changed(ours, theirs, counted, 0, 0)
+            values, near = self.kept
+            self.kept_changed += sum(_changed(ours, theirs, counted, v, near) for v in values)
+        if self.share:
+            own = np.abs(ours.values.astype(np.result_type(ours.values, float)))
+            peak = float((sizes - self.share * np.where(np.isfinite(own), own, 0)).max())
+        self.excess = max(self.excess, peak - rounding)
+        self.rounding = max(self.rounding, rounding)
+
+
+def _changed(ours: Cells, theirs: Cells, counted: Array, value: float, near: float) -> int:
+    """Return how many cells have a value in only one of the two."""
+    first, second = (
+        abs(own.values - value) < near if near else own.values == value for own in (ours, theirs)
+    )
+    return int(np.count_nonzero((first != second) & counted))
 
 
 class Steps:
@@ -129,10 +165,10 @@ class Steps:
             )
             place = tuple(int(p[i]) * own for p, i, own in zip(at, index, apart, strict=True))
             if place not in self.tallies:
-                self.tallies[place] = Tally.along(
-                    apart.index(True), 1, self._share * self.shares[place]
-                )
-            _add(self.tallies[place], np.arange(1), source, ours[box], store, theirs[box])
+                share = self._share * self.shares[place]
+                self.tallies[place] = Tally({apart.index(True): Sums(1)}, share)
+            steps = [np.arange(length) for length in ours[box].shape]
+            _add(self.tallies[place], steps, source, ours[box], store, theirs[box])
 
 
 def _peak(values: Array) -> float:
@@ -252,18 +288,17 @@ def _boxes(
         ]
 
 
-def measured(
+def measure(
     array: Stored,
     seen: Seen,
-    axis: int,
     places: Sequence[Place],
     files: OneOpen,
     advance: Callable[[int], None],
-    share: float,
+    tally: Tally,
     steps_apart: Steps | None,
-) -> Tally:
-    """Compare an array of the store with the files' arrays that belong in it."""
-    tally = Tally.along(axis, array.shape[axis] if array.shape else 1, share)
+    samples: Sequence[Fibres],
+) -> None:
+    """Compare an array of the store with the files' arrays that belong in it, and count that."""
     for parts in _boxes(places, _sides(array)):
         reached = [[p.positions[a][s[a]] for p, s in parts] for a in range(len(array.shape))]
         box = tuple(slice(int(min(map(np.min, r))), int(max(map(np.max, r))) + 1) for r in reached)
@@ -275,26 +310,21 @@ def measured(
         for place, steps in parts:
             at = [own[s] for own, s in zip(place.positions, steps, strict=True)]
             theirs = _taken(stored, [own - run.start for own, run in zip(at, box, strict=True)])
-            ours = _source_block(files, place, steps)
-            _add(
-                tally,
-                at[axis] if at else np.arange(1),
-                place.file.arrays[place.key],
-                ours,
-                seen,
-                theirs,
-            )
+            ours, source = _source_block(files, place, steps), place.file.arrays[place.key]
+            _add(tally, at or [np.arange(1)], source, ours, seen, theirs)
             if steps_apart is not None:
-                steps_apart.add(at, place.file.arrays[place.key], ours, seen, theirs)
+                steps_apart.add(at, source, ours, seen, theirs)
+            for fibres in samples:
+                fibres.add(at, source.meaning, ours, seen.meaning, theirs)
             advance(ours.size)
         del stored, theirs, ours  # before the next box is decoded
-    return tally
 
 
-def _add(tally: Tally, steps: Array, source: Seen, ours: Array, store: Seen, theirs: Array) -> None:
+def _add(
+    tally: Tally, at: Sequence[Array], source: Seen, ours: Array, store: Seen, theirs: Array
+) -> None:
     ours, theirs = np.atleast_1d(ours, theirs)
     for tile in tiles(ours.shape, _TILE):
-        first, second = Meaning.cells(source.meaning, ours[tile]), store.meaning.cells(theirs[tile])
-        tally.add(
-            steps[tile[tally.axis]], first, second, *_differences(source, first, store, second)
-        )
+        first, second = source.meaning.cells(ours[tile]), store.meaning.cells(theirs[tile])
+        steps = [own[run] for own, run in zip(at, tile, strict=True)]
+        tally.add(steps, first, second, *_differences(source, first, store, second))

@@ -1,7 +1,10 @@
 """What `compare` tells."""
 
 import dataclasses
+import math
 from typing import Any, TypedDict
+
+import numpy as np
 
 from tensorsketch._base.errors import plain, table
 from tensorsketch_backends import Array
@@ -29,6 +32,11 @@ class ComparedVariable:
     worst_slice : dict
         The position of the slice that has the largest error, along time or else the first axis, as
         xarray's `isel` takes it. A changed gap counts as worst. It is empty if nothing differs.
+    gradient_error : float
+        The largest of those in `along`, or NaN if it varies along no axis.
+    along : dict
+        For each axis by name, the errors at each step, the error of the gradient, and spectra.
+        See docs/pack.md. It is empty for a coordinate, or for text.
     """
 
     __module__ = "tensorsketch"
@@ -42,20 +50,40 @@ class ComparedVariable:
     zeros_changed: int
     cells: int
     worst_slice: dict[str, int]
-    _slices: "Slices | None" = dataclasses.field(default=None, repr=False, compare=False)
+    gradient_error: float = math.nan
+    along: dict[str, "AxisErrors"] = dataclasses.field(
+        default_factory=dict, repr=False, compare=False
+    )
+    _units: str = dataclasses.field(default="", repr=False, compare=False)
 
 
-class Slices(TypedDict):
-    """A variable's errors in each slice along one axis, for its plot. NaN was not compared.
+class AxisErrors(TypedDict):
+    """A variable's errors along one axis. NaN was not compared.
 
-    It is a plain dictionary, so that a pickle names no private class.
+    It is a plain dictionary, so that a pickle names no private class. All from `std` on is measured
+    on a sample of fibres.
+
+    Attributes
+    ----------
+    max_error, rmse, gaps_changed, std : array
+        At each step. `std` is the source's standard deviation there.
+    gradient_error : float
+        The RMSE of the differences between neighbours, over the source's root mean square of them.
+    frequency : array
+        In cycles per step.
+    spectrum, stored_spectrum, error_spectrum : array
+        The power density of the source, of the store, and of their difference.
     """
 
-    dim: str
-    units: str
     max_error: Array
     rmse: Array
     gaps_changed: Array
+    std: Array
+    gradient_error: float
+    frequency: Array
+    spectrum: Array
+    stored_spectrum: Array
+    error_spectrum: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,24 +116,12 @@ class Comparison:
 
     def as_dict(self) -> dict[str, Any]:
         """Return it in JSON's types, as `--json` prints it."""
-        variables = {
-            key: {name: value for name, value in vars(own).items() if not name.startswith("_")}
-            for key, own in self.variables.items()
-        }
+        variables = {key: _as_dict(own) for key, own in self.variables.items()}
         return {"ok": self.ok, **vars(self), "variables": variables}
 
     def __repr__(self) -> str:
-        head = [
-            "variable",
-            "",
-            "bound",
-            "max error",
-            "rmse",
-            "bias",
-            "gaps",
-            "zeros",
-            "worst slice",
-        ]
+        measures = ["max error", "rmse", "bias", "gradient", "gaps", "zeros"]
+        head = ["variable", "", "bound", *measures, "worst slice"]
         rows = [_row(key, own) for key, own in self.variables.items()]
         lines = [*table([head, *rows]), ""] if rows else []
         lines += [f"note: {plain(note)}" for note in self.notes[:_MOST_SHOWN]]
@@ -120,6 +136,15 @@ class Comparison:
         return "\n".join([*lines, f"{plain(self.store)} {verdict}."])
 
 
+def _as_dict(own: ComparedVariable) -> dict[str, Any]:
+    along = {
+        dim: {name: np.asarray(values).tolist() for name, values in errors.items()}
+        for dim, errors in own.along.items()
+    }
+    public = {name: value for name, value in vars(own).items() if not name.startswith("_")}
+    return public | {"along": along}
+
+
 def bound_text(bound: dict[str, float]) -> str:
     """Word a bound."""
     return ", ".join(f"{kind.replace('_', ' ')} {size:.4g}" for kind, size in bound.items())
@@ -127,6 +152,7 @@ def bound_text(bound: dict[str, float]) -> str:
 
 def _row(key: str, own: ComparedVariable) -> list[str]:
     errors = [f"{error:.4g}" for error in (own.max_error, own.rmse, own.bias)]
+    errors.append("" if math.isnan(own.gradient_error) else f"{100 * own.gradient_error:.3g}%")
     worst = ", ".join(f"{dim}={step}" for dim, step in own.worst_slice.items())
     changed = [f"{own.gaps_changed:,}", f"{own.zeros_changed:,}"]
     return [key, "ok" if own.ok else "WRONG", bound_text(own.bound), *errors, *changed, worst]

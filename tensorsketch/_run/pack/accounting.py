@@ -23,7 +23,8 @@ def next_account(old: Account, errors: Errors, replaced: int, hidden: int) -> Ac
     left = max(0, old.cells - replaced)
     kept = Errors(old.max_error, old.rmse, left) if left or not replaced else Errors()
     hidden = max(0, old.hidden + hidden) if "rmse" in old.bound else 0
-    return dataclasses.replace(old, hidden=hidden, **kept.joined(errors)._asdict())
+    largest, rmse, cells, *_ = kept.joined(errors)
+    return dataclasses.replace(old, hidden=hidden, max_error=largest, rmse=rmse, cells=cells)
 
 
 def _loosening(account: Account) -> float:

@@ -22,7 +22,7 @@ from tensorsketch_backends import Array, Backend, Device, backend_of, get_backen
 from .layout import Index, cut_by
 from .plan import Errors, Plan
 from .staging import Receipt, Staging
-from .variation import layer_census, rough_spread, warn_if_flattened
+from .variation import flattened, layer_census, rough_spread
 
 
 class _Tally:
@@ -99,7 +99,7 @@ class Coding(_Tally):
         def coded(part: tuple[Index, Index]) -> tuple[bytes, Errors]:
             cells = _cells_of(part, layer, corner)
             own = bound * plan.share_at(part[0])
-            return backend.retrying(lambda: plan.coded(cells, own, backend, warns=True))
+            return backend.retrying(lambda: plan.coded(cells, own, backend))
 
         with backend.scope():
             streams, errors = zip(*backend.map(warning_here(coded), parts), strict=True)
@@ -108,9 +108,8 @@ class Coding(_Tally):
         )
         total = functools.reduce(Errors.joined, errors)
         spread = rough_spread(plan, layer, total)
-        if not any(corner):
-            warn_if_flattened(plan, layer, total)
-        staging.sign(self._name, Receipt(*claim, total, spread, files, plan.fills))
+        flat = None if any(corner) else flattened(plan, layer, total)
+        staging.sign(self._name, Receipt(*claim, total, spread, files, plan.fills, flat))
 
     def _for_layer(self, layer: Array) -> Plan:
         """The range so far is within the whole's, and the layers' variances add up to less."""

@@ -91,6 +91,5 @@ def new_account(
     plan = written.plan
     loosest = plan.bound * (1.0 if plan.shares is None else float(plan.shares.max()))
     per = profile.as_json() if (profile := profile_of(plan.shares, plan.dims)) else None
-    return Account(
-        source_bytes, given, {plan.kind: loosest}, None, *written.errors, unwritten, per=per
-    )
+    errors = written.errors.max_error, written.errors.rmse, written.errors.cells
+    return Account(source_bytes, given, {plan.kind: loosest}, None, *errors, unwritten, per=per)

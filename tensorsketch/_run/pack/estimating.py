@@ -105,7 +105,7 @@ def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -
         after = cells and round(rate * cells)
         rows.append({"bound": bound, "bytes": after, "ratio": per_cell / rate})
         if tried == asked:
-            largest, rmse, _ = functools.reduce(Errors.joined, (errors for _, errors in coded))
+            largest, rmse, *_ = functools.reduce(Errors.joined, (errors for _, errors in coded))
             before = cells and round(per_cell * cells)
             found = PackedVariable(
                 own.shape, field.dtype.name, before, after, bound, own.exact, largest, rmse

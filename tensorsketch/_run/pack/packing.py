@@ -41,7 +41,7 @@ from .request import Request
 from .sites import Site
 from .sources import dense_field, fingerprint, is_sampled, opened
 from .staging import NEW, Receipt, Staging
-from .variation import warn_if_lost
+from .variation import warn_if_lost, warn_of_detail
 
 
 def packed(request: Request, executor: Executor, dry_run: bool) -> PackReport:
@@ -229,6 +229,7 @@ class _Run:
             staging.check_is_mine(run)
             self._publish(destination, old, written, receipts)
             for name, (plan, _, errors) in written.items():
+                warn_of_detail(plan, receipts[name])
                 if not any(plan.origin) and not plan.revision:
                     warn_of_fills(name, plan.fills if plan.target.relative else ())
                     warn_if_lost(plan, errors, [receipt.spread for receipt in receipts[name]])

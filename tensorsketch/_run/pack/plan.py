@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, epsilon, on_host, working_dtype
-from tensorsketch._base.errors import VariationWarning, warn
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.scaling import flushed_below, norm
 from tensorsketch._linalg.target import Target
 from tensorsketch.codec._bound import distances
 from tensorsketch.codec._far import Census
 from tensorsketch.codec._functions import encode_with
+from tensorsketch.codec._quantiser import stride_for
 from tensorsketch.codec._settings import Settings
 from tensorsketch.io._series.conforming import Conversion
 from tensorsketch.io._stores.grid import Naming
@@ -24,23 +24,29 @@ from tensorsketch_backends import Array, Backend, backend_of
 from .exact import looks_like_labels
 from .layout import Index, Layout, cut_by
 
-_SAMPLE, _MANY_ZEROS, _MOVED_ZEROS = 4096, 0.1, 0.1  # cells; shares of those, and of their zeros
+_SAMPLE = 4096  # cells of a chunk
 _ANY_ERROR = 1e30  # a finite bound for a chunk that holds only gaps
 _CHUNK_BLOCKS = 2  # working blocks: a larger chunk is not held whole on a device
 
 
 class Errors(NamedTuple):
-    """The largest error and the RMSE, over so many cells that are finite."""
+    """The largest error and the RMSE, over so many cells that are finite.
+
+    About `zeros` of them were 0, and about `moved_zeros` of those no longer are.
+    """
 
     max_error: float = 0.0
     rmse: float = 0.0
     cells: int = 0
+    zeros: float = 0.0
+    moved_zeros: float = 0.0
 
     def joined(self, other: "Errors") -> "Errors":
         """Return the errors over both sets of cells."""
         cells = self.cells + other.cells
         parts = (part.rmse * math.sqrt(part.cells / cells) for part in (self, other) if part.cells)
-        return Errors(max(self.max_error, other.max_error), math.hypot(*parts), cells)
+        zeros = self.zeros + other.zeros, self.moved_zeros + other.moved_zeros
+        return Errors(max(self.max_error, other.max_error), math.hypot(*parts), cells, *zeros)
 
 
 def errors_between(truth: Array, found: Array) -> Errors:
@@ -214,9 +220,7 @@ class Plan:
                 )
         return (bound - spent) / (1 + spent * (self.kind == "relative_error"))
 
-    def coded(
-        self, stored: Array, bound: float, backend: Backend, warns: bool = False
-    ) -> tuple[bytes, Errors]:
+    def coded(self, stored: Array, bound: float, backend: Backend) -> tuple[bytes, Errors]:
         """Return the stream of some of the source's stored values, and its errors."""
         try:
             codes, truth = self.conversion(stored)
@@ -240,24 +244,18 @@ class Plan:
 
         def measure(decoded: Array) -> None:
             values = store.decode(decoded, quietly=True)
-            found[0] = errors_between(truth, values)
-            if warns and 0 not in self.asked.keep and self.kind != "relative_error":
-                _warn_of_zeros(self.key, truth, values)
+            found[0] = _with_zeros(errors_between(truth, values), truth, values)
 
         return encode_with(self._lossy(bound, truth), codes, measure, backend), found[0]
 
 
-def _warn_of_zeros(key: str, truth: Array, found: Array) -> None:
-    """Warn if a sample has many zeros that are no longer so, as when dry cells become wet."""
-    step = math.ceil((math.prod(truth.shape) / _SAMPLE) ** (1 / max(1, truth.ndim)))
-    box = (*(slice(None, None, step),) * truth.ndim, ...)
-    zeros = on_host(truth[box]) == 0
-    if zeros.mean() > _MANY_ZEROS and (on_host(found[box])[zeros] != 0).mean() > _MOVED_ZEROS:
-        warn(
-            f"{key} is within its bound, but many of its zeros are no longer 0. "
-            "If they mean something, such as no rain or no ice, give keep=[0]",
-            VariationWarning,
-        )
+def _with_zeros(errors: Errors, truth: Array, found: Array) -> Errors:
+    """Add the counts of zeros, which are estimated from a sample."""
+    flat = [(backend_of(own) or CPU).xp.reshape(own, (-1,)) for own in (truth, found)]
+    stride = stride_for(flat[0].shape[0], _SAMPLE)
+    before, after = (on_host(own[::stride]) == 0 for own in flat)
+    zeros, moved = (stride * float(own.sum()) for own in (before, before & ~after))
+    return errors._replace(zeros=zeros, moved_zeros=moved)
 
 
 def _largest_share(truth: Array, found: Array) -> float:

@@ -28,7 +28,8 @@ class Receipt(NamedTuple):
     """A layer whose shards are written, by their keys in the store.
 
     `checksum` is of its values, if no stamps of files vouch for them. `bound` limits its errors,
-    and `fills` are the far codes that did not count in that.
+    and `fills` are the far codes that did not count in that. `flattened` names an axis, and
+    says how many of how many steps along it have lost their variation, if any have.
     """
 
     start: int
@@ -39,15 +40,15 @@ class Receipt(NamedTuple):
     spread: Spread
     files: dict[str, Seal]
     fills: Sequence[float] = ()
+    flattened: tuple[str, int, int] | None = None
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
         """Undo what `Staging.sign` writes."""
-        *claim, errors, spread, files, fills = json.loads(content)
-        start, stop, checksum, bound = claim
+        start, stop, checksum, bound, errors, spread, files, *rest = json.loads(content)
         seals = {key: Seal(*seal) for key, seal in files.items()}
         return cls(
-            start, stop, checksum, bound, Errors(*errors), Spread.unpack(spread), seals, fills
+            start, stop, checksum, bound, Errors(*errors), Spread.unpack(spread), seals, *rest
         )
 
 

@@ -18,11 +18,13 @@ from tensorsketch.codec._settings import spread_of
 from tensorsketch_backends import Array, Backend, backend_of
 
 from .plan import Errors, Plan
+from .staging import Receipt
 
 Result = TypeVar("Result")
 
 _SAMPLE, _LEVEL_SAMPLE = 1 << 14, 1 << 10  # cells
 _MOST_LEVELS = 200
+_MANY_ZEROS, _MOVED = 0.1, 0.1  # shares of the cells, and of the zeros, above which it warns
 _SUITED = 4  # times the least variation that a bound suits: some level must have so much
 
 
@@ -54,10 +56,10 @@ def rough_spread(plan: Plan, layer: Array, errors: Errors) -> Spread:
     return dataclasses.replace(spread, count=errors.cells)
 
 
-def warn_if_flattened(plan: Plan, layer: Array, errors: Errors) -> None:
-    """Warn if one bound suits the first layer, but not some of its levels or channels."""
+def flattened(plan: Plan, layer: Array, errors: Errors) -> tuple[str, int, int] | None:
+    """Return an axis whose steps one bound does not all suit, and how many of how many fail."""
     if plan.shares is not None or plan.kind == "relative_error" or not errors.rmse:
-        return
+        return None
     encoding = plan.conversion.source.encoding
     for axis, dim in enumerate(plan.dims[:-2]):  # the last two are a map's or a picture's
         count = layer.shape[axis]
@@ -69,12 +71,27 @@ def warn_if_flattened(plan: Plan, layer: Array, errors: Errors) -> None:
         spreads = np.array([_measured(spread_of, encoding, level).std for level in sample])
         flat = (spreads > 0) & (MUCH * spreads < errors.rmse)
         if flat.any() and MUCH * spreads.max() > _SUITED * errors.rmse:
-            warn(
-                f"{plan.key} is within its bound, but that is too loose for {flat.sum()} of "
-                f"{count} steps of {dim}, which vary little. For a bound on each, "
-                f"give per={dim!r} with relative_to='std'",
-                VariationWarning,
-            )
+            return dim, int(flat.sum()), count
+    return None
+
+
+def warn_of_detail(plan: Plan, receipts: Sequence[Receipt]) -> None:
+    """Warn if a bound that is met has flattened some levels, or has moved many zeros."""
+    for dim, count, steps in (receipt.flattened for receipt in receipts if receipt.flattened):
+        warn(
+            f"{plan.key} is within its bound, but that is too loose for {count} of {steps} steps "
+            f"of {dim}, which vary little. For a bound on each, give per={dim!r} with "
+            "relative_to='std'",
+            VariationWarning,
+        )
+    errors = functools.reduce(Errors.joined, (receipt.errors for receipt in receipts), Errors())
+    if errors.zeros > _MANY_ZEROS * errors.cells and errors.moved_zeros > _MOVED * errors.zeros:
+        warn(
+            f"{plan.key} is within its bound, but about {errors.moved_zeros / errors.zeros:.0%} of "
+            "its zeros are no longer 0. If they mean something, such as no rain or no ice, give "
+            "keep=[0]",
+            VariationWarning,
+        )
 
 
 def warn_if_lost(plan: Plan, errors: Errors, spreads: Sequence[Spread]) -> None:
