@@ -273,6 +273,21 @@ def test_new_pickles_name_no_private_module():
         assert [name for name in names if b"_" in name] == []
 
 
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("fixtures/bounds_v*")), ids=lambda path: path.name
+)
+def test_a_stored_store_keeps_its_bounds_in_an_append(path):
+    data = stores.BOUNDED
+    shutil.copytree(path, "store.zarr")
+    ts.pack(data.isel(time=slice(8, None)), "store.zarr", append=True)
+    found = xr.open_zarr("store.zarr").load()
+    errors, ranges = abs(found - data), np.ptp(data.levels.values[:8], axis=(0, 2))
+    assert (errors.levels.max(["time", "x"]) <= 0.01 * ranges).all()
+    assert (errors.tracer <= 0.01 * abs(data.tracer)).all()
+    assert 0 < errors.rain.max() <= 0.5
+    assert ((found.rain == 0) == (data.rain == 0)).all()
+
+
 @pytest.mark.parametrize("path", sorted(HERE.glob("fixtures/store_v*")), ids=lambda path: path.name)
 def test_a_stored_store_opens_and_goes_on(path):
     expected = xr.decode_cf(stores.DATASET)

@@ -159,3 +159,15 @@ def _check_change(
     if lost > MUCH * change:
         name = repr(model.dims[axis]) if origin_of(model).labels else axis
         warn_lost(target, f"the data's change along axis {name}", lost, change)
+
+
+def level_axes(shape: Sequence[int]) -> list[int]:
+    """Return the axes that are not a map's or a picture's. A short last one is of channels.
+
+    >>> level_axes((24, 37, 90, 180)), level_axes((480, 640, 3))
+    ([0, 1], [2])
+    """
+    order = len(shape)
+    if order > 2 and 2 * shape[-1] <= min(shape[-3:-1]):
+        return [*range(order - 3), order - 1]
+    return list(range(order - 2))

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tensorsketch._run.compare.report import AxisErrors, ComparedVariable, Comparison
+from tensorsketch._run.compare.report import AxisErrors, ComparedVariable, Comparison, bound_text
+from tensorsketch_backends import Array
 
 from .canvas import bands, new_figure, text
 
@@ -36,7 +37,12 @@ def plot_comparison(found: Comparison) -> "Figure":
 def _draw(band: "SubFigure", key: str, own: ComparedVariable) -> None:
     dims = [dim for dim, along in own.along.items() if len(along["rmse"]) > 1][-_MOST_AXES:]
     dims = dims or list(own.along)[:1]
-    band.suptitle(text(f"{key}: bias {own.bias:.3g}, {own.zeros_changed:,} zeros changed"))
+    facts = (
+        bound_text(own.bound) or "no bound",
+        f"bias {own.bias:.3g}",
+        f"{own.zeros_changed:,} zeros changed",
+    )
+    band.suptitle(text(f"{key}: {', '.join(facts)}"))
     top, bottom = band.subplots(2, len(dims), squeeze=False)
     for dim, steps, spectra in zip(dims, top, bottom, strict=True):
         _draw_steps(steps, dim, own)
@@ -57,7 +63,7 @@ def _draw_steps(ax: "Axes", dim: str, own: ComparedVariable) -> None:
     ax.plot(along["std"], color="0.5", marker=marker, label="deviation of the source")
     for kind, colour in (("max_error", "C0"), ("rmse", "C1")):
         if kind in own.bound:
-            ax.axhline(own.bound[kind], color=colour, linestyle="--", label="bound")
+            ax.plot(_bounds(own, dim, own.bound[kind]), color=colour, linestyle="--", label="bound")
     if own.gaps_changed:
         changed, edge = np.flatnonzero(along["gaps_changed"]), ax.get_xaxis_transform()
         ax.plot(changed, 0 * changed, "xC3", transform=edge, clip_on=False, label="gaps changed")
@@ -69,6 +75,15 @@ def _draw_steps(ax: "Axes", dim: str, own: ComparedVariable) -> None:
         ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     ax.locator_params(axis="x", integer=True, nbins=5)
     ax.set_xlabel(text(f"{dim} index"))
+
+
+def _bounds(own: ComparedVariable, dim: str, size: float) -> Array:
+    """Return the loosest bound at each step of an axis."""
+    steps = np.full(len(own.along[dim]["rmse"]), size)
+    if own._shares is None:
+        return steps
+    shares = np.moveaxis(own._shares, list(own.along).index(dim), 0)
+    return steps * shares.reshape(len(shares), -1).max(axis=1)
 
 
 def _draw_spectra(ax: "Axes", dim: str, along: AxisErrors) -> None:

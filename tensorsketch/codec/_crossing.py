@@ -10,7 +10,7 @@ from tensorsketch_backends import Array, Backend
 
 from ._integers import type_for
 
-_DOUBLE, _PLACE = np.dtype("float64"), np.dtype("int32")
+_PLACE = np.dtype("int32")
 _FEWEST_CELLS = 4096  # that are worth narrowing or sampling on a device
 _SAMPLE_STRIDE = 64
 _MOST_IN_BYTES = (0, 2**7 - 1, 2**15 - 1)  # the largest size that 0, 1 and 2 bytes hold
@@ -78,7 +78,10 @@ def is_too_small(backend: Backend, dtype: DType, low: float, high: float) -> boo
 def true_zeros(backend: Backend, tile: Array) -> tuple[float, float]:
     """Return the least and the greatest of the cells that a device takes as 0."""
     zeros = tile[tile == 0]
-    if not zeros.shape[0] or not backend.supports(_DOUBLE):
+    if not zeros.shape[0]:
         return 0.0, 0.0
-    exact = backend.load(zeros, _DOUBLE)
-    return float(backend.xp.min(exact)), float(backend.xp.max(exact))
+    bits, sign = backend.bits(zeros), -(1 << 8 * backend.dtype_of(zeros).itemsize - 1)
+    if not bool(backend.xp.any((bits != 0) & (bits != sign))):
+        return 0.0, 0.0
+    exact = backend.to_host(zeros)  # a device may also flush them as it widens them
+    return float(exact.min()), float(exact.max())

@@ -23,6 +23,13 @@ def _suits_single(dtype: DType, low: float, high: float) -> bool:
     return dtype != DOUBLE and max(-low, high) < largest and high - low > 1e-30
 
 
+def centre_of(sample: Array) -> float:
+    """Return the mean of some values, or their median if rare peaks take the mean far from most."""
+    mean = float(np.mean(sample / np.float64(1 << 14)) * (1 << 14))  # a plain sum could overflow
+    low, median, high = np.sort(sample)[np.arange(1, 4) * len(sample) // 4].tolist()
+    return mean if low <= mean <= high else float(median)
+
+
 @dataclasses.dataclass(frozen=True)
 class Frame:
     """A tile's range and mean. Its working values are (value - mean) / unit."""

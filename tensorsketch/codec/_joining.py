@@ -1,4 +1,7 @@
-"""Choose which modes of a piece share a wavelet pyramid, if any, by a sample of coefficients."""
+"""Try, on a sample, transforms of a piece that no choice of one mode at a time would reach.
+
+Those are a wavelet pyramid of some modes, and no transform at all, which suits stars on a dark sky.
+"""
 
 import functools
 import itertools
@@ -25,11 +28,12 @@ _NEAR, _NEAR_IN_ALL = 1.1, 1.15
 # stays apart. Between, both are tried.
 _ALIKE, _UNLIKE = 1.3, 1.9
 _SAVING = 0.08  # of the bytes: a pyramid is slower to code, so must save so much
+_SCATTERED = 1.2  # times its guess, which the coder takes for peaks that lie anywhere
 _SAMPLE = 1 << 17  # coefficients
 
 
 class Trial:
-    """The guessed bytes of one piece, with its own transforms and with pyramids."""
+    """The guessed bytes of one piece, with its own transforms and with others."""
 
     def __init__(
         self, backend: Backend, core: Array, choices: Sequence[Choice], step: float, rmse: float
@@ -43,19 +47,24 @@ class Trial:
         self.size = self._size(core, self._indices) + sum(choice.stored for choice in choices)
 
     def best(self, piece: Array, effort: Effort) -> list[Basis] | None:
-        """Return transforms with a pyramid, if any seem smaller."""
-        sizes = {modes: self._with(piece, modes) for modes in self._sets(piece, effort)}
-        best = min(sizes, key=sizes.__getitem__, default=None)
+        """Return other transforms, if any seem smaller."""
+        own = [choice.basis for choice in self._choices]
+        found = []
+        for modes in self._sets(piece, effort):
+            bases = [Basis(Kind.PYRAMID, b.length) if m in modes else b for m, b in enumerate(own)]
+            found.append((self._with(piece, modes), bases))
+        if len(own) == 2 or any(basis.trivial for basis in own):
+            bases = [Basis(Kind.IDENTITY, basis.length) for basis in own]
+            found.append((_SCATTERED * self._size(piece, self._indices), bases))
+        size, bases = min(found, key=lambda pair: pair[0], default=(math.inf, own))
         wanted = 0 if effort.thorough else _SAVING * max(self.size / 2, self.size - self._errors)
-        if best is None or sizes[best] >= self.size - wanted:
-            return None
-        return [
-            Basis(Kind.PYRAMID, choice.basis.length) if mode in best else choice.basis
-            for mode, choice in enumerate(self._choices)
-        ]
+        return bases if size < self.size - wanted else None
 
     def _sets(self, piece: Array, effort: Effort) -> list[tuple[int, ...]]:
         """Return the sets of modes to try: all that may join, and all but an odd one."""
+        if piece.ndim == 2 and min(piece.shape) >= _pyramid.SHORTEST:  # a map's is quick to try
+            single = [(mode,) for mode, c in enumerate(self._choices) if c.wavelets < 1 - _SAVING]
+            return [(0, 1), *single]
         alone = {mode: c.wavelets for mode, c in enumerate(self._choices) if c.wavelets < _NEAR}
         modes, sets = tuple(alone), [tuple(alone)]
         if len(modes) > 2 and effort.thorough:

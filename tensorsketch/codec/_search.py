@@ -119,7 +119,7 @@ class _Search:
             self._refine_step(self._cores)
 
     def worth_finishing(self) -> list["_Search"]:
-        """Return this search, or the same with pyramids, or both, or none if the rival wins."""
+        """Return this search, or one with other transforms, or both, or none if the rival wins."""
         task, backend = self._task, self._backend
         if not task.effort.sweeps:
             return [self]
@@ -128,12 +128,12 @@ class _Search:
         if not task.effort.thorough and sum(t.size for t in trials) > _FAR_BEHIND * task.rival:
             return []
         other = copy.copy(self) if task.effort.thorough else self
-        other._cores, other._bases = list(self._cores), list(self._bases)
+        before, other._cores, other._bases = self._bases, list(self._cores), list(self._bases)
         for number, (box, trial) in enumerate(zip(self._boxes, trials, strict=True)):
             piece = backend.load(task.work[box], task.frame.working)
             if bases := trial.best(piece, task.effort):
                 other._cores[number], other._bases[number] = forward(backend, piece, bases), bases
-        if not any(map(joint, other._bases)):
+        if other._bases == before:
             return [self]
         other._refine_step(other._cores)
         return [self] if other is self else [self, other]

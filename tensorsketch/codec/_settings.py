@@ -54,7 +54,7 @@ class Settings:
             effort=checks.choice("effort", effort, EFFORTS),
             missing_values=_numbers("missing_values", missing_values),
             valid_range=_limits(valid_range),
-            keep=_numbers("keep", keep),
+            keep=_numbers("keep", () if keep is None else keep),
         )
 
     @property

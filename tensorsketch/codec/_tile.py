@@ -19,7 +19,7 @@ from ._bytes import Reader, Writer
 from ._crossing import is_too_small, true_zeros
 from ._effort import Effort
 from ._floor import floor_of
-from ._frame import DOUBLE, Frame
+from ._frame import DOUBLE, Frame, centre_of
 from ._missing import gaps_in
 from ._outliers import Outliers, are_alike, usual_range
 from ._quantiser import sample_of
@@ -228,9 +228,9 @@ def _ways(
     if size * dtype.itemsize < _FEWEST_BYTES:
         return []
     cells, found = size - (0 if free is None else int(backend.xp.count_nonzero(free))), []
-    mean = float(np.mean(sample_of(backend, tile, 4096) / np.float64(1 << 14)) * (1 << 14))
+    centre = centre_of(sample_of(backend, tile, 4096))
     guess = _predicted.guess_size(tile, low, high, bound) if size >= _FEWEST_GUESSED else math.inf
-    if frame := Frame.of(backend, dtype, low, high, min(max(mean, low), high), bound):
+    if frame := Frame.of(backend, dtype, low, high, min(max(centre, low), high), bound):
         rival = math.inf if has_floor else guess  # a transform may still win without the floor
         task = Task(backend, frame, frame.enter(backend, tile), free, cells, bound, effort, rival)
         found = _shortest(task)

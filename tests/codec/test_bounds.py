@@ -293,3 +293,9 @@ def test_cells_outside_a_valid_range_stay_there():
     assert 0 < abs(back - data).max() <= 0.1 * np.ptp(data[data <= 1])
     with pytest.raises(ValueError, match="valid_range is empty"):
         ts.codec.encode(data, rmse=1, valid_range=(2, 1))
+
+
+def test_a_least_value_that_a_device_takes_as_zero_is_still_the_least(backend):
+    array = np.linspace(8e-45, 2e-32, 550, dtype="f4")
+    stream = ts.codec.encode(backend.from_host(array), max_error=1e-35, effort="best")
+    assert ts.codec.decode(stream).min() >= array.min() > 0

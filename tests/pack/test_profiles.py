@@ -78,7 +78,7 @@ def test_compare_holds_each_level_to_its_own_bound():
     ts.pack(source, "s.zarr", max_error=0.01, relative_to="std", per="level")
     source.q[2, 4, 5, 6] *= 1.5
     (problem,) = ts.compare(source, "s.zarr").problems
-    assert "q is not within its own bound at level=4" in problem
+    assert "q is not within its own bound at index level=4" in problem
 
 
 def test_a_labelled_array_gives_the_bounds():
@@ -129,3 +129,50 @@ def test_moved_zeros_give_a_warning():
     rain = (humidity().ps - 3).clip(min=0)
     with pytest.warns(ts.VariationWarning, match=r"zeros are no longer 0.*keep=\[0\]"):
         ts.pack(rain, "s.zarr", max_error=0.1)
+
+
+@pytest.mark.parametrize("form", ["last", "bare"])
+def test_levels_are_found_last_and_with_no_name(form):
+    data = humidity().q
+    data, dim = (
+        (data.values, "dim_1") if form == "bare" else (data.transpose(..., "level"), "level")
+    )
+    with pytest.warns(ts.VariationWarning, match=f"steps of {dim}"):
+        ts.pack(data, "s.zarr", rmse=0.01, relative_to="std")
+    assert f"steps of {dim}" in ts.compare(data, "s.zarr").notes[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_edge_of_a_scan_is_no_flattened_level():
+    scan = np.zeros((30, 30, 30))
+    scan[3:27, 5:25, 5:25], scan[2, 15, 15] = 100 + 20 * normal((24, 20, 20)), 1
+    ts.pack(xr.DataArray(scan, dims=["x", "y", "z"]), "s.zarr", rmse=1, keep=[0])
+
+
+def test_a_level_that_does_not_vary_is_told():
+    data = humidity()
+    data.q[:, 4] = 0
+    with pytest.warns(UserWarning, match="does not vary at 1 of the steps"):
+        ts.pack(data.q, "s.zarr", max_error=0.01, relative_to="range", per="level")
+
+
+@pytest.mark.filterwarnings("ignore::tensorsketch.VariationWarning")
+def test_an_earlier_bound_adds_to_each_levels():
+    data, each = humidity()[["q"]], {"max_error": 0.01, "relative_to": "range", "per": "level"}
+    ts.pack(data, "first.zarr", max_error=1e-3)
+    own = ts.pack("first.zarr", "s.zarr", **each).variables["q"]
+    bounds = 1e-3 + own.bound["max_error"] * np.array(own.per["shares"])
+    assert (errors(data, "max_error") <= bounds).all()
+    assert ts.compare(data, "s.zarr").ok
+    assert ts.compare("first.zarr", "s.zarr").ok
+    data.q[3, 4, 5, 6] += 3e-3
+    assert "level=4" in ts.compare(data, "s.zarr").problems[0]
+
+
+def test_a_dry_run_and_the_plot_show_each_levels_bound():
+    data, each = humidity().q, {"max_error": 0.01, "relative_to": "range", "per": "level"}
+    guess = ts.pack(data, "s.zarr", dry_run=True, **each).variables["q"].per
+    own = ts.pack(data, "s.zarr", **each).variables["q"]
+    np.testing.assert_allclose(np.log10(guess["shares"]), np.log10(own.per["shares"]), atol=0.3)
+    drawn = ts.plot(ts.compare(data, "s.zarr")).axes[1].lines[3].get_ydata()
+    np.testing.assert_allclose(drawn, 0.01 * np.ptp(data.values, axis=(0, 2, 3)), rtol=1e-3)

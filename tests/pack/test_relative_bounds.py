@@ -112,3 +112,48 @@ def test_a_first_step_with_no_variation_gives_a_warning():
     dry = record()[["rain"]].isel(time=[0]) * 0
     with pytest.warns(UserWarning, match="rain does not vary.*appended will be lossless"):
         ts.pack(dry, "s.zarr", max_error=0.01, relative_to="range")
+
+
+def packed_rain(name, steps, scale, offset=0.0):
+    """Write some steps as packed integers, and return them as xarray reads them."""
+    rain = np.maximum(20 * record().wind / 10, 0).rename("rain").isel(time=steps)
+    packing = {"dtype": "i2", "_FillValue": -32768, "scale_factor": scale, "add_offset": offset}
+    rain.to_netcdf(name, encoding={"rain": packing})
+    return xr.load_dataset(name).rain
+
+
+@pytest.mark.filterwarnings("ignore:.*needs another type")
+@pytest.mark.parametrize("append", [False, True])
+@pytest.mark.parametrize("offsets", [(0, 0), (23.1, 25.3)])
+def test_dry_cells_stay_in_files_that_are_packed_differently(append, offsets):
+    parts = [
+        packed_rain("a.nc", slice(6), 0.00731, offsets[0]),
+        packed_rain("b.nc", slice(6, None), 0.000811, offsets[1]),
+    ]
+    ts.pack("a.nc" if append else "*.nc", "s.zarr", max_error=0.2, keep=[0])
+    if append:
+        ts.pack("b.nc", "s.zarr", append=True)
+    for part in parts:
+        found, dry = xr.open_zarr("s.zarr").rain.sel(time=part.time).values, part == part.min()
+        assert abs(found - part).max() <= 0.2
+        np.testing.assert_array_equal(found == found[dry.values][0], dry)
+        assert abs(found[dry.values][0]) < 0.004
+    assert ts.compare("*.nc", "s.zarr").ok
+
+
+@pytest.mark.filterwarnings("ignore:.*needs another type")
+def test_an_append_that_the_codes_cannot_hold_to_a_share_makes_floats():
+    parts = [packed_rain("a.nc", slice(6), 0.01), packed_rain("b.nc", slice(6, None), 0.0013)]
+    ts.pack("a.nc", "s.zarr", **BY_VALUE)
+    ts.pack("b.nc", "s.zarr", append=True)
+    source = xr.concat(parts, "time")
+    assert (abs(xr.open_zarr("s.zarr").rain - source) <= 0.01 * source).all()
+
+
+@pytest.mark.parametrize("bound", [BY_VALUE, {"max_error": 0.2, "keep": [0]}], ids=str)
+def test_packing_that_would_lose_zeros_is_told_with_a_remedy(bound):
+    source = packed_rain("a.nc", slice(None), np.float32(0.01), np.float32(30))
+    with pytest.warns(UserWarning, match="packed integers.*open_dataset"):
+        ts.pack("a.nc", "codes.zarr", **bound)
+    ts.pack(source, "s.zarr", **bound)
+    np.testing.assert_array_equal(xr.open_zarr("s.zarr").rain == 0, source == 0)

@@ -64,12 +64,15 @@ class Cells(NamedTuple):
     missing, invalid, unwritten : array
         Which cells are a declared fill, are outside the valid range, or are NetCDF's default fill.
         Some readers take the last two for values.
+    step : float
+        Between the values of two codes, if they are packed integers.
     """
 
     values: Array
     missing: Array = np.False_
     invalid: Array = np.False_
     unwritten: Array = np.False_
+    step: float = 0.0
 
 
 def _numbers(attrs: Mapping[str, Any], *names: str) -> list[Any]:
@@ -178,7 +181,8 @@ class Meaning:
         unwritten = np.False_ if self.default_fill is None else codes == self.default_fill
         if self.precision:
             codes = codes.astype(np.result_type(codes, float)) * self.scale + self.offset
-        return Cells(np.asarray(codes), missing, invalid, unwritten)
+        step = abs(self.scale) if self.precision and self.codes.kind in "iu" else 0.0
+        return Cells(np.asarray(codes), missing, invalid, unwritten, step)
 
     def nanoseconds(self, cells: Cells, other: Clock) -> tuple[Array, float]:
         """Return times since another clock's start, and how far rounding may have moved them."""

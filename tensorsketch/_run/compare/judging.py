@@ -13,7 +13,7 @@ from tensorsketch._data.labels import BOUNDS
 from tensorsketch._data.units import plain_units
 from tensorsketch._execute.progress import Progress
 from tensorsketch._model.model import Model
-from tensorsketch._model.variation import MUCH
+from tensorsketch._model.variation import MUCH, level_axes
 from tensorsketch.io._stores.ledger import KEY
 
 from .contents import Contents
@@ -114,9 +114,9 @@ class Judge:
         dated = [n for n, c in enumerate(coordinates) if c and c.meaning.clock and c.shape != (1,)]
         share, axis = _share_left(sources, seen), next(iter(dated), 0)
         account = self._accounts.get(path, {})
-        steps, samples = _steps_of(account.get("per"), seen, share), _samples(seen, sources, places)
+        steps, samples = _steps_of(account, seen, sources), _samples(seen, sources, places)
         along = {own: Sums(length) for own, length in enumerate(seen.shape or (1,))}
-        tally = Tally(along, share, _kept(account, sources, seen))
+        tally = Tally(along, share, account.get("asked", {}).get("keep", ()))
         try:
             measure(array, seen, places, self._files, advance, tally, steps, samples)
         except Unreadable as error:
@@ -153,8 +153,9 @@ class Judge:
             )
         elif steps is not None:
             self._judge_steps(path, sources, steps)
+        shares = None if steps is None else steps.shares
         self.variables[path] = dataclasses.replace(
-            own, ok=len(self.problems) == before, bound=bound
+            own, ok=len(self.problems) == before, bound=bound, _shares=shares
         )
 
     def _judge_steps(self, path: str, sources: Sequence[Seen], steps: Steps) -> None:
@@ -167,7 +168,7 @@ class Judge:
                 sides = zip(seen.dims, place, steps.shares.shape, strict=True)
                 where = ", ".join(f"{dim}={step}" for dim, step, length in sides if length > 1)
                 self.problems.append(
-                    f"{path} is not within its own bound at {where}: the largest error is "
+                    f"{path} is not within its own bound at index {where}: the largest error is "
                     f"{own.max_error:.4g}, and the RMSE {own.rmse:.4g}"
                 )
                 return
@@ -220,13 +221,21 @@ def _recorded(array: Seen) -> dict[str, float]:
     return {kind: float(array.attrs[name]) for kind, name in BOUNDS.items() if name in array.attrs}
 
 
-def _steps_of(per: Mapping[str, Any] | None, seen: Seen, share: float) -> Steps | None:
-    """Return empty tallies, if the store's record gives some steps a bound of their own."""
-    if not per:
+def _steps_of(account: Mapping[str, Any], seen: Seen, sources: Sequence[Seen]) -> Steps | None:
+    """Return empty tallies, if the store's record gives some steps a bound of their own.
+
+    Their shares are of the store's own bound. All may also have the error of an earlier packing.
+    """
+    if not (per := account.get("per")):
         return None
     order = [per["dims"].index(dim) for dim in seen.dims if dim in per["dims"]]
     sides = [n if dim in per["dims"] else 1 for dim, n in zip(seen.dims, seen.shape, strict=True)]
-    return Steps(np.transpose(per["shares"], order).reshape(sides), share)
+    shares = np.transpose(per["shares"], order).reshape(sides)
+    used = max((n for source in sources for n in _recorded(source).values()), default=0.0)
+    own, left = max(account["bound"].values()), max(_recorded(seen).values(), default=0.0) - used
+    if left > own:
+        shares = (shares * own + left - own) / left
+    return Steps(shares, _share_left(sources, seen))
 
 
 def _share_left(sources: Sequence[Seen], store: Seen) -> float:
@@ -279,18 +288,6 @@ def _other_meaning(source: Seen, store: Seen) -> str | None:
     return None
 
 
-def _kept(
-    account: Mapping[str, Any], sources: Sequence[Seen], store: Seen
-) -> tuple[Sequence[float], float]:
-    """Return the values that a store says it keeps, and how near to one its nearest code is."""
-    values = account.get("asked", {}).get("keep", ())
-    if not store.meaning.precision:
-        return values, 0.0
-    if store.meaning.codes.kind == "f":  # unpacking rounds, so that no value is met exactly
-        return (), 0.0
-    return values, min(abs(own.meaning.scale) for own in (store, *sources)) / 2
-
-
 def _samples(store: Seen, sources: Sequence[Seen], places: Sequence[Place]) -> list[Fibres]:
     """Return an empty sample along each axis, if the array is data that has numbers."""
     is_data = not any(own.is_label or own.meaning.is_text for own in (store, *sources))
@@ -333,13 +330,14 @@ def _with_detail(
 def _flattened(path: str, own: ComparedVariable) -> list[str]:
     """Tell of levels or channels whose errors are large beside their own variation."""
     notes = []
-    for dim, along in list(own.along.items())[:-2]:  # the last two are a map's or a picture's
+    axes = list(own.along.items())
+    for dim, along in (axes[n] for n in level_axes([len(along["std"]) for _, along in axes])):
         with np.errstate(all="ignore"):
             shares = np.where(along["std"] > 0, along["rmse"] / along["std"], 0)
         if count := int((shares > MUCH).sum()):
             step = int(np.nanargmax(shares))
             notes.append(
                 f"{path} has lost much of its variation at {count:,} of {len(shares):,} steps of "
-                f"{dim}: at {dim}={step} the RMSE is {shares[step]:.3g} times the deviation"
+                f"{dim}: at index {step} the RMSE is {shares[step]:.3g} times the deviation"
             )
     return notes

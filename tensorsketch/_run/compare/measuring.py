@@ -55,8 +55,8 @@ class Tally:
     ----------
     along : dict
         The `Sums` along some axes.
-    kept : tuple
-        Values that must be in the same cells of both, and how near to one a cell that has it is.
+    kept : sequence
+        Values that must be in the same cells of both.
     kept_changed : int
         The cells that have one of those in only the source or only the store.
     revalued : int
@@ -73,7 +73,7 @@ class Tally:
 
     along: dict[int, Sums]
     share: float = 0.0
-    kept: tuple[Sequence[float], float] = ((), 0.0)
+    kept: Sequence[float] = ()
     kept_changed: int = 0
     total: float = 0.0
     zeros: int = 0
@@ -94,7 +94,7 @@ class Tally:
     ) -> None:
         """Count the source's cells, the store's and their errors, at some steps of each axis."""
         counted = np.isfinite(errors)
-        plain = counted.all() and not any(map(np.any, (*ours[1:], *theirs[1:])))
+        plain = counted.all() and not any(map(np.any, (*ours[1:4], *theirs[1:4])))
         if not plain:
             gaps = [cells.missing | (cells.values != cells.values) for cells in (ours, theirs)]
             doubtful, both = ours.invalid | ours.unwritten, ~gaps[0] & ~gaps[1]
@@ -127,9 +127,11 @@ class Tally:
                 sums.norms[steps] = np.hypot(sums.norms[steps], unit * np.sqrt(squares))
             self.total += float(errors.real.sum())
         if ours.values.dtype.kind in "biufc":
-            self.zeros += _changed(ours, theirs, counted, 0, 0)
-            values, near = self.kept
-            self.kept_changed += sum(_changed(ours, theirs, counted, v, near) for v in values)
+            self.zeros += int(
+                np.count_nonzero(((ours.values == 0) != (theirs.values == 0)) & counted)
+            )
+            for value in self.kept:
+                self.kept_changed += int(np.count_nonzero(_moved(ours, theirs, value) & counted))
         if self.share:
             own = np.abs(ours.values.astype(np.result_type(ours.values, float)))
             peak = float((sizes - self.share * np.where(np.isfinite(own), own, 0)).max())
@@ -137,12 +139,15 @@ class Tally:
         self.rounding = max(self.rounding, rounding)
 
 
-def _changed(ours: Cells, theirs: Cells, counted: Array, value: float, near: float) -> int:
-    """Return how many cells have a value in only one of the two."""
+def _moved(ours: Cells, theirs: Cells, value: float) -> Array:
+    """Return the cells that have a value in only one. Packed integers have its nearest code."""
     first, second = (
-        abs(own.values - value) < near if near else own.values == value for own in (ours, theirs)
+        abs(own.values - value) <= own.step / 2 if own.step else own.values == value
+        for own in (ours, theirs)
     )
-    return int(np.count_nonzero((first != second) & counted))
+    if ours.step and not theirs.step:  # the code's own value is kept
+        return first & (abs(theirs.values - ours.values) > ours.step / 2)
+    return first != second
 
 
 class Steps:

@@ -54,6 +54,7 @@ class ComparedVariable:
     along: dict[str, "AxisErrors"] = dataclasses.field(
         default_factory=dict, repr=False, compare=False
     )
+    _shares: Array | None = dataclasses.field(default=None, repr=False, compare=False)  # of `bound`
     _units: str = dataclasses.field(default="", repr=False, compare=False)
 
 

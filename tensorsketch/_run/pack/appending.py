@@ -31,8 +31,9 @@ from .creating import first_plan, is_coded
 from .destination import Destination, Outcome, Task, Written, new_account
 from .documents import OF_WORDS, Documents
 from .exact import SMALL
+from .keeping import coarsest_step, lost_value
 from .layout import Index, Layout, reading_axis
-from .plan import Errors, Plan, errors_between
+from .plan import Errors, Plan, rounding_error
 from .profiles import Profile
 from .request import Request
 from .sources import as_stored, whole_values
@@ -112,7 +113,8 @@ class Extension(Destination):
             if not field.repeatable:  # what does not fit is refused when it comes
                 return True
             blocks = field.stored_blocks(field.axis, WHOLE, 0)
-        room = _ROUNDING_SHARE * self._bound(key)[1] if self._store.is_coded(key) else 0
+        asked, room = self._rounding_room(key)
+        kind = "relative_error" if asked.target.kind == "relative_error" else "max_error"
         with reading(self._source.name):
             for block in blocks:
                 try:
@@ -121,9 +123,19 @@ class Extension(Destination):
                     return False
                 if meant is not None:
                     found = conversion.target.encoding.decode(codes, quietly=True)
-                    if not room or errors_between(meant, found).max_error > room:
+                    if not room or rounding_error(kind, meant, found) > room:
+                        return False
+                    if lost_value(asked.keep, conversion, meant, found) is not None:
                         return False
         return True
+
+    def _rounding_room(self, key: str) -> tuple[Settings, float]:
+        """Return what is asked of a variable, and how far rounding may move any of its cells."""
+        if not self._store.is_coded(key):
+            return Settings(Target(max_error=0)), 0.0
+        asked, bound = self._bound(key)
+        profile = Profile.from_json(self._store.ledger.variables.get(key, Account(0)).per)
+        return asked, _ROUNDING_SHARE * bound * (profile.shares.min() if profile else 1)
 
     def _add(self, key: str) -> None:
         """Plan a variable that the store did not have."""
@@ -401,7 +413,10 @@ class _Planner:
         plan, shards = self.common, self.common.layout.shards
         layout = dataclasses.replace(plan.layout, axis=reading_axis(field, dict(enumerate(shards))))
         conversion = Conversion(source, plan.conversion.target)
-        return dataclasses.replace(plan, layout=layout, conversion=conversion, origin=origin)
+        step = coarsest_step(field, source)
+        return dataclasses.replace(
+            plan, layout=layout, conversion=conversion, origin=origin, source_step=step
+        )
 
     def lossless(self, field: Field) -> Plan:
         """Return that of the store's own cells."""

@@ -97,7 +97,9 @@ class Bounds:
             checks.is_sequence(own) and all(isinstance(d, str) for d in own)
             for own in dims.values()
         ):
-            raise TypeError(f"per must name axes, such as 'level', not {per!r}")
+            raise TypeError(
+                f"per must name axes, such as 'level' or a bare array's 'dim_1', not {per!r}"
+            )
         if dims and not (
             set(measures.values()) - {"value"} or any(s.target.tol for s in named.values())
         ):

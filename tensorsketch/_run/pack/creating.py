@@ -16,6 +16,7 @@ from .bounds import OF_DATA, Asked, recorded_bound, with_bound
 from .destination import Destination, Outcome, Task, new_account
 from .documents import Documents
 from .exact import SMALL
+from .keeping import coarsest_step, warn_of_packing
 from .layout import Layout, check_sides
 from .plan import Plan
 from .request import Request
@@ -98,4 +99,9 @@ def first_plan(
     bound = math.inf if settings.target.relative else settings.target.bound
     origin = (0,) * len(field.shape)
     plan = Plan(key, layout, conversion, settings, bound, origin, by_layer, by_name=asked.by_name)
-    return dataclasses.replace(plan, per=asked.per, shares=asked.shares, dims=variable.axes)
+    if settings.target.bound:
+        warn_of_packing(key, conversion.target, settings.keep, plan.kind == "relative_error")
+    step = coarsest_step(field, conversion.source)
+    return dataclasses.replace(
+        plan, per=asked.per, shares=asked.shares, dims=variable.axes, source_step=step
+    )

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tensorsketch_backends import Array
 from .creating import NewStore
 from .layout import Index, Layers, cut_by
 from .plan import Errors, Plan
+from .profiles import profile_of
 from .report import PackedVariable, PackReport
 from .sources import dense_field
 from .variation import layer_census
@@ -76,6 +78,16 @@ def _bounds_to_try(asked: float, spread: Spread) -> list[float]:
     return list(dict.fromkeys([*(unit * factor for factor in factors), 0.0]))
 
 
+def _profile(plan: Plan, starts: Sequence[Index], shares: Sequence[float]) -> dict[str, Any] | None:
+    """Return the shares of the bound as a report has them. A step with no sample has 0."""
+    found = plan.shares
+    if plan.per:
+        places = np.array(starts) * np.isin(np.arange(len(plan.dims)), plan.per)
+        found = np.zeros(places.max(axis=0) + 1)
+        np.maximum.at(found, tuple(places.T), shares)
+    return profile.as_json() if (profile := profile_of(found, plan.dims)) else None
+
+
 def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -> PackedVariable:
     """Return a variable's report, with the sizes and errors that its sample suggests."""
     chunks, census = _sample(field, plan)
@@ -93,7 +105,7 @@ def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -
     elif plan.target.relative:
         plan = plan.measured(census)
     asked, sample = plan.bound, [cells for _, cells in chunks]
-    rows, found = [], own
+    rows, found, per = [], own, _profile(plan, [at for at, _ in chunks], shares)
     for tried in _bounds_to_try(asked, census.spread):
         if plan.kind == "relative_error" and tried >= 1:
             continue
@@ -108,6 +120,6 @@ def _sampled(own: PackedVariable, field: Field, plan: Plan, source_bytes: int) -
             largest, rmse, *_ = functools.reduce(Errors.joined, (errors for _, errors in coded))
             before = cells and round(per_cell * cells)
             found = PackedVariable(
-                own.shape, field.dtype.name, before, after, bound, own.exact, largest, rmse
+                own.shape, field.dtype.name, before, after, bound, own.exact, largest, rmse, per=per
             )
     return dataclasses.replace(found, estimates=rows)

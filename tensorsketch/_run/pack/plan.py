@@ -22,6 +22,7 @@ from tensorsketch.io._stores.grid import Naming
 from tensorsketch_backends import Array, Backend, backend_of
 
 from .exact import looks_like_labels
+from .keeping import kept_codes, lost_value
 from .layout import Index, Layout, cut_by
 
 _SAMPLE = 4096  # cells of a chunk
@@ -111,6 +112,8 @@ class Plan:
         Of `bound`, for each step along some axes. They broadcast to the store's variable.
     dims : tuple
         The names of its axes, if it is new.
+    source_step : float
+        Between the codes of the source's most coarsely packed file, or 0.
     """
 
     key: str
@@ -128,6 +131,7 @@ class Plan:
     per: tuple[int, ...] = ()
     shares: Array | None = None
     dims: tuple[str, ...] = ()
+    source_step: float = 0.0
 
     @property
     def encoding(self) -> Encoding:
@@ -186,9 +190,7 @@ class Plan:
     def _lossy(self, bound: float, truth: Array) -> Settings:
         """Return the settings for the codes of some values, with room for their unpacking."""
         store = self.encoding
-        keep = [(value - store.offset) / store.scale for value in self.asked.keep]
-        if store.unpacked is not None and self.conversion.target.dtype.kind != "f":
-            keep = [round(code) for code in keep]
+        keep = kept_codes(self.asked.keep, self.conversion.target, truth, self.source_step)
         if self.kind != "relative_error":
             settings = self.for_codes(bound - _rounding(store, truth))
         elif store.offset:  # a share of a code is then no share of its value
@@ -199,25 +201,21 @@ class Plan:
             share = bound - (3 * epsilon(store.unpacked) if store.unpacked else 0)
             target = Target(max_error=max(0.0, share), relative_to="value")
             settings = dataclasses.replace(self.for_codes(0), target=target)
-        return dataclasses.replace(settings, keep=tuple(keep))
+        return dataclasses.replace(settings, keep=keep)
 
     def _after_conversion(self, truth: Array, values: Array, bound: float) -> float:
         """Return what is left of the bound once values are rounded to the store's codes."""
-        if self.kind == "relative_error":
-            spent = _largest_share(on_host(truth), on_host(values))
-        else:
-            spent = getattr(errors_between(truth, values), self.kind)
+        spent = rounding_error(self.kind, truth, values)
         if not spent <= bound:
             raise ValueError(
                 f"{self.key} does not fit the store: its type and packing there would add an "
                 f"error of {spent:.3g}, past the bound of {bound:.3g}"
             )
-        for value in self.asked.keep:
-            if ((on_host(truth) == value) != (on_host(values) == value)).any():
-                raise ValueError(
-                    f"{self.key} does not fit the store: its type and packing there would not "
-                    f"keep the value {value:g}"
-                )
+        if (value := lost_value(self.asked.keep, self.conversion, truth, values)) is not None:
+            raise ValueError(
+                f"{self.key} does not fit the store: its type and packing there would not "
+                f"keep the value {value:g}"
+            )
         return (bound - spent) / (1 + spent * (self.kind == "relative_error"))
 
     def coded(self, stored: Array, bound: float, backend: Backend) -> tuple[bytes, Errors]:
@@ -258,8 +256,11 @@ def _with_zeros(errors: Errors, truth: Array, found: Array) -> Errors:
     return errors._replace(zeros=zeros, moved_zeros=moved)
 
 
-def _largest_share(truth: Array, found: Array) -> float:
-    """Return the largest error as a share of its cell. A gap in only one of them is infinite."""
+def rounding_error(kind: str, truth: Array, found: Array) -> float:
+    """Return the error that a kind of bound limits. A gap in only one of them is infinite."""
+    if kind != "relative_error":
+        return float(getattr(errors_between(truth, found), kind))
+    truth, found = on_host(truth), on_host(found)
     same = (truth == found) | (np.isnan(truth) & np.isnan(found))
     wide = truth[~same].astype(np.result_type(truth, float))
     with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from tensorsketch._base.arrays import CPU, on_host
 from tensorsketch._base.errors import VariationWarning, warn
 from tensorsketch._data.encoding import Encoding
 from tensorsketch._linalg.measures import Spread
-from tensorsketch._model.variation import MUCH, warn_lost
+from tensorsketch._model.variation import MUCH, level_axes, warn_lost
 from tensorsketch.codec._far import Census
 from tensorsketch.codec._settings import spread_of
 from tensorsketch_backends import Array, Backend, backend_of
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 _SAMPLE, _LEVEL_SAMPLE = 1 << 14, 1 << 10  # cells
 _MOST_LEVELS = 200
-_MANY_ZEROS, _MOVED = 0.1, 0.1  # shares of the cells, and of the zeros, above which it warns
+_MANY_ZEROS, _MOVED = 0.05, 0.03  # shares of the cells, and of the zeros, above which it warns
 _SUITED = 4  # times the least variation that a bound suits: some level must have so much
 
 
@@ -58,18 +58,21 @@ def rough_spread(plan: Plan, layer: Array, errors: Errors) -> Spread:
 
 def flattened(plan: Plan, layer: Array, errors: Errors) -> tuple[str, int, int] | None:
     """Return an axis whose steps one bound does not all suit, and how many of how many fail."""
-    if plan.shares is not None or plan.kind == "relative_error" or not errors.rmse:
+    if not plan.dims or plan.shares is not None or plan.kind == "relative_error" or not errors.rmse:
         return None
     encoding = plan.conversion.source.encoding
-    for axis, dim in enumerate(plan.dims[:-2]):  # the last two are a map's or a picture's
-        count = layer.shape[axis]
-        if not 1 < count <= _MOST_LEVELS or dim.lower() in ("time", "t") or dim.startswith("dim_"):
+    for axis in level_axes(layer.shape):
+        count, dim = layer.shape[axis], plan.dims[axis]
+        if not 1 < count <= _MOST_LEVELS or dim.lower() in ("time", "t", "dim_0"):
             continue
         step = math.ceil((math.prod(layer.shape) / count / _LEVEL_SAMPLE) ** (1 / (layer.ndim - 1)))
         box = tuple(slice(None, None, 1 if other == axis else step) for other in range(layer.ndim))
         sample = np.moveaxis(on_host(layer[box]), axis, 0)
         spreads = np.array([_measured(spread_of, encoding, level).std for level in sample])
-        flat = (spreads > 0) & (MUCH * spreads < errors.rmse)
+        # A step that is mostly one value, as the edge of a scan is, has little error.
+        rows = np.sort(np.ma.getdata(sample).reshape(count, -1))
+        is_sparse = (rows == rows[:, rows.shape[1] // 2, None]).mean(axis=1) > 0.5
+        flat = (spreads > 0) & (MUCH * spreads < errors.rmse) & ~is_sparse
         if flat.any() and MUCH * spreads.max() > _SUITED * errors.rmse:
             return dim, int(flat.sum()), count
     return None
@@ -107,6 +110,13 @@ def warn_if_lost(plan: Plan, errors: Errors, spreads: Sequence[Spread]) -> None:
         warn(
             f"{key} does not vary, so {plan.target} is a bound of 0, and steps that are appended "
             "will be lossless too. If they may vary, give a bound in the data's units",
+            UserWarning,
+        )
+    elif plan.per and plan.shares is not None and not plan.shares.all():
+        warn(
+            f"{key} does not vary at {np.count_nonzero(plan.shares == 0)} of the steps that per "
+            "names, so their bound is 0, in appends too. If they may vary, give a labelled array "
+            "of bounds in the data's units",
             UserWarning,
         )
     deviation = functools.reduce(Spread.joined, spreads).std

@@ -68,6 +68,12 @@ class Form:
         return self.dtype.kind in "OSTU"
 
     @property
+    def step(self) -> float:
+        """Between the values of two codes, if it is packed integers, and otherwise 0."""
+        is_packed = self.declared.unpacked is not None and self.dtype.kind in "iu"
+        return abs(self.declared.scale) if is_packed else 0.0
+
+    @property
     def gap(self) -> object:
         """What any reader takes for a missing cell, or None if it has no such value."""
         if self.is_text:

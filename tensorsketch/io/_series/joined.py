@@ -144,6 +144,11 @@ class JoinedField(SlicedField):
         """Whether no file gives some of its cells."""
         return self._mosaic.has_gaps
 
+    @property
+    def coarsest_step(self) -> float:
+        """Between two codes of any file that is packed, or 0 if none is."""
+        return max((piece.entry.form.step for piece in self._mosaic.pieces), default=0.0)
+
     def whole(self) -> Array:
         return self._filled(None, slice(0, 1)) if not self.shape else super().whole()
 
