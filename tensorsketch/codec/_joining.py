@@ -23,11 +23,11 @@ from ._learning import SHARPNESS, error_bytes
 
 # Wavelets along one mode may take so many times the bytes of its own transform, and those along all
 # the modes of a pyramid so many together, for it to get a trial.
-_NEAR, _NEAR_IN_ALL = 1.1, 1.15
+_NEAR, _NEAR_IN_ALL = 1.06, 1.12
 # A mode whose roughness is within the first factor of the others' joins them. Beyond the second it
 # stays apart. Between, both are tried.
 _ALIKE, _UNLIKE = 1.3, 1.9
-_SAVING = 0.08  # of the bytes: a pyramid is slower to code, so must save so much
+_SAVING = 0.12  # of the bytes: a pyramid is slower to code, so must save so much
 _SCATTERED = 1.2  # times its guess, which the coder takes for peaks that lie anywhere
 _SAMPLE = 1 << 17  # coefficients
 
@@ -45,26 +45,29 @@ class Trial:
         self._weights = backend.from_host(weights, backend.dtype_of(core))
         self._errors = error_bytes(math.prod(core.shape), rmse / step)
         self.size = self._size(core, self._indices) + sum(choice.stored for choice in choices)
+        self.size *= _SCATTERED if all(choice.basis.trivial for choice in choices) else 1
 
     def best(self, piece: Array, effort: Effort) -> list[Basis] | None:
         """Return other transforms, if any seem smaller."""
         own = [choice.basis for choice in self._choices]
+        wanted = 0 if effort.thorough else _SAVING * max(self.size / 2, self.size - self._errors)
         found = []
         for modes in self._sets(piece, effort):
             bases = [Basis(Kind.PYRAMID, b.length) if m in modes else b for m, b in enumerate(own)]
-            found.append((self._with(piece, modes), bases))
+            found.append(((size := self._with(piece, modes)) + wanted, bases))
+            if size > self.size + wanted / 2 and not effort.thorough:  # more modes would not help
+                break
         if len(own) == 2 or any(basis.trivial for basis in own):
             bases = [Basis(Kind.IDENTITY, basis.length) for basis in own]
             found.append((_SCATTERED * self._size(piece, self._indices), bases))
         size, bases = min(found, key=lambda pair: pair[0], default=(math.inf, own))
-        wanted = 0 if effort.thorough else _SAVING * max(self.size / 2, self.size - self._errors)
-        return bases if size < self.size - wanted else None
+        return bases if size < self.size else None
 
     def _sets(self, piece: Array, effort: Effort) -> list[tuple[int, ...]]:
         """Return the sets of modes to try: all that may join, and all but an odd one."""
         if piece.ndim == 2 and min(piece.shape) >= _pyramid.SHORTEST:  # a map's is quick to try
             single = [(mode,) for mode, c in enumerate(self._choices) if c.wavelets < 1 - _SAVING]
-            return [(0, 1), *single]
+            return [*single, (0, 1)]
         alone = {mode: c.wavelets for mode, c in enumerate(self._choices) if c.wavelets < _NEAR}
         modes, sets = tuple(alone), [tuple(alone)]
         if len(modes) > 2 and effort.thorough:
@@ -72,7 +75,7 @@ class Trial:
         elif len(modes) > 2:
             odd, factor = self._least_alike(piece, modes)
             rest = tuple(mode for mode in modes if mode != odd)
-            sets = sets if factor < _ALIKE else [rest] if factor > _UNLIKE else [modes, rest]
+            sets = sets if factor < _ALIKE else [rest] if factor > _UNLIKE else [rest, modes]
         most = _NEAR_IN_ALL if len(modes) > 1 else 1 - _SAVING / 2
         return [own for own in sets if math.prod(map(alone.__getitem__, own)) < most]
 

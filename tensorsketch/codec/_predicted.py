@@ -80,8 +80,9 @@ def _bits(boxes: Array) -> float:
     """Guess the bits that each integer takes. Boxes of like magnitudes are coded together."""
     lengths = np.frexp(boxes.reshape(len(boxes), -1).astype(float))[1]
     means = lengths.mean(axis=1, keepdims=True)
-    classes = np.broadcast_to(np.ceil(means).astype(int), lengths.shape).ravel()
-    given_class = entropy(classes * (lengths.max() + 1) + lengths.ravel()) - entropy(classes)
+    classes = np.ceil(means).astype(lengths.dtype)
+    both = entropy((classes * (lengths.max() + 1) + lengths).ravel())
+    given_class = both - lengths.shape[1] * entropy(classes.ravel())
     return given_class / lengths.size + float(means.mean())  # past its length, each bit is random
 
 

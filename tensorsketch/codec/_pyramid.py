@@ -10,17 +10,18 @@ Image Process. 1 (1992), for the CDF 9/7 filters and the pyramid.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from tensorsketch._base.arrays import CPU, cut_axis
+from tensorsketch._base.arrays import CPU, count_bytes, cut_axis
 from tensorsketch._linalg.multilinear import mode_product, pad
 from tensorsketch_backends import Array, Backend
 
 SHORTEST = 8  # of a mode that is split
-# A longer mode is faster by lifting steps than by a product. Other devices need few calls.
-_LONGEST_PRODUCT, _LONGEST_ELSEWHERE = 256, 512
+# A product is faster than lifting steps for so many coefficients of a mode, on the host. A longer
+# mode has no matrix. Other devices gain more from few calls, and use one wherever they can.
+_MOST_BY_PRODUCT, _LONGEST_MATRIX = 160, 512
 _LIFTING = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
 _GAIN = 1.149604398860241
 
@@ -67,23 +68,41 @@ def _matrix(length: int, inverse: bool) -> Array:
     return (_merged_by_lifting if inverse else _split_by_lifting)(CPU, np.eye(length), 0)
 
 
-def _lifts(backend: Backend, length: int) -> bool:
-    return length > (_LONGEST_PRODUCT if backend is CPU else _LONGEST_ELSEWHERE)
+def _lifts(backend: Backend, length: int, coefficients: int) -> bool:
+    return length > _LONGEST_MATRIX or (backend is CPU and coefficients > _MOST_BY_PRODUCT)
+
+
+def _in_pieces(
+    backend: Backend, lifting: Callable[[Backend, Array, int], Array], tensor: Array, mode: int
+) -> Array:
+    """Lift a part of another mode at a time, so that the steps stay in the cache."""
+    others = [axis for axis, length in enumerate(tensor.shape) if axis != mode and length > 1]
+    if not others:
+        return lifting(backend, tensor, mode)
+    axis = others[0]
+    runs = backend.split(
+        tensor.shape[axis], 2 * count_bytes(backend, [tensor]) // tensor.shape[axis]
+    )
+    return backend.piecewise(
+        lambda run: [lifting(backend, cut_axis(tensor, axis, run), mode)], runs, axis
+    )[0]
 
 
 def _split(backend: Backend, tensor: Array, mode: int, rows: Array | None) -> Array:
     """Return a mode's smooth part and then its details, or only some rows of that."""
-    if _lifts(backend, tensor.shape[mode]):
-        tensor = _split_by_lifting(backend, tensor, mode)
+    length = tensor.shape[mode]
+    if _lifts(backend, length, length if rows is None else len(rows)):
+        tensor = _in_pieces(backend, _split_by_lifting, tensor, mode)
         return tensor if rows is None else backend.take(tensor, rows, mode)
-    matrix = _matrix(tensor.shape[mode], inverse=False)[slice(None) if rows is None else rows]
+    matrix = _matrix(length, inverse=False)[slice(None) if rows is None else rows]
     return mode_product(backend, tensor, backend.from_host(matrix, backend.dtype_of(tensor)), mode)
 
 
 def _merged(backend: Backend, core: Array, mode: int, length: int) -> Array:
     """Undo `_split`, given only the first coefficients if the others are zero."""
-    if _lifts(backend, length):
-        return _merged_by_lifting(backend, pad(backend, core, (*core.shape[:mode], length)), mode)
+    if _lifts(backend, length, core.shape[mode]):
+        core = pad(backend, core, (*core.shape[:mode], length))
+        return _in_pieces(backend, _merged_by_lifting, core, mode)
     matrix = _matrix(length, inverse=True)[:, : core.shape[mode]]
     return mode_product(backend, core, backend.from_host(matrix, backend.dtype_of(core)), mode)
 

@@ -23,7 +23,7 @@ from ._blocks import Blocks, usual_sides
 from ._crossing import sample_size
 
 _SAMPLE = 1 << 15
-_TEMPORARIES = 6  # arrays as large as a piece, while it is rounded
+_TEMPORARIES = 2  # arrays as large as a piece that are in use at once, while it is rounded
 _USUAL = 0.4  # of a step: what is added before rounding down, where nothing else is known
 _PRICE = 0.1  # half the squared error, in steps, that is worth one nat
 _NEAR = 0.985  # of the allowed energy: a step that loses this much is good enough
