@@ -55,7 +55,7 @@ def improved(
     rows = now.inverse(backend, rows, 1) * SHARPNESS
     sizes = {basis: size(basis.forward(backend, rows, 1)) for basis in _fixed(now, effort)}
     if now in sizes and not effort.thorough:  # a change takes time
-        sizes[now] *= 0.985
+        sizes[now] *= 0.995
     best = Choice(min(sizes, key=sizes.__getitem__))
     least = sizes[best.basis]
     if now.length <= LONGEST and effort.learns(now.length, fibres.count):
