@@ -42,7 +42,7 @@ def floor_of(backend: Backend, tile: Array, bound: Bound) -> Floor | None:
         drawn = min(count, max(1, sample_size(backend, cells, _CELLS) // length))
         rows = backend.to_host(backend.pick_fibres(tile, mode, spread_evenly(drawn, count)))
         flat = rows == value
-        with np.errstate(over="ignore", under="ignore"):
+        with np.errstate(all="ignore"):  # near the largest floats it is NaN, and there is no floor
             doublings = np.log2(1 + np.minimum((np.diff(rows.astype(float)) / step) ** 2, 1e30))
         cliffs, inside = doublings[np.diff(flat)], doublings[~(flat[:, 1:] | flat[:, :-1])]
         gains = _CLIFF_BYTES * (cliffs - inside.sum() / max(1, len(inside))) - _MASK_BYTES

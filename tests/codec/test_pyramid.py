@@ -128,6 +128,13 @@ def test_cells_on_a_floor_leave_their_share_of_an_rmse_to_the_others():
     assert 0.00095 < np.sqrt(np.mean((back - array) ** 2)) <= 0.001
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_floor_among_the_largest_floats_is_quiet():
+    array = np.where(body(np.random.default_rng(0)) > 0, 1.7e308, -1.7e308)
+    stream = ts.codec.encode(array, rmse=1e308)
+    search.assert_kept(array, ts.codec.decode(stream), stream, rmse=1e308)
+
+
 def test_stars_on_a_dark_sky_get_no_transform():
     rng = np.random.default_rng(0)
     sky = 100 + rng.normal(size=(300, 300)) + 1e4 * (rng.random((300, 300)) < 0.01)
