@@ -71,7 +71,8 @@ class Outliers:
             slices = interpolated(backend, xp.moveaxis(smooth, axis, 0), self.cells.take(0, axis))
             smooth = xp.moveaxis(slices, 0, axis)
         guess = smooth[cells] * unit
-        guess = backend.cast(xp.round(guess) if whole else guess, dtype)
+        with np.errstate(invalid="ignore"):  # the largest integers round past their type
+            guess = backend.cast(xp.round(guess) if whole else guess, dtype)
         filled = xp.asarray(tile, copy=True)
         filled[cells] = xp.minimum(xp.maximum(guess, low), high)
         return filled

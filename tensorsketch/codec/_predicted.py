@@ -70,9 +70,9 @@ def _lattice(
 
 def _widened(backend: Backend, values: Array, low: float, bound: Bound) -> Bound:
     """Return the RMSE that the cells above `low` may have. Those at it are on every lattice."""
-    if bound.each or not bound.size:
+    if bound.each or not bound.size or float(least := backend.xp.min(values)) != low:
         return bound
-    above = int(backend.xp.count_nonzero(values > backend.dtype_of(values).type(low).item()))
+    above = int(backend.xp.count_nonzero(values > least))
     return bound._replace(size=bound.size * math.sqrt(math.prod(values.shape) / max(above, 1)))
 
 

@@ -58,7 +58,8 @@ def encode(tile: Array, bound: Bound, effort: Effort, gaps: Array | None) -> _ti
         content, values = coded
         for fill in fills:  # another machine may round a cell that is this near to the fill itself
             near = (bound.size / 20 + 2 * _last_place(tile.dtype)) * abs(float(fill))
-            cells = cells | (abs(values.astype(float) - float(fill)) <= near)
+            with np.errstate(over="ignore"):
+                cells = cells | (abs(values.astype(float) - float(fill)) <= near)
         out = Writer([bool(cells.any())])
         if cells.any():
             Outliers.of(CPU, tile, cells).write(out)

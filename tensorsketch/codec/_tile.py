@@ -196,7 +196,8 @@ def _encode_with_outliers(
     for fill in _fills_within(bound, *ends) if bound.size else ():
         # Another machine may round a cell that is this near to the fill value itself.
         last_place = float(np.spacing(abs(dtype.type(fill)))) if dtype.kind == "f" else 1
-        distances = xp.abs(home.load(decoded(), home.widest(dtype)) - float(fill))
+        with np.errstate(over="ignore"):
+            distances = xp.abs(home.load(decoded(), home.widest(dtype)) - float(fill))
         if xp.any(near := ~cells & (distances <= bound.size / 20 + last_place)):
             cells = cells | near
             apart = Outliers.of(home, tile, cells)

@@ -135,6 +135,12 @@ def test_a_floor_among_the_largest_floats_is_quiet():
     search.assert_kept(array, ts.codec.decode(stream), stream, rmse=1e308)
 
 
+def test_the_least_of_the_largest_integers_is_found():
+    array = np.iinfo("u8").max - np.random.default_rng(0).integers(0, 200, (80, 80), "u8")
+    stream = ts.codec.encode(array, rmse=5)
+    search.assert_kept(array, ts.codec.decode(stream), stream, rmse=5)
+
+
 def test_stars_on_a_dark_sky_get_no_transform():
     rng = np.random.default_rng(0)
     sky = 100 + rng.normal(size=(300, 300)) + 1e4 * (rng.random((300, 300)) < 0.01)

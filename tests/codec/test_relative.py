@@ -63,6 +63,7 @@ def test_odd_arrays_stay_within_a_share_of_each_value(backend, seeds):
         )
         kept = some_values(rng, array) if rng.random() < 0.3 else []
         placed = backend.from_host(array) if backend.supports(array.dtype) else array
+        array = array if placed is array else backend.to_host(placed)  # CuPy drops a lone -0.0
         stream = by_value(placed, share, keep=kept)
         for back in (ts.codec.decode(stream), oracle.decode(stream)):
             assert_within(array, back, share)
