@@ -140,10 +140,12 @@ class _Search:
 
     def finished(self) -> Iterator[Transformed]:
         """Yield the tile in each way that these transforms give."""
-        relaxed = self._relax()
+        relaxed, has_pyramid = self._relax(), any(map(joint, self._bases))
+        if has_pyramid:  # its levels each round, so two machines may differ by twice as much
+            self._reach -= self._task.frame.rounding
         if self._task.bound.each:
             return self._for_each_cell()
-        return self._for_rmse(relaxed or any(map(joint, self._bases)))
+        return self._for_rmse(relaxed or has_pyramid)
 
     def _forward(self, work: Array) -> list[Array]:
         backend, dtype = self._backend, self._task.frame.working
