@@ -56,6 +56,9 @@ def expand(
     ] = None,
     device: options.Device = None,
     storage_options: options.StorageOptions = None,
+    deflate: Annotated[
+        bool, typer.Option(help="Deflate NetCDF. Without it, the file is quicker to write.")
+    ] = True,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
@@ -77,7 +80,7 @@ def expand(
         key = options.selection(select, getattr(model, "dims", [""] * model.ndim))
         catalogue = Part(model, key).catalogue()
     with catalogue, reporting(True, "expanding") as report, reading(catalogue.name):
-        write(output, catalogue, report)
+        write(output, catalogue, report, deflate)
     main = catalogue.variables[catalogue.main or catalogue.largest()]
     nbytes = main.size * main.dtype.itemsize if catalogue.main else catalogue.raw_bytes
     summary = {"shape": main.shape, "dtype": main.dtype.name, "nbytes": nbytes}

@@ -54,7 +54,8 @@ def test_awkward_hdf5_names_and_scales(run, suffix):
     run(f"expand model.npz -o out.{suffix}")
     back = ts.compress(f"out.{suffix}", rank=2).to_xarray()
     assert error(back.values, DATA) < 1e-9
-    assert (back.dims, back.t[1], back.attrs["a_b"]) == (("t", "m_s", "m_s_"), 0.5, 1)
+    name = "a/b" if suffix == "zarr" else "a_b"  # JSON takes any name
+    assert (back.dims, back.t[1], back.attrs[name]) == (("t", "m_s", "m_s_"), 0.5, 1)
 
 
 @pytest.mark.parametrize(

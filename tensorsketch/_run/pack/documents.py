@@ -75,6 +75,7 @@ class Documents:
             variable, values = self._as_words(key, values, is_text)
         if variable.dtype.kind == "V":
             warn(f"{key} holds records or raw bytes, which only Zarr for Python reads", UserWarning)
+            values = values.astype(values.dtype.newbyteorder("="))  # Zarr would not swap columns
         sides = [n or 1 for n in variable.shape]
         if growing in variable.axes:
             axis = variable.axes.index(growing)

@@ -36,7 +36,7 @@ from .estimating import estimated
 from .layout import Layers
 from .plan import Errors, Plan
 from .publishing import finish, publish, state_of
-from .report import PackReport, report_of
+from .report import PackReport, report_of, warn_if_larger
 from .request import Request
 from .sites import Site
 from .sources import dense_field, fingerprint, is_sampled, opened
@@ -67,7 +67,10 @@ def packed(request: Request, executor: Executor, dry_run: bool) -> PackReport:
         if request.verify:
             run.source.resources.close()  # NetCDF can crash on a file of strings that is open twice
             executor.once(lambda: _verify(request, run.axis))
-        return dataclasses.replace(executor.once(lambda: _report(site)), verified=request.verify)
+        report = executor.once(lambda: _report(site))
+        if run.source.all_files and not request.changes:
+            warn_if_larger(report)
+        return dataclasses.replace(report, verified=request.verify)
 
 
 def _report(site: Site) -> PackReport:

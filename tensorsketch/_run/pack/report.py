@@ -3,13 +3,22 @@
 import dataclasses
 from typing import Any
 
-from tensorsketch._base.errors import format_bytes, reading, table
+from tensorsketch._base.errors import format_bytes, plain, reading, table, warn
 from tensorsketch._base.locations import Location
 from tensorsketch._run.compare.report import bound_text
 from tensorsketch.io._stores.packed import Packed
 from tensorsketch.io._stores.place import Folder, opened_place
 
 from .bounds import OF_DATA
+
+_SMALL, _MOST_NAMED = 100_000, 3  # bytes, and variables
+_CAUSES = {
+    "bounded": "{size} are for data such as {names}, whose bound is tighter than the source's own "
+    "packing needs. Try a looser one",
+    "lossless": "{size} are for data that is kept with no loss, such as {names}. Give it a bound",
+    "labels": "{size} are for coordinates and other exact variables, such as {names}",
+    "metadata": "{size} are metadata, of which each variable and group has some kilobytes",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,9 +107,35 @@ class PackReport:
                     rows.append([name, bound, size, f"{row['ratio']:,.1f}"])
             lines += ["", *table(rows)]
             lines += ["", "These are estimates from a sample. Nothing was written."]
+        elif reason := why_larger(self):
+            lines += ["", f"The store is larger than its source: {plain(reason)}."]
         if self.verified:
             lines += ["", "The store was read back, and is within its bounds of the source."]
         return "\n".join(lines)
+
+
+def why_larger(report: PackReport) -> str | None:
+    """Say what takes most room, and what to do about it, if a store is larger than its source."""
+    if not report.bytes_before or (report.bytes_after or 0) <= report.bytes_before:
+        return None
+    groups: dict[str, dict[str, int]] = {cause: {} for cause in _CAUSES}
+    for key, own in report.variables.items():
+        cause = "bounded" if not own.exact else "lossless" if own.exact in OF_DATA else "labels"
+        groups[cause][key] = own.bytes_after or 0
+    sizes = {cause: sum(group.values()) for cause, group in groups.items()}
+    sizes["metadata"] = (report.bytes_after or 0) - sum(sizes.values())
+    cause = max(sizes, key=sizes.__getitem__)
+    largest = sorted(groups[cause], key=groups[cause].__getitem__, reverse=True)[:_MOST_NAMED]
+    return _CAUSES[cause].format(size=format_bytes(sizes[cause]), names=", ".join(largest))
+
+
+def warn_if_larger(report: PackReport) -> None:
+    """Warn of a store that is larger than its source, unless both are small."""
+    if max(report.bytes_before or 0, report.bytes_after or 0) > _SMALL and (
+        why := why_larger(report)
+    ):
+        sizes = f"{_size(report.bytes_after)}, and its source {_size(report.bytes_before)}"
+        warn(f"the store takes {sizes}: {why}", UserWarning)
 
 
 def report_of(store: Packed) -> PackReport:

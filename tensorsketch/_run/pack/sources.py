@@ -145,6 +145,11 @@ def as_stored(variable: Variable, key: str, found: DType) -> Variable:
     dtype = (encoding.codes or found).newbyteorder("=")
     if holds_numbers(dtype) and dtype not in TYPES:
         raise TypeError(f"{key} is of {dtype}, which Zarr has no type for: convert it first")
+    if wide := [name for name in dtype.names or () if dtype[name].shape]:
+        raise TypeError(
+            f"{key} is a table whose column {wide[0]} holds arrays, which Zarr has no type for: "
+            "name the other variables"
+        )
     if encoding.codes is not None and dtype.kind != "c":  # they have the other sign
         del attrs["_Unsigned"]
         found = variable.dtype.newbyteorder("=")

@@ -60,15 +60,25 @@ class _Image(SlicedField):
         return (block.view(top_bit.dtype) ^ top_bit).view(self._turned)
 
 
+def _plain(value: object) -> object:
+    return value if isinstance(value, int | float | None) else str(value)
+
+
 def _attributes(header: "Header") -> dict[str, object]:
     left_out = {"BSCALE", "BZERO"} if _other_sign(header) else set()  # reading applies them
     if header["BITPIX"] < 0:
         left_out.add("BLANK")  # floats mark their gaps by NaN
     attrs: dict[str, object] = {}
     for key in [key for key in dict.fromkeys(header) if key and key not in left_out]:
-        value = header[key]
-        if not _STRUCTURE.match(key) and value is not None:
-            attrs[_AS_CF.get(key, key)] = value if isinstance(value, int | float) else str(value)
+        values = [_plain(header[key, n]) for n in range(header.count(key))]
+        if _STRUCTURE.match(key) or all(value is None for value in values):
+            continue
+        if key in ("COMMENT", "HISTORY"):
+            attrs[key] = str(header[key])
+        elif key in _AS_CF or all(value == values[0] for value in values):
+            attrs[_AS_CF.get(key, key)] = values[0]  # readers take the first
+        else:
+            attrs[key] = values
     return attrs
 
 

@@ -1,6 +1,7 @@
 """Tell a file's format by its content, and open it."""
 
 import contextlib
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -35,6 +36,9 @@ from .request import ReadOptions, Request
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _IMAGES = ".png .jpg .jpeg .bmp .pgm .ppm .webp"
+
+
+_LONGEST_HEADING = 1 << 20  # bytes before a GRIB file's first message
 
 
 class _Format(NamedTuple):
@@ -146,6 +150,12 @@ def _zipped(path: Location) -> str:
     return ".npz"
 
 
+def _has_grib_message(path: Location) -> bool:
+    """Say whether a message of edition 1 or 2 starts within the longest heading."""
+    with path.open("rb") as file:
+        return re.search(rb"(?s)GRIB...[\x01\x02]", file.read(_LONGEST_HEADING)) is not None
+
+
 def format_of(request: Request) -> str:
     """Return the name of a file's format."""
     path = request.path
@@ -174,7 +184,7 @@ def format_of(request: Request) -> str:
         for power in range(9, size_of(path).bit_length()):  # it may follow a user's block
             if file.seek(1 << power) and file.read(8) == _HDF5:
                 return "HDF5"
-    if named in ("image", "MATLAB", "MRC") or (named == "GRIB" and b"GRIB" in head):
+    if named in ("image", "MATLAB", "MRC") or (named == "GRIB" and _has_grib_message(path)):
         return named  # some of these have no signature, or a bulletin's heading before it
     if text.looks_like_text(head) and named in (None, "coordinate text"):
         return "coordinate text"

@@ -63,8 +63,9 @@ def members(
 
 def attributes(item: "h5py.HLObject") -> dict[str, object]:
     """Return those that say something about the data, and that h5py can read."""
-    found = {}
-    for key in [key for key in item.attrs if key not in INTERNAL + _OF_NETCDF]:
+    found, is_scale = {}, getattr(item, "is_scale", False)
+    hidden = {*INTERNAL, *_OF_NETCDF} - (set() if is_scale else {"CLASS", "NAME"})
+    for key in [key for key in item.attrs if key not in hidden]:
         with contextlib.suppress(OSError, TypeError):
             value = item.attrs[key]
             single = getattr(value, "shape", None) == (1,) and "_Netcdf4Coordinates" in item.attrs
@@ -183,6 +184,8 @@ def catalogue_of(root: "h5py.Group", place: Location | None = None) -> Catalogue
             catalogue.groups[key] = attributes(item)
         elif _has_values(item):
             catalogue.variables[key] = variable_of(item, place)
+            if item.is_scale and item.maxshape == (None,):  # as NetCDF marks an unlimited one
+                catalogue.unlimited.add(catalogue.variables[key].axes[0])
             linked |= dict.fromkeys(_holders(item) if isinstance(place, Path) else ())
     catalogue.linked = list(linked)
     return catalogue

@@ -1,5 +1,6 @@
 """Choose a writer by a file's name, and leave nothing half-written."""
 
+import functools
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,10 +12,10 @@ from tensorsketch.io._atomic import replacing
 from tensorsketch_backends import Array
 
 from . import hdf5, netcdf, npy, tiff, zarr
-from .copying import Box, pieces
+from .copying import Box, Read, pieces
 from .names import legalised, portable_names, renamed
 
-_WRITERS = {
+_WRITERS: dict[str, Callable[[Path, Catalogue, Read], None]] = {
     ".npy": npy.write,
     ".nc": netcdf.write,
     ".h5": hdf5.write,
@@ -38,11 +39,19 @@ def holds_one(path: Path) -> bool:
     return _WRITERS[path.suffix.lower()] in (npy.write, tiff.write)
 
 
-def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], object]) -> None:
+def write(
+    path: Path,
+    catalogue: Catalogue,
+    report: Callable[[int, int | None], object],
+    deflate: bool = True,
+) -> None:
     """Write variables that slice like arrays. The file gets its name once they are all in."""
     check_format(path)
-    catalogue, total, done = legalised(catalogue), catalogue.raw_bytes, 0
-    if path.suffix.lower() == ".zarr":
+    writer = _WRITERS[path.suffix.lower()]
+    catalogue, total, done = legalised(catalogue, writer is zarr.write), catalogue.raw_bytes, 0
+    if writer is netcdf.write:
+        writer = functools.partial(netcdf.write, deflate=deflate)
+    elif writer is zarr.write:
         catalogue = renamed(catalogue, portable_names(catalogue))
 
     def read(variable: Variable, in_order: bool = False) -> Iterator[tuple[Box, Array]]:
@@ -60,7 +69,7 @@ def write(path: Path, catalogue: Catalogue, report: Callable[[int, int | None], 
                 f"{format_bytes(free)} free: select a part"
             )
         try:
-            _WRITERS[path.suffix.lower()](temporary, catalogue, read)
+            writer(temporary, catalogue, read)
         except RuntimeError as error:  # how HDF5 and NetCDF tell of a full disk
             raise OSError(None, f"writing failed, perhaps on a full disk: {error}") from error
         stopping.check()

@@ -15,7 +15,11 @@ from tensorsketch._data.labels import citing_renamed, distinct, plain_attributes
 from tensorsketch.io._readers.hdf5 import INTERNAL
 
 _LONGEST = 200  # bytes: NetCDF and most file systems allow about 255
-_OF_CF = ("_FillValue", "_Unsigned", "_Encoding")
+# The NetCDF library refuses these attributes, or takes them for its own.
+_RESERVED = re.compile(
+    "_(NCProperties|Netcdf4.*|IsNetcdf4|SuperblockVersion|Format|Codecs|ARRAY_DIMENSIONS"
+    "|nc.*|NCZARR.*|_.*)"
+)
 
 
 def legal(name: str) -> str:
@@ -34,7 +38,7 @@ def _legal_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
     """Return attributes as text and numbers, under names that are not reserved."""
 
     def allowed(key: str) -> str:
-        if key.startswith("_") and key not in _OF_CF:
+        if _RESERVED.fullmatch(key):
             return legal(f"x{key}")
         return legal(f"{key}_" if key in INTERNAL else key)
 
