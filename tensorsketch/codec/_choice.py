@@ -23,10 +23,10 @@ def plain(length: int) -> Basis:
 
 
 class Choice(NamedTuple):
-    """A mode's transform, and the guessed bytes of the core with it.
+    """A mode's transform.
 
-    `stored` is the part of them that the transform itself takes. `wavelets` is the size with the
-    pyramid's wavelets in its place, over that size.
+    `stored` is the guessed bytes of the transform itself. `wavelets` is the core's guessed size
+    with the pyramid's wavelets in its place, over its size with this transform.
     """
 
     basis: Basis

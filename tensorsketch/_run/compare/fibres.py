@@ -10,7 +10,6 @@ Electroacoust. 15 (1967).
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,22 +17,12 @@ from tensorsketch._linalg.sampling import spread_evenly
 from tensorsketch_backends import Array
 
 from .decoding import Cells, Meaning
+from .report import AxisErrors
 
 _CELLS = 1 << 18  # in the sample along one axis, about
 _LONGEST = 1 << 15  # of a fibre. A longer one gives its middle
 _SEGMENTS = (8, 512)  # the least and the most cells in a segment of a spectrum
 _LEAST_USED = 0.25  # of the cells that are present: segments are halved until they hold so many
-
-
-class Detail(NamedTuple):
-    """What a sample shows along one axis. `report.AxisErrors` describes the fields."""
-
-    std: Array
-    gradient_error: float
-    frequency: Array
-    spectrum: Array
-    stored_spectrum: Array
-    error_spectrum: Array
 
 
 class Fibres:
@@ -65,11 +54,11 @@ class Fibres:
         here, there = (np.ix_(*indices) for indices in zip(*found, strict=True))
         pair = np.stack([_numbers(source.cells(ours[here])), _numbers(store.cells(theirs[here]))])
         self._values = self._values.astype(np.result_type(self._values, pair), copy=False)
-        for values, own in zip(self._values, pair, strict=True):
-            values[there] = np.where(np.isfinite(pair).all(axis=0), own, np.nan)
+        pair = np.where(np.isfinite(pair).all(axis=0), pair, np.nan)
+        self._values[0][there], self._values[1][there] = pair
 
-    def detail(self) -> Detail:
-        """Measure the sample."""
+    def beside(self, max_error: Array, rmse: Array, gaps_changed: Array) -> AxisErrors:
+        """Return what the sample shows, beside the figures of each step that are from all cells."""
         steps = self._picks[self._axis]
         pair = np.moveaxis(self._values, self._axis + 1, -1).reshape(2, -1, len(steps))
         present = ~np.isnan(pair[0])
@@ -82,9 +71,18 @@ class Fibres:
             series = [source, stored, stored - source]
             slopes, errors = (np.nansum(abs(np.diff(own)) ** 2) for own in series[::2])
             frequency, spectra = _spectra(series, present)
-            spectra = [spectrum * unit * unit for spectrum in spectra]
-        gradient_error = math.sqrt(errors / slopes) if slopes else math.nan
-        return Detail(std, gradient_error, frequency, *spectra)
+            of_source, of_store, of_errors = (spectrum * unit * unit for spectrum in spectra)
+        return AxisErrors(
+            max_error=max_error,
+            rmse=rmse,
+            gaps_changed=gaps_changed,
+            std=std,
+            gradient_error=math.sqrt(errors / slopes) if slopes else math.nan,
+            frequency=frequency,
+            spectrum=of_source,
+            stored_spectrum=of_store,
+            error_spectrum=of_errors,
+        )
 
 
 def _numbers(cells: Cells) -> Array:

@@ -204,7 +204,7 @@ class Judge:
         kind, size = next(iter(bound.items()), ("max_error", 0.0))
         # The bound is from the first source of all, and a source that was packed has used some.
         earlier = [_recorded(source) for source in sources]
-        used = max((n for own in earlier for n in own.values()), default=0.0) if bound else 0.0
+        used = _loosest(sources) if bound else 0.0
         if bound and (
             used > size * (1 + _LEEWAY) or (kind != "rmse" and any(e.get("rmse") for e in earlier))
         ):
@@ -221,6 +221,11 @@ def _recorded(array: Seen) -> dict[str, float]:
     return {kind: float(array.attrs[name]) for kind, name in BOUNDS.items() if name in array.attrs}
 
 
+def _loosest(arrays: Sequence[Seen]) -> float:
+    """Return the largest bound that any of some arrays records, or 0."""
+    return max((size for array in arrays for size in _recorded(array).values()), default=0.0)
+
+
 def _steps_of(account: Mapping[str, Any], seen: Seen, sources: Sequence[Seen]) -> Steps | None:
     """Return empty tallies, if the store's record gives some steps a bound of their own.
 
@@ -231,8 +236,7 @@ def _steps_of(account: Mapping[str, Any], seen: Seen, sources: Sequence[Seen]) -
     order = [per["dims"].index(dim) for dim in seen.dims if dim in per["dims"]]
     sides = [n if dim in per["dims"] else 1 for dim, n in zip(seen.dims, seen.shape, strict=True)]
     shares = np.transpose(per["shares"], order).reshape(sides)
-    used = max((n for source in sources for n in _recorded(source).values()), default=0.0)
-    own, left = max(account["bound"].values()), max(_recorded(seen).values(), default=0.0) - used
+    own, left = max(account["bound"].values()), _loosest([seen]) - _loosest(sources)
     if left > own:
         shares = (shares * own + left - own) / left
     return Steps(shares, _share_left(sources, seen))
@@ -316,11 +320,11 @@ def _with_detail(
     own: ComparedVariable, tally: Tally, seen: Seen, samples: Sequence[Fibres]
 ) -> ComparedVariable:
     """Add the errors along each axis to a variable's figures."""
-    along: dict[str, Any] = {}
+    along = {}
     for dim, sums, fibres in zip(seen.dims, tally.along.values(), samples, strict=False):
         counts = np.where(sums.counts, sums.counts, np.nan)
-        errors = {"max_error": sums.largest + 0 * counts, "rmse": sums.norms / np.sqrt(counts)}
-        along[dim] = errors | {"gaps_changed": sums.gaps} | fibres.detail()._asdict()
+        largest, rmse = sums.largest + 0 * counts, sums.norms / np.sqrt(counts)
+        along[dim] = fibres.beside(largest, rmse, sums.gaps)
     shares = [errors["gradient_error"] for errors in along.values()]
     worst = max((share for share in shares if not math.isnan(share)), default=math.nan)
     units = str(seen.attrs.get("units", ""))

@@ -103,8 +103,9 @@ class Tally:
                 np.count_nonzero(ours.invalid & (gaps[1] | ~theirs.invalid) & ~gaps[0])
             )
             changed &= ~((doubtful & gaps[1]) | (ours.unwritten & both))
-            for sums, steps, counts in self._per_step(at, changed) if changed.any() else ():
-                sums.gaps[steps] += counts
+            if changed.any():
+                for sums, steps, counts in self._per_step(at, changed):
+                    sums.gaps[steps] += counts
             both &= ~(ours.unwritten & theirs.unwritten)
             is_same = np.isinf(errors) | np.isnan(errors)  # so far: where one is infinite
             errors = np.where(is_same, np.where(ours.values == theirs.values, 0, np.inf), errors)
@@ -114,8 +115,9 @@ class Tally:
         if plain:
             for axis, sums in self.along.items():
                 sums.counts[at[axis]] += errors.size // len(at[axis])
-        for sums, steps, counts in () if plain else self._per_step(at, counted):
-            sums.counts[steps] += counts
+        else:
+            for sums, steps, counts in self._per_step(at, counted):
+                sums.counts[steps] += counts
         sizes = np.abs(errors)
         if not (peak := float(sizes.max(initial=0))):
             return

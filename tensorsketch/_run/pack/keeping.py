@@ -57,11 +57,8 @@ def warn_of_packing(key: str, form: Form, keep: Sequence[float], by_value: bool)
     for value in keep:
         code = round((value - encoding.offset) / encoding.scale)
         narrow = encoding.unpacked.type(code) * encoding.scale + encoding.offset
-        if (
-            narrow
-            == value
-            != encoding.unpacked.type(wide := code * encoding.scale + encoding.offset)
-        ):
+        wide = code * encoding.scale + encoding.offset
+        if narrow == value and encoding.unpacked.type(wide) != value:
             reason = f"xarray unpacks a store's in float64, and so reads {value:g} as {wide:.3g}"
     if by_value and encoding.offset:
         reason = "with an add_offset each chunk gets the bound of its least value, which may be 0"

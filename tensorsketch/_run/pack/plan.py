@@ -15,7 +15,7 @@ from tensorsketch._linalg.target import Target
 from tensorsketch.codec._bound import distances
 from tensorsketch.codec._far import Census
 from tensorsketch.codec._functions import encode_with
-from tensorsketch.codec._quantiser import stride_for
+from tensorsketch.codec._quantiser import sample_of
 from tensorsketch.codec._settings import Settings
 from tensorsketch.io._series.conforming import Conversion
 from tensorsketch.io._stores.grid import Naming
@@ -249,10 +249,8 @@ class Plan:
 
 def _with_zeros(errors: Errors, truth: Array, found: Array) -> Errors:
     """Add the counts of zeros, which are estimated from a sample."""
-    flat = [(backend_of(own) or CPU).xp.reshape(own, (-1,)) for own in (truth, found)]
-    stride = stride_for(flat[0].shape[0], _SAMPLE)
-    before, after = (on_host(own[::stride]) == 0 for own in flat)
-    zeros, moved = (stride * float(own.sum()) for own in (before, before & ~after))
+    before, after = (sample_of(backend_of(own) or CPU, own, _SAMPLE) == 0 for own in (truth, found))
+    zeros, moved = (math.prod(truth.shape) * float(own.mean()) for own in (before, before & ~after))
     return errors._replace(zeros=zeros, moved_zeros=moved)
 
 

@@ -70,15 +70,14 @@ def _attributes(header: "Header") -> dict[str, object]:
         left_out.add("BLANK")  # floats mark their gaps by NaN
     attrs: dict[str, object] = {}
     for key in [key for key in dict.fromkeys(header) if key and key not in left_out]:
+        if key in ("COMMENT", "HISTORY"):
+            attrs[key] = str(header[key])
+            continue
         values = [_plain(header[key, n]) for n in range(header.count(key))]
         if _STRUCTURE.match(key) or all(value is None for value in values):
             continue
-        if key in ("COMMENT", "HISTORY"):
-            attrs[key] = str(header[key])
-        elif key in _AS_CF or all(value == values[0] for value in values):
-            attrs[_AS_CF.get(key, key)] = values[0]  # readers take the first
-        else:
-            attrs[key] = values
+        is_single = key in _AS_CF or all(value == values[0] for value in values)
+        attrs[_AS_CF.get(key, key)] = values[0] if is_single else values  # readers take the first
     return attrs
 
 

@@ -16,7 +16,7 @@ from .copying import Read, boxes
 if TYPE_CHECKING:
     import netCDF4
 
-_LEVEL = 1  # higher levels take far longer, and gain a few percent on numbers
+_LEVEL = 1  # of zlib: the fastest
 _CHUNK_BYTES = 4 << 20
 _FEWEST_DEFLATED = 4096  # bytes: the index of chunks takes about as many
 
