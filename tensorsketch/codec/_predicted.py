@@ -124,7 +124,7 @@ def _best_axes(boxes: Array) -> tuple[list[int], float]:
     return axes, bits
 
 
-def _as_integers(values: Array) -> Array:
+def ordered_bits(values: Array) -> Array:
     """Return each value's bits as an integer, in which near values are near. It undoes itself."""
     bits = values.view(f"i{values.itemsize}")
     return bits ^ (bits >> 8 * values.itemsize - 1 & np.iinfo(bits.dtype).max)
@@ -185,7 +185,7 @@ def encode(
 
 def lossless(values: Array, blocks: Sequence[int]) -> Writer:
     """Code the bits of any values."""
-    bits = _as_integers(values) if values.dtype.kind == "f" else values.view(f"i{values.itemsize}")
+    bits = ordered_bits(values) if values.dtype.kind == "f" else values.view(f"i{values.itemsize}")
     return _with_differences(
         CPU, Writer([0]), bits.astype(np.promote_types(bits.dtype, "i2")), blocks
     )
@@ -216,4 +216,4 @@ def decode(source: Reader, shape: tuple[int, ...], dtype: DType) -> Array:
     if lattice is not None:
         return lattice.values(CPU, integers, dtype)
     bits = integers.astype(f"i{dtype.itemsize}")
-    return (_as_integers(bits) if dtype.kind == "f" else bits).view(dtype)
+    return (ordered_bits(bits) if dtype.kind == "f" else bits).view(dtype)

@@ -13,9 +13,9 @@ from tensorsketch._data.mask import deflated
 from tensorsketch._linalg.scaling import flushed_below
 from tensorsketch_backends import Array, Backend
 
-from . import _predicted
+from . import _interpolated, _predicted
 from ._bound import Bound
-from ._bytes import Reader, Writer
+from ._bytes import Reader, Writer, damaged
 from ._crossing import is_too_small, true_zeros
 from ._effort import Effort
 from ._floor import floor_of
@@ -41,6 +41,7 @@ class Mode(enum.IntEnum):
     PREDICTED = 2
     TRANSFORMED = 3
     OUTLIERS = 4  # some cells are listed, and then the tile follows in another mode
+    INTERPOLATED = 5
 
 
 class Coded(NamedTuple):
@@ -250,6 +251,9 @@ def _ways(
         content = bytes([Mode.PREDICTED]) + coded
         source = Reader(memoryview(content))
         found.append(Coded(content, lambda: decode(backend, source, tuple(tile.shape), dtype)))
+        is_smooth = not bound.size and _interpolated.may_beat(len(content), own)
+        if is_smooth and (smooth := _interpolated.encode(own)):
+            found.append(Coded(bytes([Mode.INTERPOLATED]) + smooth, lambda: tile, version=2))
     return found
 
 
@@ -270,7 +274,8 @@ def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DTyp
     mode, outliers = source.count("a tile's mode", max(Mode)), None
     if mode == Mode.OUTLIERS:
         outliers = Outliers.read(source, shape, dtype)
-        mode = source.count("a tile's mode", Mode.TRANSFORMED)
+        if (mode := source.count("a tile's mode", max(Mode))) == Mode.OUTLIERS:
+            damaged("a tile sets cells aside twice")
     if mode == Mode.TRANSFORMED:
         transformed = Transformed.read(source, shape, dtype)
         source.end()
@@ -279,6 +284,8 @@ def decode(backend: Backend, source: Reader, shape: tuple[int, ...], dtype: DTyp
         tile = transformed.values(CPU)
     elif mode == Mode.PREDICTED:
         tile = _predicted.decode(source, shape, dtype)
+    elif mode == Mode.INTERPOLATED:
+        tile = _interpolated.decode(source, shape, dtype)
     else:
         count = 1 if mode == Mode.CONSTANT else math.prod(shape)
         values = np.frombuffer(source.take(count * dtype.itemsize), dtype)

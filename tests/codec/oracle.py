@@ -82,6 +82,8 @@ def tile(source, shape, dtype):
         return np.full(shape, source.raw(dtype, 1))
     if mode < 4:
         return (predicted, transformed)[mode - 2](source, shape, dtype)
+    if mode == 5:
+        return interpolated(source, shape, dtype)
     return with_cells_aside(source, shape, dtype, tile)
 
 
@@ -132,6 +134,44 @@ def predicted(source, shape, dtype):
         return np.clip(n * step + origin, origin, top).astype(dtype)
     n = n.astype(f"i{dtype.itemsize}")
     return np.where((n < 0) & (dtype.kind == "f"), n ^ np.iinfo(n.dtype).max, n).view(dtype)
+
+
+def interpolated(source, shape, dtype):
+    source.is_new, decimals, are_angles = True, source.count(), source.count()
+    turn, whole = 360.0 * 10**decimals, np.dtype(f"i{dtype.itemsize}")
+    places, steps = [np.arange(n) for n in shape], []
+    while math.prod(map(len, places)) > 1:
+        axis, points = source.count(), source.count()
+        even, odd = places[axis][::2], places[axis][1::2]
+        steps.append(
+            (axis, min(points, len(even)), even, [*places[:axis], odd, *places[axis + 1 :]])
+        )
+        places[axis] = even
+    *residuals, first = tensors(source, [[*map(len, s[3])] for s in steps] + [[1] * len(shape)])
+
+    def flipped(n):
+        return np.where(n < 0, n ^ np.iinfo(whole).max, n).astype(whole)
+
+    def number(code):
+        return code.astype("f8") if decimals else flipped(code.astype(whole)).view(dtype)
+
+    cells = np.zeros(shape)
+    cells[np.ix_(*places)] = number(first)
+    for (axis, k, even, box), own in zip(steps[::-1], residuals[::-1], strict=True):
+        for i, odd in enumerate(box[axis]):
+            at = {n: np.ix_(*box[:axis], [n], *box[axis + 1 :]) for n in (odd, *even)}
+            start, total = min(max(i - (k - 1) // 2, 0), len(even) - k), 0.0
+            for j in range(start, start + k):
+                others = [m for m in range(start, start + k) if m != j]
+                above = math.prod(2 * (i - m) + 1 for m in others)
+                d = cells[at[even[j]]] - cells[at[even[i]]]
+                d = d - turn * np.rint(d / turn) if are_angles else d
+                total = total + above / math.prod(2 * (j - m) for m in others) * d
+            p = cells[at[even[i]]] + total
+            p = p - turn * np.floor(p / turn) if are_angles else p
+            code = np.rint(p) if decimals else flipped(p.astype(dtype).view(whole))
+            cells[at[odd]] = number(code.astype("i8") + own.take([i], axis))
+    return (cells / 10**decimals).astype(dtype)
 
 
 def transformed(source, shape, dtype):
