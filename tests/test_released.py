@@ -304,3 +304,15 @@ def test_a_stored_store_opens_and_goes_on(path):
         "fixture",
         {"max_error": stores.BOUND},
     )
+
+
+def test_stores_with_a_shared_grid_and_with_links_open_whole(run):
+    import h5py
+
+    model = ts.compress(HERE / "fixtures/shared_v2.zarr", variable="t", tol=0.01)
+    assert model.to_xarray().latitude[0, 0] == pytest.approx(60)
+    assert run("info --json", HERE / "fixtures/links_v2.zarr").json["left_out"]
+    run("expand -o back.h5", HERE / "fixtures/links_v2.zarr")
+    with h5py.File("back.h5") as back:
+        assert back["hard"] == back["soft"] == back["counts"]
+        assert back["grade"].attrs["_FillValue"] == b"?"

@@ -8,6 +8,7 @@ _EXTRAS = {
     **dict.fromkeys(["cftime", "hdf5plugin", "imagecodecs"], "io"),
     **dict.fromkeys(["nibabel", "mrcfile", "astropy"], "imaging"),
     "cfgrib": "grib",
+    "rasterio": "geo",
     **dict.fromkeys(["fsspec", "aiohttp"], "remote"),
     **dict.fromkeys(["dask", "distributed"], "dask"),
     "matplotlib": "plot",

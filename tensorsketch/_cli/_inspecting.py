@@ -8,10 +8,11 @@ from typing import Annotated
 import typer
 
 import tensorsketch as ts
-from tensorsketch._base.errors import plain, reading
+from tensorsketch._base.errors import plain, reading, warn
 from tensorsketch._base.locations import Location, Remote
 from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._data.picked import picked_catalogue, picks_of
+from tensorsketch._data.selecting import ByLabels
 from tensorsketch._execute.progress import reporting
 from tensorsketch._model.indexing import Indexable
 from tensorsketch._model.model import Model, origin_of
@@ -28,6 +29,7 @@ from tensorsketch.io._stores.packed import check_finished
 from tensorsketch.io._stores.place import Folder, marked_folders
 from tensorsketch.io._writers.formats import write
 from tensorsketch.io._writers.names import renamed
+from tensorsketch.io._writers.zarr import pyramid_axes
 
 from . import _check
 from . import _options as options
@@ -51,34 +53,35 @@ def expand(
     source: Archive,
     output: options.Output,
     select: options.Select = None,
+    sel: options.Sel = None,
     variable: Annotated[
         list[str] | None, typer.Option(help="Only this variable of a store. May be repeated.")
     ] = None,
     device: options.Device = None,
     storage_options: options.StorageOptions = None,
     deflate: Annotated[
-        bool, typer.Option(help="Deflate NetCDF. Without it, the file is quicker to write.")
+        bool, typer.Option(help="Deflate NetCDF and GeoTIFF, which is slower but smaller.")
     ] = True,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
-    """Rebuild a model or a store, or a part, as .npy, .nc, .h5, .zarr or .tif.
+    """Rebuild a model or a store, or a part, as .npy, .nc, .h5, .zarr, .tif or .nii.
 
     \b
     Examples:
       tensorsketch expand run.npz -o full.nc
       tensorsketch expand run.npz -o week.zarr --select time=7:14
+      tensorsketch expand run.npz -o days.nc --sel time=3..5
       tensorsketch expand run.npz -o part.npy --select 12,:,4:6
     """
     options.check_output(output, force, source)
+    labels = options.labels(sel)
     if store := _store_at(source, storage_options):
-        catalogue = _part_of_store(store, variable or [], select)
+        catalogue = _part_of_store(store, variable or [], select, labels)
     elif variable:
         raise ValueError(f"--variable applies to a store, but {source} is an archive")
     else:
-        model = _model_in(source, device)
-        key = options.selection(select, getattr(model, "dims", [""] * model.ndim))
-        catalogue = Part(model, key).catalogue()
+        catalogue = _part_of_model(_model_in(source, device), select, labels)
     with catalogue, reporting(True, "expanding") as report, reading(catalogue.name):
         write(output, catalogue, report, deflate)
     main = catalogue.variables[catalogue.main or catalogue.largest()]
@@ -100,7 +103,20 @@ def _store_at(name: str, storage_options: list[str] | None) -> Location | None:
     return where if where.suffix.lower() == ".zip" else None
 
 
-def _part_of_store(where: Location, names: list[str], select: str | None) -> Catalogue:
+def _part_of_model(model: Indexable, select: str | None, labels: dict[str, str]) -> Catalogue:
+    key = options.selection(select, getattr(model, "dims", [""] * model.ndim))
+    if labels:
+        whole = Part(model).catalogue()
+        dims = whole.variables[main := whole.choose(None)].axes
+        picks_of(model.shape, key)
+        index = ByLabels(whole, labels).index(main, dict(zip(dims, key, strict=False)))
+        key = [index.get(dim, slice(None)) for dim in dims]
+    return Part(model, key).catalogue()
+
+
+def _part_of_store(
+    where: Location, names: list[str], select: str | None, labels: dict[str, str]
+) -> Catalogue:
     """Positions in a selection refer to the largest variable, and apply to all by their axes."""
     catalogue = opened(where, ReadOptions(), names, 0)
     catalogue = renamed(catalogue, catalogue.old_names)
@@ -110,8 +126,14 @@ def _part_of_store(where: Location, names: list[str], select: str | None) -> Cat
         for other in catalogue.variables.values():
             lengths = dict(zip(other.axes, other.shape, strict=True)) | lengths
     key = options.selection(select, list(lengths))
-    picks = picks_of([n or 0 for n in lengths.values()], key) if key else []
-    return picked_catalogue(catalogue, dict(zip(lengths, picks, strict=False)))
+    if key:
+        picks_of([n or 0 for n in lengths.values()], key)  # which refuses too many
+    if (select or labels) and pyramid_axes(catalogue):
+        warn(
+            "OME-Zarr's multiscales still describe the whole image, and not this part", UserWarning
+        )
+    by_labels, index = ByLabels(catalogue, labels), dict(zip(lengths, key, strict=False))
+    return picked_catalogue(catalogue, lambda path: by_labels.index(path, index))
 
 
 @command

@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -13,6 +14,7 @@ import typer
 from tensorsketch._base import checks
 from tensorsketch._base.stored import Stored, packed
 from tensorsketch._data.field import Field
+from tensorsketch._data.labels import dim_named
 from tensorsketch.io import load
 from tensorsketch.io._atomic import check_writable
 from tensorsketch.io._opening import open_field
@@ -44,6 +46,14 @@ Join = Annotated[
 Axis = Annotated[str | None, typer.Option(help="The axis to stream along, by number or name.")]
 Select = Annotated[
     str | None, typer.Option(help="A part, by positions from 0: 12,:,4:6 or time=12,lon=4:6.")
+]
+Sel = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sel",
+        metavar="NAME=LABEL",
+        help="A part, by dates or coordinates: time=2024-03 or lat=40..50,level=850.",
+    ),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The file to write.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace OUT if it exists.")]
@@ -162,7 +172,8 @@ def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
         at = words.index("...")
         words[at : at + 1] = [":"] * (len(dims) - len(words) + 1)
     if words and all("=" in word for word in words):
-        named = {name.strip(): part for name, _, part in (word.rpartition("=") for word in words)}
+        pairs = (word.rpartition("=") for word in words)
+        named = {dim_named(name.strip(), dims): part for name, _, part in pairs}
         if len(named) < len(words):
             raise ValueError(f"--select names an axis twice in {text!r}")
         if unknown := [name for name in named if name not in dims]:
@@ -177,8 +188,28 @@ def selection(text: str | None, dims: Sequence[str]) -> list[int | slice]:
         ]
     except (ValueError, TypeError):
         raise ValueError(
-            f"--select takes integers and slices, such as 120,:,40:60, not {text!r}"
+            f"--select takes integers and slices, such as 120,:,40:60, not {text!r}. "
+            "For dates and coordinates, expand has --sel"
         ) from None
+
+
+def labels(texts: list[str] | None) -> dict[str, str]:
+    """Parse --sel. A comma starts the next name only if that has an equals sign.
+
+    >>> labels(["time=2024-03, station=Paris, Orly"])
+    {'time': '2024-03', 'station': 'Paris, Orly'}
+    """
+    found = {}
+    for word in (word for text in texts or () for word in re.split(",(?=[^,]*=)", text)):
+        name, equals, label = (part.strip() for part in word.partition("="))
+        if not (name and equals and label):
+            raise ValueError(
+                f"--sel takes NAME=LABEL, such as time=2024-03 or lat=40..50, not {word!r}"
+            )
+        if name in found:
+            raise ValueError(f"--sel names {name} twice: give a range, such as {name}=FIRST..LAST")
+        found[name] = label
+    return found
 
 
 def check_output(output: Path, force: bool, *inputs: str | Path | None) -> None:

@@ -16,6 +16,7 @@ from tensorsketch._base.locations import Location
 from tensorsketch_backends import Array
 
 from .encoding import Encoding, holds_numbers
+from .extras import Extras
 from .field import Field
 from .labels import Labels, cited_names
 from .objects import stored_field
@@ -109,6 +110,7 @@ class Catalogue:
         Whether the paths are names that the writer chose.
     unread : sequence of str
         What the source holds besides, and why that cannot be read.
+    extras : Extras
     main : str or None
         The variable that the user pointed at, if the others are only its labels.
     share : float
@@ -128,6 +130,7 @@ class Catalogue:
     unlimited: set[str] = dataclasses.field(default_factory=set)
     named: bool = True
     unread: Sequence[str] = ()
+    extras: Extras = dataclasses.field(default_factory=Extras)
     share: float = 1.0
     raw: bool = False
     main: str | None = None
@@ -154,6 +157,12 @@ class Catalogue:
     def all_files(self) -> list[Location]:
         """Its files, and those that they link to."""
         return list(dict.fromkeys([*self.files, *self.linked]))
+
+    @property
+    def lone(self) -> str | None:
+        """The path of its one array, if its format holds only that and any labels, with no name."""
+        keys = [] if self.named else list(self.variables.keys() - self.labels())
+        return keys[0] if len(keys) == 1 else None
 
     def find(self, name: str, beside: str) -> str | None:
         """Return the path of a variable that another cites: in its group, or the nearest above."""
@@ -210,9 +219,10 @@ class Catalogue:
         return sum(v.size * v.dtype.itemsize for v in self.variables.values())
 
     def largest(self) -> str:
-        """Return the path of the largest array of numbers, labels last."""
+        """Return the path of the largest array of numbers, labels last, or else of a table."""
         labels, variables = self.labels(), self.variables
         numeric = [key for key, v in variables.items() if holds_numbers(v.dtype)]
+        numeric = numeric or [key for key, v in variables.items() if v.dtype.names]
         if not numeric:
             raise ValueError(f"{self.name or 'the dataset'} has no array of numbers")
         return max(numeric, key=lambda key: (key not in labels, variables[key].size))

@@ -17,7 +17,7 @@ from tensorsketch._base.locations import Location
 from tensorsketch_backends import Array, Backend, backend_of
 
 from .encoding import Encoding
-from .labels import Labels
+from .labels import Labels, dim_named
 from .stamps import Stamp, check_unchanged
 
 WHOLE = slice(0, None)
@@ -170,7 +170,7 @@ class Field(ABC):
         """Return the axis, given by number or name, that it is to be read along."""
         if isinstance(axis, str):
             dims = self.labels.dims if self.labels else ()
-            if axis not in dims:
+            if (axis := dim_named(axis, dims)) not in dims:
                 known = f"its axes are {', '.join(dims)}" if dims else "its axes have no names"
                 raise ValueError(f"the source has no axis {axis!r}: {known}")
             axis = dims.index(axis)

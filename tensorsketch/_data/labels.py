@@ -49,7 +49,7 @@ def plain_attributes(attributes: Mapping[Any, object]) -> Attributes:
 
     def plain(value: object) -> object:
         if isinstance(value, np.ndarray | np.generic):
-            value = value.tolist() if value.dtype.kind in "biufSUOT" else str(value)
+            value = value.tolist() if value.dtype.kind in "biufcSUOT" else str(value)
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
         if isinstance(value, Mapping):
@@ -113,6 +113,16 @@ def distinct(names: Iterable[object]) -> tuple[str, ...]:
             name += "_"
         found.append(name)
     return tuple(found)
+
+
+def dim_named(name: str, dims: Sequence[str]) -> str:
+    """Return the axis that a name stands for. `dim_2` is the third, unless an axis is called so.
+
+    >>> dim_named("dim_1", ["y", "x"]), dim_named("dim_2", ["y", "x"])
+    ('x', 'dim_2')
+    """
+    by_place = {f"dim_{axis}": dim for axis, dim in enumerate(dims) if not dim.startswith("dim_")}
+    return name if name in dims else by_place.get(name, name)
 
 
 def in_memory(given: "xarray.Variable") -> "xarray.Variable":
@@ -192,9 +202,10 @@ class Labels:
             attrs["grid_mapping"] = array.encoding["grid_mapping"]
         return cls(distinct(array.dims), coords, attrs, None if name is None else str(name))
 
-    def picked(self, picks: Sequence[int | range | Array]) -> Self:
+    def picked(self, picks: Sequence[int | range | Array], shape: Sequence[int]) -> Self:
         """Return the labels of a part, given a position or several for each axis."""
         on = dict(zip(self.dims, picks, strict=True))
+        lengths = dict(zip(self.dims, shape, strict=True))
 
         def kept(dims: Sequence[str]) -> tuple[str, ...]:
             return tuple(dim for dim in dims if not isinstance(on.get(dim), int))
@@ -204,8 +215,10 @@ class Labels:
             values = coordinate.values
             for axis, dim in reversed(list(enumerate(coordinate.dims))):
                 values = np.asarray(np.take(values, on[dim], axis)) if dim in on else values
-            coords[key] = dataclasses.replace(coordinate, dims=kept(coordinate.dims), values=values)
-        attrs = attributes_of_part(self.attrs, on)
+            attrs = coordinate.attrs
+            attrs = attrs if coordinate.dims else attributes_of_part(attrs, on, lengths)
+            coords[key] = Coordinate(kept(coordinate.dims), values, attrs, coordinate.is_time)
+        attrs = attributes_of_part(self.attrs, on, lengths)
         return dataclasses.replace(self, dims=kept(self.dims), coords=coords, attrs=attrs)
 
     def without(self, axes: Iterable[int]) -> Self:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import EllipsisType
 
 import numpy as np
@@ -12,8 +12,10 @@ from tensorsketch_backends import Array
 
 from .catalogue import Catalogue, Variable
 from .geometry import attributes_of_part
+from .labels import cited_names
 
 Picks = Sequence[int | range]
+_ALL = slice(None)
 
 
 def picks_of(shape: Sequence[int], key: Sequence[int | slice]) -> list[int | range]:
@@ -62,24 +64,46 @@ class Picked:
         return np.asarray(on_host(self._array[tuple(key)]))[tuple(backwards)]
 
 
-def picked_catalogue(catalogue: Catalogue, picks: Mapping[str, int | range]) -> Catalogue:
-    """Return the part of every variable that is picked along some named axes."""
+def picked_catalogue(
+    catalogue: Catalogue, selected: Callable[[str], Mapping[str, int | slice]]
+) -> Catalogue:
+    """Return a part of every variable. For a path, `selected` gives an index by axis name."""
 
-    def picked(variable: Variable) -> Variable:
-        own = [
-            picks.get(d, range(n or 0)) for d, n in zip(variable.axes, variable.shape, strict=True)
-        ]
-        if own == [range(n or 0) for n in variable.shape]:
+    def picked(key: str, variable: Variable) -> Variable:
+        # A grid mapping has no axes, and is about those of the variables that cite it.
+        about = key if variable.shape else citing.get(key, key)
+        like, index = catalogue.variables[about], selected(about)
+        if index.keys().isdisjoint(like.axes) or not like.size:
             return variable
+        try:
+            own = picks_of([n or 0 for n in like.shape], [index.get(d, _ALL) for d in like.axes])
+        except ValueError as error:
+            raise ValueError(f"in {about}, {error}") from None
+        lengths = dict(zip(like.axes, like.shape, strict=True))
+        attrs = attributes_of_part(variable.attrs, dict(zip(like.axes, own, strict=True)), lengths)
+        if not variable.shape:
+            return dataclasses.replace(variable, attrs=attrs)
         kept = [axis for axis, pick in enumerate(own) if isinstance(pick, range)]
+        labelled = catalogue.cited_by(key) if key not in labels else {}
+        gone = [dim for axis, dim in enumerate(like.axes) if axis not in kept and dim in labelled]
+        if gone:  # their coordinates are single values now, which must be cited by name
+            cited = dict.fromkeys([*cited_names(attrs, ["coordinates"]), *gone])
+            attrs["coordinates"] = " ".join(cited)
         return dataclasses.replace(
             variable,
             shape=shape_of(own),
             load=lambda: Picked(variable.load(), own),
             dims=tuple(variable.axes[axis] for axis in kept),
-            attrs=attributes_of_part(variable.attrs, dict(zip(variable.axes, own, strict=True))),
+            attrs=attrs,
             chunks=variable.chunks and [variable.chunks[axis] for axis in kept],
         )
 
-    variables = {key: picked(variable) for key, variable in catalogue.variables.items()}
+    labels = catalogue.labels()
+    citing = {
+        path: key
+        for key, variable in catalogue.variables.items()
+        for name in cited_names(variable.attrs, ["grid_mapping"])[:1]
+        if (path := catalogue.find(name, key))
+    }
+    variables = {key: picked(key, variable) for key, variable in catalogue.variables.items()}
     return dataclasses.replace(catalogue, variables=variables)

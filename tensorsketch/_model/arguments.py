@@ -10,7 +10,7 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import as_array, is_from, on_host
 from tensorsketch._base.optional import require
-from tensorsketch._data.labels import Labels
+from tensorsketch._data.labels import Labels, dim_named
 from tensorsketch_backends import Array, backend_of
 
 from .structure import Pick, Structure
@@ -49,7 +49,7 @@ def axis_of(model: Structure, axis: object) -> int:
     dims = labels_of(model).dims
     if not isinstance(axis, str):
         return checks.axis(axis, model.ndim)
-    if axis not in dims:
+    if (axis := dim_named(axis, dims)) not in dims:
         raise ValueError(f"there is no axis {axis!r}: the axes are {', '.join(map(repr, dims))}")
     return dims.index(axis)
 

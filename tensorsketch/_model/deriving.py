@@ -97,7 +97,7 @@ def selected(model: Structure, picks: Sequence[Pick]) -> Structure:
         return multiple(model, 1.0)
     rows = [np.arange(n) if p is None else p for n, p in zip(model.shape, picks, strict=True)]
     labels = model._origin.labels
-    origin = Origin(labels and labels.picked(rows), mask_of_part(model, rows))
+    origin = Origin(labels and labels.picked(rows, model.shape), mask_of_part(model, rows))
     repeats = math.prod(np.bincount(row).max() for row in rows if np.ndim(row))
     with model._backend.scope():
         working, unit = working_copy(model)

@@ -20,7 +20,7 @@ class Part:
         self.model, self.picks = model, picks_of(model.shape, key)
         self.shape = shape_of(self.picks)
         labels = origin_of(model).labels if isinstance(model, Model) else None
-        self.labels = (labels or Labels.default(model.ndim)).picked(self.picks)
+        self.labels = (labels or Labels.default(model.ndim)).picked(self.picks, model.shape)
 
     def catalogue(self) -> Catalogue:
         """Return it and its labels as a file would hold them."""

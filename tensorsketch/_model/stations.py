@@ -121,5 +121,6 @@ def _labels_at(
         coords[key] = dataclasses.replace(own, dims=found.dims, values=found.values)
     dims = [name if axis == min(rows) else dim for axis, dim in enumerate(labels.dims)]
     dims = [dim for axis, dim in enumerate(dims) if axis == min(rows) or axis not in rows]
-    attrs = attributes_of_part(labels.attrs, dict.fromkeys(labels.dims, 0))  # points are no grid
+    points = dict.fromkeys(labels.dims, 0)  # which are no grid
+    attrs = attributes_of_part(labels.attrs, points, points)
     return dataclasses.replace(labels, dims=tuple(dims), coords=coords, attrs=attrs)

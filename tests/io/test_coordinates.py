@@ -124,3 +124,27 @@ def test_damage_gives_an_error_or_what_the_text_now_says(place, cut, put):
     rows = np.array([row for row in rows if any(c.isdigit() for c in "".join(row))], float)
     indices, values = next(source.entries())
     np.testing.assert_array_equal(np.c_[indices + source.notes["index_base"], values], rows)
+
+
+@pytest.mark.parametrize(
+    ("text", "dims"),
+    [
+        ('day,site,value,remark\n1,2,0.5,\n2,1,7,"new, 2 sensors"\n2,2,1,3\n', ("day", "site")),
+        ("day;site;count;quality\n1;2;0,5;good\n2;1;7;bad\n2;2;1;good\n", ("day", "site")),
+        ("note,day,site,value\nok,1,2,0.5\n,2,1,7\nok,2,2,1\n", ("day", "site")),
+        ("day site value comment\n1 2 0.5\n2 1 7 moved by 3 m\n2 2 1\n", ("day", "site")),
+        ("# my small file\n1 2 0.5 ok\n2 1 7 not sure\n2 2 1 ok\n", ("dim_0", "dim_1")),
+    ],
+)
+def test_remarks_are_left_out_and_titles_name_the_axes(text, dims):
+    Path("data.tns").write_text(text)
+    with pytest.warns(UserWarning, match="has remarks"):
+        model = ts.compress("data.tns", tol=1e-6)
+    assert model.dims == dims
+    np.testing.assert_allclose(model.to_dense(), [[0, 0.5], [7, 1]], atol=1e-6)
+
+
+def test_words_that_label_an_axis_are_not_taken_for_remarks():
+    Path("data.tns").write_text("day,hour,lane,site,value\n1,2,1,north,0.5\n1,2,1,south,7\n")
+    with pytest.raises(ValueError, match="line 2"):
+        open_field("data.tns")

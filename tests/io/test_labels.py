@@ -54,7 +54,7 @@ def test_awkward_hdf5_names_and_scales(run, suffix):
     run(f"expand model.npz -o out.{suffix}")
     back = ts.compress(f"out.{suffix}", rank=2).to_xarray()
     assert error(back.values, DATA) < 1e-9
-    name = "a/b" if suffix == "zarr" else "a_b"  # JSON takes any name
+    name = "a_b" if suffix == "nc" else "a/b"
     assert (back.dims, back.t[1], back.attrs[name]) == (("t", "m_s", "m_s_"), 0.5, 1)
 
 

@@ -79,13 +79,13 @@ def steps(start, stop, name="heat", level=280):
     return xr.Dataset({name: (AXES, values, {"units": "K"})}, coords)
 
 
-def write_grib(path, *messages):
+def write_grib(path, *messages, sample="regular_ll_sfc_grib2"):
     """Write messages, each given as its keys and the mean of its map."""
     import eccodes
 
     with open(path, "wb") as file:
         for keys, mean in messages:
-            message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+            message = eccodes.codes_grib_new_from_samples(sample)
             eccodes.codes_set(message, "bitsPerValue", 16)
             for key, value in keys.items():
                 eccodes.codes_set(message, key, value)

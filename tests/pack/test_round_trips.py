@@ -143,3 +143,142 @@ def test_a_store_that_is_larger_than_its_source_says_why(name, bound, cause):
         assert "larger than its source" in repr(ts.pack("a.nc", "s.zarr", max_error=bound))
     with warnings.catch_warnings(action="error"):
         ts.pack(data, "t.zarr", max_error=bound)  # in memory, it is larger than the store
+
+
+def test_hdf5_keeps_its_links_and_says_what_it_cannot_keep(run):
+    with h5py.File("a.h5", "w") as file:
+        file["entry/instrument/frames"] = waves()
+        file["entry/data/frames"] = file["entry/instrument/frames"]
+        file["entry/instrument/top"] = file["entry"]
+        file["latest"], file["lost"] = h5py.SoftLink("/entry/data"), h5py.SoftLink("/nowhere")
+        file["nothing"] = h5py.Empty("f4")
+        about = {"rotation": np.eye(3, dtype="f4"), "is_dark": True, "to": file["entry"].ref}
+        file["entry"].attrs.update(about)
+    with pytest.warns(UserWarning, match="nothing, a data set.*lost to /nowhere") as said:
+        report = ts.pack("a.h5", "s.zarr", max_error=0.01, verify=True)
+    assert len(report.left_out) == 2
+    assert sum("left out" in str(warning.message) for warning in said) == 1
+    assert "Left out: nothing" in repr(report)
+    run("expand s.zarr -o back.h5")
+    with h5py.File("back.h5") as back:
+        assert back["entry/data/frames"] == back["entry/instrument/frames"] == back["latest/frames"]
+        assert back["entry/instrument/top"] == back["entry"]
+        assert isinstance(back.get("latest", getlink=True), h5py.SoftLink)
+        attrs = back["entry"].attrs
+        assert (attrs["rotation"].dtype, attrs["rotation"].shape) == ("f4", (3, 3))
+        assert (attrs["is_dark"], attrs["to"]) == (True, "/entry")
+    run("expand s.zarr -o one.npy --variable entry/instrument/frames")
+    assert np.load("one.npy").shape == waves().shape
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_netcdf_keeps_gaps_in_text_and_idle_dimensions(through, kind):
+    with netCDF4.Dataset("a.nc", "w", format=kind) as file:
+        file.createDimension("n", 3)
+        file.createDimension("spare", 7)
+        file.createVariable("t", "f4", ("n",))[:] = 280
+        file.createVariable("grade", "S1", ("n",), fill_value=b"?")[:] = [b"a", b"?", b"c"]
+    with netCDF4.Dataset(through("a.nc", "back.nc")) as back:
+        assert back["grade"][:].tolist() == [b"a", None, b"c"]
+        assert len(back.dimensions["spare"]) == 7
+    assert xr.open_zarr("s.zarr").grade.size == 3
+
+
+def test_cells_that_are_arrays_become_axes(through):
+    values = np.arange(60).reshape(4, 3, 5)
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("grids", (4,), ("i8", (3, 5)))[:] = values
+        file["grids"].attrs["gain"] = np.complex64(1 - 2j)
+    with h5py.File(through("a.h5", "back.h5")) as back:
+        np.testing.assert_array_equal(back["grids"][:], values)
+        assert back["grids"].attrs["gain"] == 1 - 2j
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_ome_zarr_comes_back_in_its_own_version_with_its_axes(through, version):
+    image = {"axes": [{"name": "y"}, {"name": "x"}], "datasets": [{"path": "0"}, {"path": "1"}]}
+    about = {"multiscales": [image]} if version == 2 else {"ome": {"multiscales": [image]}}
+    root = zarr.create_group("a.zarr", zarr_format=version, attributes=about)
+    names = {"dimension_names": ["y", "x"]} if version == 3 else {}
+    for level in range(2):
+        root.create_array(str(level), data=normal((32 >> level, 16 >> level)), **names)
+    back = zarr.open_group(through("a.zarr", "back.zarr"))
+    assert (back.metadata.zarr_format, back.attrs.asdict()) == (version, about)
+    assert getattr(back["1"].metadata, "dimension_names", ("y", "x")) == ("y", "x")
+    np.testing.assert_allclose(back["1"][:], root["1"][:], atol=0.01)
+
+
+def test_a_file_of_one_table_is_kept(through):
+    table = np.array([(1, 0.5), (2, 3)], [("id", "i2"), ("depth", "f8")])
+    with h5py.File("a.h5", "w") as file:
+        file["stations"] = table
+    with h5py.File(through("a.h5", "back.h5")) as back:
+        np.testing.assert_array_equal(back["stations"][:], table)
+
+
+def test_a_cut_out_of_a_fits_image_keeps_its_place_on_the_sky(through):
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    image = fits.PrimaryHDU(waves((20, 30, 2))[..., 0])
+    for axis, kind in ((1, "RA---TAN"), (2, "DEC--TAN")):
+        image.header.update({f"CTYPE{axis}": kind, f"CRPIX{axis}": 4.5 * axis, f"CDELT{axis}": 0.1})
+    image.header["EXPTIME"] = 30, "[s] of light"
+    image.writeto("a.fits")
+    with h5py.File(through("a.fits", "back.h5", "--select 5:,10:")) as back:
+        attrs = dict(back["PRIMARY"].attrs)
+    assert "[s] of light" in attrs.pop("fits_comments")
+    part = WCS({key: value for key, value in attrs.items() if key[0] == "C"})
+    assert part.wcs_pix2world([[0, 0]], 0) == pytest.approx(
+        WCS(image.header).wcs_pix2world([[10, 5]], 0)
+    )
+
+
+@pytest.fixture
+def scan():
+    import nibabel
+
+    affine = np.array([[0, 2, 0, -9], [1.5, 0, 0, 4], [0, 0, 3, 7], [0, 0, 0, 1]])
+    image = nibabel.Nifti1Image(np.rint(normal((9, 8, 7, 6)) * 99).astype("i2"), affine)
+    image.set_qform(np.diag([1.5, 2, 3, 1]), "scanner")
+    image.set_sform(affine, "mni")
+    image.header.set_xyzt_units("mm", "msec")
+    image.header.set_slope_inter(0.5, 10)
+    image.header.set_intent("t test", (12,), "contrast")
+    image.header["descrip"], image.header["pixdim"][4] = b"second run", 720
+    image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"a note"))
+    nibabel.save(image, "a.nii.gz")
+    return nibabel.load("a.nii.gz")
+
+
+@pytest.mark.parametrize("name", ["back.nii", "back.nii.gz"])
+def test_nifti_comes_back_with_its_header(through, scan, name):
+    import nibabel
+
+    back = nibabel.load(through("a.nii.gz", name))
+    assert back.header.binaryblock == scan.header.binaryblock
+    assert back.header.extensions == scan.header.extensions
+    np.testing.assert_array_equal(back.get_fdata(), scan.get_fdata())
+
+
+def test_a_part_of_a_volume_is_placed_as_nibabel_places_it(run, through, scan):
+    import nibabel
+
+    ts.save("m.npz", ts.compress("a.nii.gz", tol=1e-6))
+    run("expand m.npz -o model.nii --select 2::2,::-1,3:4,1::2")
+    expected = scan.slicer[2::2, ::-1, 3:4, 1::2]
+    for name in (through("a.nii.gz", "part.nii", "--select 2::2,::-1,3:4,1::2"), "model.nii"):
+        back = nibabel.load(name)
+        np.testing.assert_allclose(back.affine, expected.affine)
+        np.testing.assert_allclose(back.get_fdata(), expected.get_fdata(), atol=0.01)
+        assert back.header.get_zooms() == (3, 2, 3, 1440)
+        assert back.header["toffset"] == 720
+
+
+def test_an_image_says_that_its_transparency_is_left_out():
+    from PIL import Image
+
+    Image.new("RGBA", (9, 8)).save("a.png", dpi=(254, 254))
+    with pytest.warns(UserWarning, match="left out: the transparency"):
+        ts.pack("a.png", "s.zarr", max_error=1)
+    assert zarr.open_group("s.zarr").attrs["dpi"] == pytest.approx([254, 254])

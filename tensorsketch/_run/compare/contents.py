@@ -30,10 +30,12 @@ from tensorsketch._data.objects import (
     type_of,
     unwritten_in,
 )
+from tensorsketch._data.sharing import in_each_group
 from tensorsketch._model.model import Model, origin_of
 from tensorsketch.io._readers.formats import format_of, open_file
 from tensorsketch.io._readers.given import catalogue_of_object
 from tensorsketch.io._readers.request import ReadOptions, Request
+from tensorsketch.io._stores.ledger import KEY
 from tensorsketch.io._stores.packed import Packed
 from tensorsketch.io._stores.place import Place, is_open_store, opened_place
 from tensorsketch_backends import Array
@@ -187,7 +189,9 @@ def _of_zarr(group: Any, faults: Sequence[str]) -> Contents:
         read = functools.partial(lambda array, box: np.asarray(array[box]), array)
         pieces = even_chunks(array, "shards") or even_chunks(array)
         arrays[key] = Stored(dims, array.shape, array.dtype, attrs, read, pieces, of_netcdf=True)
-    return Contents(arrays, dict(group.attrs), faults=faults)
+    record = group.attrs.get(KEY)
+    shared = record.get("shared", {}) if isinstance(record, dict) else {}
+    return Contents(in_each_group(arrays, shared), dict(group.attrs), faults=faults)
 
 
 def _unnamed(count: int) -> tuple[str, ...]:

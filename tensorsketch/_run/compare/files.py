@@ -14,6 +14,7 @@ import numpy as np
 from tensorsketch._base.errors import reading
 from tensorsketch._base.locations import Location, absolute, is_pipe
 from tensorsketch._data.labels import BOUNDS, cited_names
+from tensorsketch.io._readers import geotiff
 from tensorsketch.io._readers.formats import files_of, listed_files
 from tensorsketch.io._readers.given import Source, places_of
 from tensorsketch.io._readers.request import ReadOptions
@@ -136,6 +137,9 @@ def files_in(
                     )
                 continue
             with opened_file(path, kind, options) as contents:
+                if kind == "TIFF" and "x" not in dims:  # version 0.2.0 gave maps no coordinates
+                    pairs = contents.arrays.items()
+                    contents.arrays = {k: own for k, own in pairs if k not in geotiff.LABELS}
                 again = functools.partial(_file_again, path, kind, options)
                 file = File(str(path), again, memory.arrays_of(contents, dims))
         in_sets |= set(map(absolute, contents.other_files)) - {absolute(path)}
@@ -169,7 +173,7 @@ def with_wanted(files: Sequence[File], names: Sequence[str]) -> dict[File, list[
 
 def _paths_named(file: File, name: str) -> list[str]:
     """Return what a user means: by a path, with slashes or dots, or by its last part alone."""
-    if list(file.arrays) == [""]:
+    if "" in file.arrays and name not in file.arrays:
         return [""]
     last = name.rpartition("/")[2]
     exact = [key for key in file.arrays if key in (name, name.strip("/"), name.replace(".", "/"))]

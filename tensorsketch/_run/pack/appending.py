@@ -14,6 +14,7 @@ import numpy as np
 from tensorsketch._base.errors import reading, warn
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.field import WHOLE, Field
+from tensorsketch._data.sharing import is_copy
 from tensorsketch._linalg.target import Target
 from tensorsketch.codec._settings import Settings
 from tensorsketch.io._series.conforming import Conversion, Form, common_form
@@ -67,8 +68,15 @@ class Extension(Destination):
         whole = Catalogue(self._variables, dict(self._groups), aliases=aliases)
         self._asked = request.bounds.for_each(whole)
         self._fits = functools.cache(self._fits_the_store)
+        self._shared = {name: list[str]() for name in store.ledger.shared}
         for key, mosaic in series.mosaics.items():
+            group, _, name = key.rpartition("/")
+            holder = store.catalogue.variables.get(name) if name in self._shared else None
             if key not in store.catalogue.variables:
+                if holder and is_copy(self._variables[key], holder):
+                    self._shared[name].append(group)
+                    del self._variables[key]
+                    continue
                 self._add(key)
             else:
                 is_kept = all(map(self._fits, series.with_bounds(key)))
@@ -340,6 +348,9 @@ class Extension(Destination):
             accounts[key] = self._account(key, own, done)
             variables[key] = self._as_recorded(key, own, accounts[key])
             plans[key] = own[0].plan if own else None
+        for key in self._shared:
+            variables[key], plans[key] = store.catalogue.variables[key], None
+            accounts[key] = store.ledger.variables[key]
         documents = Documents(Catalogue(variables, dict(self._groups)))
         for key, plan in plans.items():
             values, is_new = self._small.get(key), key not in store.catalogue.variables
@@ -362,6 +373,8 @@ class Extension(Destination):
             variables=accounts,
             axis=next(iter(gained), store.ledger.axis),
             renamed=dict(self._request.names),
+            extras=store.ledger.extras.joined(self._source.extras),
+            shared=self._shared,
         )
         return documents.finished(ledger)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tensorsketch._base.errors import reading, warn
 from tensorsketch._data.catalogue import Catalogue
+from tensorsketch._data.sharing import unshared
 from tensorsketch.io._readers.zarr import catalogue_of_packed
 from tensorsketch.io._series.arrangement import Rules
 from tensorsketch.io._series.joined import Mosaic, Piece
@@ -36,9 +37,8 @@ class Existing:
         self.name, self.ledger = place.name, packed.ledger
         with reading(place.name):
             self.catalogue = catalogue_of_packed(packed, strict=True)
-        self.moved: dict[
-            str, str
-        ] = {}  # the paths in the store of variables that are to have others
+        # The paths in the store of variables that are to have others.
+        self.moved: dict[str, str] = {}
 
     def check_changeable(self, was_cut_off: bool) -> None:
         """Refuse a store whose record does not tell what it holds, and warn of edits."""
@@ -101,8 +101,8 @@ class Continuation:
     def __init__(self, request: Request, store: Existing, source: Catalogue) -> None:
         self._request, self._store, self._source = request, store, source
         self._name = source.name or "the source"
-        as_it_is = store.catalogue
-        self._open_store = lambda: contextlib.nullcontext(as_it_is)
+        self._old = unshared(store.catalogue, store.ledger.shared)
+        self._open_store = lambda: contextlib.nullcontext(self._old)
         try:
             self.series = self._joined()
             self.grown = self._growth()
@@ -130,7 +130,7 @@ class Continuation:
 
     def _joined(self) -> Series:
         store, source = self._store, self._source
-        old = part_of(store.catalogue, store.name, self._open_store)
+        old = part_of(self._old, store.name, self._open_store)
         new = part_of(source, self._name, lambda: contextlib.nullcontext(source))
         bounds = {key: account.bound for key, account in store.ledger.variables.items()}
         old = dataclasses.replace(old, bounds=bounds)

@@ -7,6 +7,7 @@ import math
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import holds_numbers
 from tensorsketch._data.field import Field
+from tensorsketch._data.sharing import at_the_root, shared_coordinates
 from tensorsketch._data.time_axes import growing_dimension
 from tensorsketch.io._series.conforming import Conversion, Form
 from tensorsketch.io._stores.grid import Naming
@@ -22,12 +23,22 @@ from .plan import Plan
 from .request import Request
 from .sources import as_stored, whole_values
 
+_SHORTEST_SIDE, _SMALLEST_GRID = 8, 1 << 10  # of coordinates that the codec makes much smaller
+
 
 class NewStore(Destination):
-    """It gets every group and variable of the source."""
+    """It gets every group and variable of the source.
+
+    Attributes
+    ----------
+    source : Catalogue
+        With the coordinates that its groups share at the root.
+    origins : dict
+        The path that each variable had before that.
+    """
 
     def __init__(self, request: Request, source: Catalogue) -> None:
-        self.source, self._names = source, request.names
+        self._names = request.names
         check_sides("chunks", request.chunks, source)
         check_sides("shards", request.shards, source)
         self.asked = request.bounds.for_each(source)
@@ -36,11 +47,20 @@ class NewStore(Destination):
         lead = source.variables[source.largest()]
         if self._growing is None and lead.shape[:1] == (1,):  # the first step of more, it seems
             self._growing = lead.axes[0]
+        exact = {key for key, asked in self.asked.items() if asked.exact not in OF_DATA}
+        self._shared = shared_coordinates(source, exact)
+        self.origins = at_the_root({key: key for key in source.variables}, self._shared)
+        self.source = dataclasses.replace(
+            source, variables=at_the_root(source.variables, self._shared)
+        )
+        self.asked = at_the_root(self.asked, self._shared)
         self.tasks, self._small = {}, {}
-        for key, variable in source.variables.items():
+        for key, variable in self.source.variables.items():
             if is_coded(variable, self.asked[key]):
                 about = key, variable, self.asked[key], request, self._growing
-                self.tasks[key] = Task(variable, functools.partial(first_plan, *about), key)
+                self.tasks[key] = Task(
+                    variable, functools.partial(first_plan, *about), self.origins[key]
+                )
             else:
                 self._small[key] = whole_values(variable, key)
 
@@ -48,7 +68,9 @@ class NewStore(Destination):
         variables, accounts = {}, {}
         for key, given in self.source.variables.items():
             own = done.written.get(key)
-            account = new_account(self.asked[key], own, done.sizes[key], given.unwritten)
+            account = new_account(
+                self.asked[key], own, done.sizes[self.origins[key]], given.unwritten
+            )
             dtype = own.plan.conversion.target.dtype if own else self._small[key].dtype
             variable = as_stored(given, key, dtype)
             if account.exact in OF_DATA:
@@ -62,6 +84,7 @@ class NewStore(Destination):
             documents.add_small(key, values, self._growing, Naming())
         about = self._appending_axis(), sorted(self.source.unlimited)
         ledger = Ledger(done.run, done.sizes[""], accounts, *about, {}, dict(self._names))
+        ledger = dataclasses.replace(ledger, extras=self.source.extras, shared=self._shared)
         return documents.finished(ledger)
 
     def _appending_axis(self) -> str | None:
@@ -72,10 +95,13 @@ class NewStore(Destination):
 
 
 def is_coded(variable: Variable, asked: Asked) -> bool:
-    """Say whether a variable goes through the codec, as data and large labels do."""
+    """Say whether a variable goes through the codec, as data, large labels and grids do."""
     if not (holds_numbers(variable.dtype) and variable.shape and variable.size):
         return False
-    return asked.exact in OF_DATA or variable.size > SMALL or None in variable.shape
+    if asked.exact in OF_DATA or variable.size > SMALL or None in variable.shape:
+        return True
+    is_grid = sum((length or 0) >= _SHORTEST_SIDE for length in variable.shape) > 1
+    return is_grid and variable.dtype.kind == "f" and variable.size >= _SMALLEST_GRID
 
 
 def first_plan(

@@ -153,11 +153,25 @@ class Documents:
                     width, dim = variable.shape[-1] or 0, variable.axes[-1]
             encoding = None if encoding is None else str(encoding)
             accounts[key] = dataclasses.replace(
-                account, width=width, spelt_along=dim, encoding=encoding
+                account, width=width, spelt_along=dim, encoding=encoding, fill=_text_fill(variable)
             )
         types = attribute_types(self._contents)
         ledger = dataclasses.replace(ledger, variables=accounts, types=types)
         return files | metadata_files(nodes), ledger
+
+
+def _text_fill(variable: Variable) -> str | None:
+    """Return an account's `fill`."""
+    fill = variable.attrs.get("_FillValue") if variable.dtype.kind in "OSTU" else None
+    if isinstance(fill, str) and variable.dtype.kind == "S":
+        fill = fill.encode()
+    return (
+        fill.decode("latin-1")
+        if isinstance(fill, bytes)
+        else fill
+        if isinstance(fill, str)
+        else None
+    )
 
 
 def _decoded(words: Array, encoding: object) -> Array | None:

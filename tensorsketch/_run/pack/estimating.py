@@ -29,7 +29,8 @@ _METADATA = 1300  # bytes for each variable, in its own file and in the root's
 
 def estimated(name: str, store: NewStore, sizes: Mapping[str, int]) -> PackReport:
     """Return the report that packing is likely to give."""
-    variables = {}
+    variables, left_out = {}, list(store.source.extras.left_out)
+    sizes = {key: sizes[origin] for key, origin in store.origins.items()} | {"": sizes[""]}
     for key, variable in store.source.variables.items():
         before = None if None in variable.shape else sizes[key]
         raw, exact = variable.size * variable.dtype.itemsize, store.asked[key].exact
@@ -40,9 +41,9 @@ def estimated(name: str, store: NewStore, sizes: Mapping[str, int]) -> PackRepor
         variables[key] = own
     afters = [own.bytes_after for own in variables.values()]
     if None in afters:
-        return PackReport(name, variables, None, None, dry_run=True)
+        return PackReport(name, variables, None, None, dry_run=True, left_out=left_out)
     after = sum(filter(None, afters)) + _METADATA * len(variables)
-    return PackReport(name, variables, sizes[""], after, dry_run=True)
+    return PackReport(name, variables, sizes[""], after, dry_run=True, left_out=left_out)
 
 
 def _sample_runs(layers: Layers) -> list[slice]:

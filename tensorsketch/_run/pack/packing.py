@@ -36,7 +36,7 @@ from .estimating import estimated
 from .layout import Layers
 from .plan import Errors, Plan
 from .publishing import finish, publish, state_of
-from .report import PackReport, report_of, warn_if_larger
+from .report import PackReport, report_of, warn_if_larger, warn_of_left_out
 from .request import Request
 from .sites import Site
 from .sources import dense_field, fingerprint, is_sampled, opened
@@ -54,6 +54,7 @@ def packed(request: Request, executor: Executor, dry_run: bool) -> PackReport:
         if request.changes:
             executor.once(site.restore)
         run = executor.each(lambda: _Run(request, executor, stack))
+        executor.once(lambda: warn_of_left_out(run.source))
         if dry_run:
             name, sizes = str(site), run.sizes({}, {})
             return executor.once(lambda: estimated(name, NewStore(run.request, run.source), sizes))
@@ -120,8 +121,9 @@ class _Run:
         if store is not None:
             store.check_names(source)
         known = (store.ledger.variables, store.ledger.renamed) if store else ()
-        self.request = request = dataclasses.replace(request, names=portable_names(source, *known))
+        request = dataclasses.replace(request, names=portable_names(source, *known))
         self.source = renamed(source, request.names)
+        self.request = request = request.with_named_sides(self.source)
         self._stamps = stamps(self.source.all_files)
         self._vouched = bool(self._stamps) and all(stamp.vouches for stamp in self._stamps)
         files = self._stamps if self._vouched else [stamp[:2] for stamp in self._stamps]

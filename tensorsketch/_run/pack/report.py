@@ -5,13 +5,14 @@ from typing import Any
 
 from tensorsketch._base.errors import format_bytes, plain, reading, table, warn
 from tensorsketch._base.locations import Location
+from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._run.compare.report import bound_text
 from tensorsketch.io._stores.packed import Packed
 from tensorsketch.io._stores.place import Folder, opened_place
 
 from .bounds import OF_DATA
 
-_SMALL, _MOST_NAMED = 100_000, 3  # bytes, and variables
+_SMALL, _MOST_NAMED = 32_000, 3  # bytes, and variables
 _CAUSES = {
     "bounded": "{size} are for data such as {names}, whose bound is tighter than the source's own "
     "packing needs. Try a looser one",
@@ -74,6 +75,8 @@ class PackReport:
         Whether nothing was written, and the sizes are estimates.
     verified : bool
         Whether the store was read back, and found within its bounds of the source.
+    left_out : list of str
+        What the sources hold that the store does not.
     """
 
     __module__ = "tensorsketch"
@@ -84,6 +87,10 @@ class PackReport:
     bytes_after: int | None
     dry_run: bool = False
     verified: bool = False
+    left_out: list[str] = dataclasses.field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"left_out": []} | state)  # older pickles lack it
 
     @property
     def ratio(self) -> float | None:
@@ -109,6 +116,8 @@ class PackReport:
             lines += ["", "These are estimates from a sample. Nothing was written."]
         elif reason := why_larger(self):
             lines += ["", f"The store is larger than its source: {plain(reason)}."]
+        if self.left_out:
+            lines += ["", f"Left out: {plain('; '.join(self.left_out))}."]
         if self.verified:
             lines += ["", "The store was read back, and is within its bounds of the source."]
         return "\n".join(lines)
@@ -138,6 +147,16 @@ def warn_if_larger(report: PackReport) -> None:
         warn(f"the store takes {sizes}: {why}", UserWarning)
 
 
+def warn_of_left_out(source: Catalogue) -> None:
+    """Name what a source holds that its store will not."""
+    if left_out := source.extras.left_out:
+        warn(
+            f"{source.name or 'the source'} also holds what cannot be read or kept, which is left "
+            f"out: {'; '.join(left_out)}",
+            UserWarning,
+        )
+
+
 def report_of(store: Packed) -> PackReport:
     """Return the report of a packed store. Its sizes are those that its files should have."""
     ledger, sizes, variables = store.ledger, store.variable_sizes(), {}
@@ -153,7 +172,9 @@ def report_of(store: Packed) -> PackReport:
         )
     place, total = store.place, sum(store.file_sizes().values())
     name = str(place.root.resolve()) if isinstance(place, Folder) else place.name
-    return PackReport(name, variables, ledger.source_bytes, total)
+    return PackReport(
+        name, variables, ledger.source_bytes, total, left_out=[*ledger.extras.left_out]
+    )
 
 
 def report_if_whole(where: Location) -> PackReport:

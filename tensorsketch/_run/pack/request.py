@@ -7,6 +7,7 @@ from pathlib import Path
 from tensorsketch._base import checks
 from tensorsketch._base.locations import Location, Remote
 from tensorsketch._data.catalogue import Catalogue
+from tensorsketch._data.labels import dim_named
 from tensorsketch._execute.progress import Progress
 from tensorsketch.io._readers.given import Source, places_of
 from tensorsketch.io._readers.request import ReadOptions
@@ -59,6 +60,16 @@ class Request:
         axis = self.axis if isinstance(self.axis, int) else axis
         return opened(self.source, self.reading, self.variables, axis)
 
+    def with_named_sides(self, catalogue: Catalogue) -> "Request":
+        """Return it with `chunks` and `shards` by the source's own names for its axes."""
+
+        def named(sides: Sides) -> Sides:
+            if not isinstance(sides, Mapping):
+                return sides
+            return {_own_name(dim, catalogue): side for dim, side in sides.items()}
+
+        return dataclasses.replace(self, chunks=named(self.chunks), shards=named(self.shards))
+
     def dimension(self, catalogue: Catalogue) -> str | None:
         """Return the name of the axis that was given. A number counts in the largest variable."""
         if self.axis is None:
@@ -68,9 +79,11 @@ class Request:
             return dims[checks.axis(self.axis, len(dims))]
         known = dict.fromkeys(dim for v in catalogue.variables.values() for dim in v.axes)
         single = catalogue.variables.get(self.axis)  # a label of which later steps make an axis
-        if self.axis not in known and not (single and not single.shape):
+        if (dim := _own_name(self.axis, catalogue)) not in known and not (
+            single and not single.shape
+        ):
             raise ValueError(f"there is no axis {self.axis!r}: the axes are {', '.join(known)}")
-        return self.axis
+        return dim
 
     def check_apart(self, files: Sequence[Location]) -> None:
         """Refuse to write a store that the source reads from."""
@@ -82,6 +95,13 @@ class Request:
             _overlap(place, site.location) for place in [*given, *map(location_of, behind)]
         ):
             raise ValueError(f"{site} is the source, or overlaps it: that is never changed")
+
+
+def _own_name(dim: str, catalogue: Catalogue) -> str:
+    """A name such as `dim_0` that no axis has counts in the largest variable."""
+    if any(dim in variable.axes for variable in catalogue.variables.values()):
+        return dim
+    return dim_named(dim, catalogue.variables[catalogue.largest()].axes)
 
 
 def _overlap(first: Location | None, second: Location | None) -> bool:

@@ -14,12 +14,13 @@ from tensorsketch._base.arrays import DType, is_from, working_dtype
 from tensorsketch._base.errors import reading
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import FILLS, VALID_RANGE, Encoding, holds_numbers
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.field import WHOLE, Field, SlicedField
 from tensorsketch._data.objects import field_of
 from tensorsketch._execute.checkpoint import checksum_of, digest
 from tensorsketch.codec._stream import TYPES
 from tensorsketch.io._opening import open_catalogue
-from tensorsketch.io._readers.given import Source, places_of
+from tensorsketch.io._readers.given import Source
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch.io._series.survey import checked_text
 from tensorsketch.io._stores.place import is_open_store
@@ -42,11 +43,15 @@ def opened(source: Source, options: ReadOptions, names: Sequence[str], axis: int
         with reading(catalogue.name):
             if names:
                 catalogue.keep([_chosen(catalogue, name) for name in names])
-            elif places_of(source) is not None:
-                catalogue.warn_of_unread()
+            else:
+                catalogue.extras = Extras(left_out=catalogue.unread).joined(catalogue.extras)
             if not catalogue.variables:
-                raise ValueError(f"{catalogue.name or 'the source'} has no variables")
-            return legalised(catalogue, for_json=True)
+                others = "; ".join(catalogue.unread[:5])
+                raise ValueError(
+                    f"{catalogue.name or 'the source'} has no variables"
+                    + f" that can be read, but only {others}" * bool(others)
+                )
+            return legalised(catalogue)
     except BaseException:
         catalogue.resources.close()
         raise
@@ -60,8 +65,8 @@ def _as_dataset(source: Array) -> Source:
 
 
 def _chosen(catalogue: Catalogue, name: str) -> str:
-    lone = len(catalogue.variables) == 1 and not catalogue.named
-    return next(iter(catalogue.variables)) if lone else key_named(catalogue, name)
+    is_any = catalogue.lone is not None and name not in catalogue.variables
+    return catalogue.lone or "" if is_any else key_named(catalogue, name)
 
 
 def _of_object(source: Source, axis: int) -> Catalogue:
@@ -145,11 +150,7 @@ def as_stored(variable: Variable, key: str, found: DType) -> Variable:
     dtype = (encoding.codes or found).newbyteorder("=")
     if holds_numbers(dtype) and dtype not in TYPES:
         raise TypeError(f"{key} is of {dtype}, which Zarr has no type for: convert it first")
-    if wide := [name for name in dtype.names or () if dtype[name].shape]:
-        raise TypeError(
-            f"{key} is a table whose column {wide[0]} holds arrays, which Zarr has no type for: "
-            "name the other variables"
-        )
+    _check_columns(dtype, key)
     if encoding.codes is not None and dtype.kind != "c":  # they have the other sign
         del attrs["_Unsigned"]
         found = variable.dtype.newbyteorder("=")
@@ -158,6 +159,17 @@ def as_stored(variable: Variable, key: str, found: DType) -> Variable:
             attrs[name] = value.astype(dtype)[()] if value.dtype == found else attrs[name]
     unwritten = variable.unwritten if encoding.codes is None else None
     return dataclasses.replace(variable, dtype=dtype, attrs=attrs, unwritten=unwritten)
+
+
+def _check_columns(dtype: DType, key: str) -> None:
+    for name in dtype.names or ():
+        if dtype[name].shape or dtype[name].kind == "O":
+            what = "arrays" if dtype[name].shape else "text or lists of any length"
+            raise TypeError(
+                f"{key} is a table whose column {name} holds {what}, which Zarr has no type for: "
+                "name the other variables"
+            )
+        _check_columns(dtype[name], key)
 
 
 def whole_values(variable: Variable, key: str) -> Array:

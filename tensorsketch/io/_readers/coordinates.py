@@ -26,6 +26,7 @@ class _Text(EntryField):
     def __init__(self, request: Request) -> None:
         super().__init__()
         self._path, self._table = request.path, Table.of(request.path)
+        self.dims = self._table.dims
         shape, order = self._table.shape, self._table.order
         shape = shape if request.shape is None else checks.per_mode("shape", request.shape, order)
         if request.index_base not in (None, 0, 1):
@@ -66,7 +67,8 @@ class _Text(EntryField):
             with contextlib.suppress(ValueError, DeprecationWarning), warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # about no lines
                 warnings.simplefilter("error", DeprecationWarning)  # NumPy before 2.3 cuts 2.5 to 2
-                rows = np.loadtxt(lines, layout, delimiter=delimiter, ndmin=1)
+                used = range(table.width) if table.ends_in_remarks and delimiter else None
+                rows = np.loadtxt(lines, layout, delimiter=delimiter, usecols=used, ndmin=1)
                 indices = np.stack([rows[str(n)] for n in axes], axis=1)
                 exact = whole is np.int64 or ((indices % 1 == 0) & (abs(indices) < 2**53)).all()
                 return Entries(indices.astype(np.int64), rows[str(value)]) if exact else None
@@ -122,4 +124,5 @@ def _as_keys(indices: Array) -> Array:
 
 def open_text(request: Request) -> Catalogue:
     """Open coordinate text, gzipped or not."""
-    return Catalogue.of_one(Variable.holding(_Text(request)))
+    text = _Text(request)
+    return Catalogue.of_one(Variable.holding(text, text.dims))

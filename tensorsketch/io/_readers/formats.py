@@ -83,7 +83,7 @@ _FORMATS = {
     ".npz": _Format(npy.open_npz, (b"PK\x03\x04", b"PK\x05\x06"), ".npz", "variable"),
     "NetCDF": _Format(netcdf.open_netcdf, (b"CDF\1", b"CDF\2", b"CDF\5"), ".nc .nc4", "variable"),
     "HDF5": _Format(_open_hdf5, (_HDF5,), ".h5 .hdf5 .he5", "variable"),
-    "GRIB": _Format(grib.open_grib, (b"GRIB",), ".grib .grb .grib2 .grb2", "variable"),
+    "GRIB": _Format(grib.open_grib, (b"GRIB",), ".grib .grb .grib1 .grb1 .grib2 .grb2", "variable"),
     "MATLAB": _Format(matlab.open_matlab, (b"MATLAB ",), ".mat", "variable"),
     "FITS": _Format(fits.open_fits, (b"SIMPLE  =",), ".fits .fit .fts .fz", "variable"),
     "NIfTI": _Format(volumes.open_nifti, (), ".nii", ""),

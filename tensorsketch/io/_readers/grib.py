@@ -118,6 +118,11 @@ def _headers(path: Path) -> list[_Header]:
     """A message goes in a later part if an earlier one has its place, or is of another unknown."""
     seen, headers = collections.Counter[str](), []
     for message in _messages(path):
+        if message.get("gridDescriptionSectionPresent") == 0 and not message.get("numberOfPoints"):
+            raise ValueError(
+                f"{path} names its grid by the number {message.get('gridDefinition')} alone, which "
+                "ecCodes does not know: convert it to GRIB 2 with NCEP's cnvgrib"
+            )
         field = tuple(message.get(key) for key in _OF_FIELD)
         unknown = () if field[0] else tuple(message.get(key) for key in OF_PARAMETER)
         place = repr([field, unknown, *(message.get(key) for key in _OF_PLACE)])

@@ -5,14 +5,19 @@ import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from tensorsketch._base.hdf5_lock import hdf5_lock
 from tensorsketch._base.locations import Location
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import netcdf_fill
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.labels import as_flags, cited_names
+from tensorsketch._data.times import as_text
+from tensorsketch_backends import Array
 
 from .request import Request, check_written
 
@@ -38,39 +43,78 @@ def is_netcdf(request: Request) -> bool:
         return bool(file.visititems(lambda _, item: "_Netcdf4Dimid" in item.attrs or None))
 
 
-def members(
-    root: "h5py.Group", unread: list[str]
-) -> Iterator[tuple[str, "h5py.Dataset | h5py.Group"]]:
-    """Yield each object once by its path, those of other files too. Note the broken links."""
-    library, seen = require("h5py"), {root}
+class _Walk:
+    """The objects of a file, each under the first path that leads to it, and the other paths."""
 
-    def within(group: "h5py.Group", prefix: str) -> Iterator[tuple[str, "h5py.HLObject"]]:
+    def __init__(self, root: "h5py.Group") -> None:
+        self.unread, self.left_out = list[str](), list[str]()
+        self._paths, self._hard, self._soft = {root: ""}, dict[str, str](), dict[str, Any]()
+        self.members = dict(self._within(root, ""))
+
+    def _within(self, group: "h5py.Group", prefix: str) -> Iterator[tuple[str, "h5py.HLObject"]]:
+        library = require("h5py")
         for name in group:
-            link = group.get(name, getlink=True)
+            link, path = group.get(name, getlink=True), prefix + as_text(name)
+            try:
+                item = group.get(name)
+            except RuntimeError:  # soft links that lead to each other
+                item = None
             if isinstance(link, library.SoftLink):
-                continue
-            item = group.get(name)
-            if item is None:
-                unread.append(f"{prefix}{name} (a link to {link.filename}, which is missing)")
-            elif item not in seen:
-                seen.add(item)
-                yield prefix + name, item
+                self._soft[path] = item if item is not None else link.path
+            elif item is None:
+                self.unread.append(f"{path} (a link to {link.filename}, which is missing)")
+            elif item in self._paths:
+                self._hard[path] = self._paths[item]
+            else:
+                self._paths[item] = path
+                yield path, item
                 if isinstance(item, library.Group):
-                    yield from within(item, f"{prefix}{name}/")
+                    yield from self._within(item, f"{path}/")
 
-    return within(root, "")
+    def extras(self) -> Extras:
+        """Return the links, and what has been left out."""
+        soft = {k: self._paths[item] for k, item in self._soft.items() if item in self._paths}
+        broken = [
+            f"the link from {path} to {item if isinstance(item, str) else item.name}"
+            for path, item in self._soft.items()
+            if path not in soft
+        ]
+        return Extras(self._hard, soft).joined(Extras(left_out=[*self.left_out, *broken]))
 
 
-def attributes(item: "h5py.HLObject") -> dict[str, object]:
-    """Return those that say something about the data, and that h5py can read."""
+def attributes(item: "h5py.HLObject", left_out: list[str] | None = None) -> dict[str, object]:
+    """Return those that say something about the data. Note those that cannot be read."""
     found, is_scale = {}, getattr(item, "is_scale", False)
     hidden = {*INTERNAL, *_OF_NETCDF} - (set() if is_scale else {"CLASS", "NAME"})
     for key in [key for key in item.attrs if key not in hidden]:
-        with contextlib.suppress(OSError, TypeError):
+        try:
             value = item.attrs[key]
             single = getattr(value, "shape", None) == (1,) and "_Netcdf4Coordinates" in item.attrs
-            found[key] = value[0] if single else value
-    return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in found.items()}
+            found[key] = _plain(value[0] if single else value, item.file)
+        except (OSError, TypeError, ValueError, KeyError):
+            if left_out is not None:
+                left_out.append(f"the attribute {key} of {item.name}")
+    return found
+
+
+def _plain(value: Any, file: "h5py.File") -> object:
+    """Return a reference as its path, and records by their fields. Refuse what has no such form."""
+    library, dtype = require("h5py"), getattr(value, "dtype", None)
+    if isinstance(value, library.Empty):
+        return ""
+    if isinstance(value, library.RegionReference):
+        raise TypeError("a region has no path")
+    if isinstance(value, library.Reference):
+        return file[value].name if value else ""
+    if isinstance(value, bytes):
+        return as_text(value)
+    if dtype is None or dtype.kind not in "OV":
+        return value
+    if value.ndim:
+        return [_plain(item, file) for item in value]
+    if not dtype.names:
+        raise TypeError("raw bytes are not text")
+    return {name: _plain(value[name], file) for name in dtype.names}
 
 
 def _has_values(item: "h5py.HLObject | None") -> bool:
@@ -80,11 +124,34 @@ def _has_values(item: "h5py.HLObject | None") -> bool:
     return not (item.is_scale and bytes(item.attrs.get("NAME", b"")).startswith(NO_COORDINATE))
 
 
+def _has_numpy_type(dataset: "h5py.Dataset") -> bool:
+    try:
+        return dataset.dtype is not None
+    except (TypeError, ValueError):
+        return False
+
+
+class _Unnested:
+    """A data set whose cells are arrays, with their axes as its last ones."""
+
+    def __init__(self, dataset: "h5py.Dataset", place: Location | None) -> None:
+        self._dataset, self.dtype = loaded(dataset, place), dataset.dtype.base
+        self.shape = dataset.shape + dataset.dtype.shape
+
+    def __getitem__(self, key: Any) -> Array:
+        box, outer = [run for run in np.index_exp[key] if run is not ...], self._dataset.ndim
+        cells = self._dataset[tuple(box[:outer])]
+        inner = box[outer:] + [slice(None)] * (len(self.shape) - max(outer, len(box)))
+        return cells[(..., *inner)]
+
+
 def _scales(dataset: "h5py.Dataset") -> list["h5py.Dataset | None"]:
     return [dim[0] if len(dim) else None for dim in dataset.dims]
 
 
-def variable_of(dataset: "h5py.Dataset", place: Location | None = None) -> Variable:
+def variable_of(
+    dataset: "h5py.Dataset", place: Location | None = None, left_out: list[str] | None = None
+) -> Variable:
     """Return a data set, whose axes are named by their labels or scales."""
     dims, scales = [], {}
     for axis, scale in enumerate(_scales(dataset)):
@@ -94,14 +161,15 @@ def variable_of(dataset: "h5py.Dataset", place: Location | None = None) -> Varia
         if scale and _has_values(scale):
             scales[dims[-1]] = scale.name.lstrip("/")
     of_netcdf = any(key in dataset.attrs or key in dataset.file.attrs for key in _OF_NETCDF)
+    inner = dataset.dtype.shape
     return Variable(
-        dataset.shape,
-        dataset.dtype,
-        functools.partial(loaded, dataset, place),
-        tuple(dims),
+        dataset.shape + inner,
+        dataset.dtype.base,
+        functools.partial(_Unnested if inner else loaded, dataset, place),
+        (*dims, *(f"dim_{len(dims) + axis}" for axis in range(len(inner)))),
         as_flags(require("h5py").check_enum_dtype(dataset.dtype), dataset.dtype)
-        | attributes(dataset),
-        dataset.chunks,
+        | attributes(dataset, left_out),
+        dataset.chunks and dataset.chunks + inner,
         netcdf_fill(dataset.dtype) if of_netcdf else None,
         functools.partial(_disk_bytes, dataset),
         scales,
@@ -177,17 +245,25 @@ def loaded(dataset: "h5py.Dataset", place: Location | None) -> "h5py.Dataset":
 
 def catalogue_of(root: "h5py.Group", place: Location | None = None) -> Catalogue:
     """Return the data sets of an open file or group."""
-    h5py, unread, linked = require("h5py"), list[str](), dict[Path, None]()
-    catalogue = Catalogue({}, {"": attributes(root)}, unread=unread)
-    for key, item in members(root, unread):
+    h5py, walk, linked = require("h5py"), _Walk(root), dict[Path, None]()
+    catalogue = Catalogue({}, {"": attributes(root, walk.left_out)}, unread=walk.unread)
+    for key, item in walk.members.items():
         if isinstance(item, h5py.Group):
-            catalogue.groups[key] = attributes(item)
+            catalogue.groups[key] = attributes(item, walk.left_out)
+        elif isinstance(item, h5py.Datatype):
+            walk.left_out.append(f"the name of the type {key}")
+        elif item.shape is None:
+            walk.left_out.append(f"{key}, a data set with no shape")
+        elif not _has_numpy_type(item):
+            walk.unread.append(f"{key} (of a type that NumPy lacks)")
         elif _has_values(item):
-            catalogue.variables[key] = variable_of(item, place)
+            catalogue.variables[key] = variable_of(item, place, walk.left_out)
             if item.is_scale and item.maxshape == (None,):  # as NetCDF marks an unlimited one
                 catalogue.unlimited.add(catalogue.variables[key].axes[0])
             linked |= dict.fromkeys(_holders(item) if isinstance(place, Path) else ())
-    catalogue.linked = list(linked)
+    if root.file.userblock_size:
+        walk.left_out.append("the user's block before the file's start")
+    catalogue.linked, catalogue.extras = list(linked), walk.extras()
     return catalogue
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from tensorsketch._base.arrays import CPU, DType
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.labels import PALETTE
 from tensorsketch_backends import Array
 
 from .request import Request
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_NOT_KEPT = {
+    **{"transparency": "the transparent colour", "icc_profile": "the colour profile"},
+    **{"exif": "the EXIF tags", "xmp": "the XMP metadata", "comment": "the comment"},
+}
 _DEEP_PPM = re.compile(rb"P6(?:(?:\s|#.*\n)+(\d+)){3}\s")
 
 
@@ -49,6 +54,23 @@ def open_image(request: Request) -> Catalogue:
     """Open an image."""
     file = request.file()
     image = request.hold(require("PIL.Image", "an image").open(file))
+    left_out = [what for key, what in _NOT_KEPT.items() if image.info.get(key) is not None]
+    left_out += ["the transparency"] * bool(
+        {"A", "a"} & {*image.getbands()} and image.mode != "LAB"
+    )
+    about = {key: own for key, own in image.info.items() if key == "dpi" or isinstance(own, str)}
+    catalogue = _pixels(request, file, image)
+    catalogue.extras = Extras(left_out=left_out)
+    if about and request.every:
+        catalogue.groups[""] = {key: _plain(own) for key, own in about.items()}
+    return catalogue
+
+
+def _plain(value: Any) -> object:
+    return str(value) if isinstance(value, str) else [float(number) for number in value]
+
+
+def _pixels(request: Request, file: IO[bytes], image: Any) -> Catalogue:
     count = getattr(image, "n_frames", 1) if image.format != "MPO" else 1  # those are previews
     check_fits(CPU, 6 * count * math.prod(image.size), str(request.path), "convert it to video")
     shape = (*[count] * (count > 1), image.height, image.width)

@@ -11,6 +11,7 @@ from tensorsketch._base.arrays import CPU, cut_axis, is_sparse
 from tensorsketch._base.errors import check_fits
 from tensorsketch._base.locations import Location
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.field import SlicedField
 from tensorsketch_backends import Array
 
@@ -39,32 +40,36 @@ class _Reversed(SlicedField):
         return cut_axis(self._dataset, len(self.shape) - 1 - axis, run).T
 
 
-def _in_hdf5(item: "h5py.Dataset | h5py.Group", key: str) -> Iterator[tuple[str, "h5py.Dataset"]]:
+def _in_hdf5(
+    item: "h5py.Dataset | h5py.Group", key: str, left_out: list[str]
+) -> Iterator[tuple[str, "h5py.Dataset"]]:
     kind = np.asarray(item.attrs.get("MATLAB_class", "double"), str).item()
     if not hasattr(item, "dtype"):
         for name in [name for name in item if not name.startswith("#")]:
-            yield from _in_hdf5(item[name], f"{key}/{name}".lstrip("/"))
+            yield from _in_hdf5(item[name], f"{key}/{name}".lstrip("/"), left_out)
     elif "MATLAB_empty" in item.attrs:
-        return
+        left_out.append(f"{key}, which is empty")
     elif item.dtype == object:  # references, from a cell or an array of structs
         for number, reference in enumerate(item[...].flat, 1):
-            yield from _in_hdf5(item.file[reference], f"{key}/{number}")
+            yield from _in_hdf5(item.file[reference], f"{key}/{number}", left_out)
     elif kind.startswith(_NUMERIC):
         yield key, item
+    else:
+        left_out.append(f"{key}, of class {kind}")
 
 
 def _open_hdf5(request: Request) -> Catalogue:
-    return Catalogue(
-        {
-            key: Variable(
-                dataset.shape[::-1],
-                dataset.dtype,
-                functools.partial(_Reversed, dataset, request.path),
-                disk_bytes=dataset.id.get_storage_size,
-            )
-            for key, dataset in _in_hdf5(hdf5.opened(request), "")
-        }
-    )
+    left_out: list[str] = []
+    variables = {
+        key: Variable(
+            dataset.shape[::-1],
+            dataset.dtype,
+            functools.partial(_Reversed, dataset, request.path),
+            disk_bytes=dataset.id.get_storage_size,
+        )
+        for key, dataset in _in_hdf5(hdf5.opened(request), "", left_out)
+    }
+    return Catalogue(variables, extras=Extras(left_out=left_out))
 
 
 def _within(value: Array, key: str) -> Iterator[tuple[str, Array]]:

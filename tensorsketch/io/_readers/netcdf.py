@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ from tensorsketch._base.locations import size_of
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import netcdf_fill
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.labels import as_flags
 from tensorsketch_backends import Array
 
@@ -71,6 +73,14 @@ def catalogue_of(root: "netCDF4.Dataset", request: Request | None = None) -> Cat
             for variable in group.variables.values():
                 key = key_of(variable, root)
                 catalogue.variables[key] = _variable(variable, key, request)
+        used = {dim for variable in catalogue.variables.values() for dim in variable.axes}
+        idle = {
+            f"{group.path.removeprefix(root.path)}/{name}".lstrip("/"): len(dimension)
+            for group in _groups(root)
+            for name, dimension in group.dimensions.items()
+            if name not in used
+        }
+    catalogue.extras = Extras(dimensions=idle)
     return catalogue
 
 
@@ -132,10 +142,13 @@ def open_netcdf(request: Request) -> Catalogue:
         check_fits(CPU, 2 * size_of(path), f"{path} is fetched whole, which", "download it first")
         content = request.file().read()
     check_room(32 << 20, "the NetCDF library")
-    with hdf5_lock(), warnings.catch_warnings(action="ignore"):
+    with hdf5_lock(), warnings.catch_warnings(record=True, action="always") as said:
         file = netcdf.Dataset(name, memory=content)
         request.resources.callback(_close, file)
-        return catalogue_of(file, request)
+        catalogue = catalogue_of(file, request)
+    skipped = (re.search(r"variable '(.*)' has unsupported", str(own.message)) for own in said)
+    catalogue.unread = [f"{found[1]} (of a type that netCDF4 lacks)" for found in skipped if found]
+    return catalogue
 
 
 def _close(file: "netCDF4.Dataset") -> None:

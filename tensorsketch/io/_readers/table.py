@@ -3,16 +3,19 @@
 import collections
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from typing import Self
 
 from tensorsketch._base.errors import warn
 from tensorsketch._base.locations import Location
+from tensorsketch._data.labels import distinct
 
-from .text import Dialect, batches, decimal_mark, is_number, uncommented
+from .text import Dialect, batches, decimal_mark, is_number, is_remark, uncommented
 
 _MOST_AXES, _SAMPLE = 32, 200
 _VALUE = ("value", "values", "val", "vals")
+_REMARKS = re.compile("(remark|comment|note|description|memo)s?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +27,14 @@ class Table:
     first : int
         The line of the first.
     width : int
-        The fields on each line.
+        The fields on each line, without any remarks at its end.
     columns : tuple
         Those of the indices, and then that of the value.
     shape, count
         What a header declares, or None.
+    dims : tuple or None
+        The titles of the indices.
+    ends_in_remarks : bool
     """
 
     dialect: Dialect
@@ -37,6 +43,8 @@ class Table:
     columns: tuple[int, ...]
     shape: tuple[int, ...] | None
     count: int | None
+    dims: tuple[str, ...] | None = None
+    ends_in_remarks: bool = False
 
     @property
     def order(self) -> int:
@@ -46,6 +54,9 @@ class Table:
     def fields(self, line: str) -> list[str]:
         """Return a line's fields: none if it is blank, and no blank ones past the last column."""
         words = self.dialect.fields(uncommented(line))
+        if self.ends_in_remarks and words[self.width :]:
+            is_apart = self.dialect.delimiter or is_remark(words[self.width])
+            words = words[: self.width] if is_apart else words
         while len(words) > self.width and not words[-1]:
             words.pop()
         return words if any(words) else []
@@ -56,21 +67,38 @@ class Table:
         lines, comment = _first_lines(path)
         dialect = Dialect.of([line for _, line in lines])
         rows = [(number, words) for number, line in lines if any(words := dialect.fields(line))]
-        titles = dialect.fields(comment)
+        titles, are_titles = dialect.fields(comment), bool(dialect.delimiter)
         while rows and _is_titles(rows, dialect, path):
-            titles = rows.pop(0)[1]
+            titles, are_titles = rows.pop(0)[1], True
         loose = [Dialect().fields(line) for number, line in lines if rows and number >= rows[0][0]]
         shape, count, used = _header(loose)
         if not (rows := rows[used:]):
             raise ValueError(f"{path} is text with no entries, and in no known format")
-        width = len(shape) + 1 if shape else _usual_width([words for _, words in rows], titles)
-        columns = _columns(titles if not shape else [], width)
+        entries, titles = [words for _, words in rows], [] if shape else titles
+        start = _start_of_remarks(entries, titles if are_titles else [])
+        remarks = (
+            [] if start is None else [*filter(None, titles[start:])] or [f"number {start + 1}"]
+        )
+        entries, titles = [words[:start] for words in entries], titles[:start]
+        width = len(shape) + 1 if shape else _usual_width(entries, titles)
+        titles = list(itertools.dropwhile(lambda title: not title, reversed(titles)))[::-1]
+        titles = titles if len(titles) == width else [""] * width
+        are_titles = are_titles or any(title.lower() in _VALUE for title in titles)
+        within = [n for n, title in enumerate(titles) if are_titles and _REMARKS.fullmatch(title)]
+        within = [n for n in within if not all(map(is_number, (e[n] for e in entries if e[n:])))]
+        columns = _columns(titles, within)
         if not 2 <= len(columns) - 1 <= _MOST_AXES:
             raise ValueError(
                 f"{path}, line {rows[0][0]}: an entry has 2 to 32 indices and a value, "
                 f"but this has {len(columns)} fields"
             )
-        table = cls(dialect, rows[0][0], width, columns, shape, count)
+        if remarks := [titles[column] for column in within] + remarks:
+            warn(
+                f"{path}: the column {', '.join(remarks)} has remarks, and is left out", UserWarning
+            )
+        names = [titles[column] for column in columns[:-1]]
+        dims = distinct(names) if are_titles and all(map(is_remark, names)) else None
+        table = cls(dialect, rows[0][0], width, columns, shape, count, dims, start is not None)
         return dataclasses.replace(table, dialect=Dialect(dialect.delimiter, table._decimal(path)))
 
     def _values(self, path: Location) -> Iterator[tuple[int, str]]:
@@ -157,11 +185,37 @@ def _usual_width(rows: Sequence[list[str]], titles: Sequence[str]) -> int:
     return width
 
 
-def _columns(titles: Sequence[str], width: int) -> tuple[int, ...]:
-    """Leave out an untitled first column, which numbers the rows. Put the value last."""
-    titles = list(itertools.dropwhile(lambda title: not title, reversed(titles)))[::-1]
-    names = [title.lower() for title in titles] if len(titles) == width else [""] * width
+def _start_of_remarks(rows: Sequence[list[str]], titles: Sequence[str]) -> int | None:
+    """Return the column from which on the lines have remarks, if they end in those.
+
+    Words in an earlier column may be labels of an axis, so they are refused when they are read.
+    """
+    firsts = (next((n for n, word in enumerate(row) if is_remark(word)), None) for row in rows)
+    starts = {n for n in firsts if n} | {n for n, t in enumerate(titles) if _REMARKS.fullmatch(t)}
+    for start in sorted(starts):
+        # A remark may have numbers in it, but a later column of numbers is no remark.
+        numbers = sum(
+            any(map(is_number, row[start:])) and not is_remark(row[start]) for row in rows
+        )
+        later = titles[start:]
+        is_titled = bool(later) and all(map(_REMARKS.fullmatch, filter(None, later)))
+        has_numbers = any(
+            2 * sum(is_number(row[n]) for row in rows if row[n:]) > len(rows)
+            for n in range(start + 1, len(titles))
+        )
+        has_value = any(title.lower() in _VALUE for title in later)
+        is_text = (
+            2 * numbers < len(rows) if is_titled else not (numbers or has_numbers or has_value)
+        )
+        if start > 2 and is_text:
+            return start
+    return None
+
+
+def _columns(titles: Sequence[str], remarks: Sequence[int]) -> tuple[int, ...]:
+    """Put the value last. Leave out remarks, and an untitled first column: it numbers the rows."""
+    names = [title.lower() for title in titles]
     numbered = names[0] in ("", "unnamed: 0") and all(names[1:])
-    columns = list(range(numbered, width))
-    value = next((column for column in columns if names[column] in _VALUE), width - 1)
+    columns = [column for column in range(numbered, len(names)) if column not in remarks]
+    value = next((column for column in columns if names[column] in _VALUE), max(columns, default=0))
     return (*(column for column in columns if column != value), value)

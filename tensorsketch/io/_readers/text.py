@@ -70,6 +70,12 @@ def is_number(word: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,' ]*([eEdD][-+]?\d+)?", word))
 
 
+def is_remark(word: str) -> bool:
+    """Say whether a field is words, and no number, gap or infinity."""
+    is_special = word.lower().lstrip("+-") in (*_MISSING, "inf", "infinity")
+    return not is_special and bool(re.match(r"\W*[^\W\d]", word))
+
+
 @dataclasses.dataclass(frozen=True)
 class Dialect:
     """What parts the fields, and what marks a decimal. With no delimiter, any of them does."""

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+import re
 import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 from xml.etree import ElementTree
@@ -14,23 +16,21 @@ from tensorsketch._base.errors import check_fits
 from tensorsketch._base.locations import Location
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.field import Field, SlicedField
-from tensorsketch._data.labels import PALETTE
+from tensorsketch._data.geometry import GEO_TAGS
 from tensorsketch_backends import Array
 
+from . import geotiff
 from .images import grey_type, in_grey
 from .npy import FlatField, Layout
 from .request import Request
+from .tiff_tags import GEO_KEYS, Description, of_values
 
 if TYPE_CHECKING:
     import tifffile
 
-_GEO_TAGS = (
-    "ModelPixelScaleTag",
-    "ModelTiepointTag",
-    "ModelTransformationTag",
-    "GeoKeyDirectoryTag",
-)
+_OF_GDAL = (*GEO_TAGS, *GEO_KEYS, "GDAL_METADATA", "RPCCoefficientTag")
 
 
 class _Pages(SlicedField):
@@ -87,13 +87,14 @@ def _check_whole(
             raise ValueError(f"{own.path} is cut off or damaged: some of its pages are missing")
 
 
-def _opened(request: Request) -> tuple["tifffile.TiffFile", list[Location]]:
-    """Return the file, and all those of its set. A companion may hold the set's description."""
+def _opened(request: Request) -> tuple["tifffile.TiffFile", list[Location], str | None]:
+    """Return the file, all those of its set, and OME's XML, which a companion may hold."""
     tifffile, path = require("tifffile", "TIFF"), request.path
     file = request.hold(tifffile.TiffFile(request.path_or_file()))
     if not file.is_ome:
-        return file, [path]
-    root, files = ElementTree.fromstring(file.ome_metadata), [path]
+        return file, [path], None
+    xml = file.ome_metadata
+    root, files = ElementTree.fromstring(xml), [path]
     pointer = root.find("{*}BinaryOnly")
     if pointer is not None:
         companion = _of_set(path, pointer.attrib["MetadataFile"])
@@ -108,7 +109,7 @@ def _opened(request: Request) -> tuple["tifffile.TiffFile", list[Location]]:
     others = [_of_set(path, name) for name in sorted(filter(None, names)) if name != path.name]
     if others and not isinstance(path, Path):
         raise ValueError(f"{path} is one file of an OME-TIFF set: download the set first")
-    return file, files + others
+    return file, files + others, xml
 
 
 def _of_set(path: Location, name: str) -> Location:
@@ -117,24 +118,11 @@ def _of_set(path: Location, name: str) -> Location:
     return other
 
 
-def _attributes(page: "tifffile.TiffPage") -> dict[str, object]:
-    """Return what GDAL says of missing cells and packing, and where on Earth the image lies."""
-    tags, attrs = page.tags, dict[str, object]()
-    attrs |= {name: list(tags[name].value) for name in _GEO_TAGS if name in tags}
-    attrs |= {"_FillValue": tags["GDAL_NODATA"].value} if "GDAL_NODATA" in tags else {}
-    attrs |= PALETTE if "ColorMap" in tags else {}
-    items = ElementTree.fromstring(tags["GDAL_METADATA"].value) if "GDAL_METADATA" in tags else ()
-    for role, key in (("scale", "scale_factor"), ("offset", "add_offset")):
-        if numbers := [float(item.text or "") for item in items if item.get("role") == role]:
-            unsaid = page.samplesperpixel - len(numbers)
-            attrs[key] = sorted({*numbers, *[float(role == "scale")] * unsaid})
-    return attrs
-
-
 def _variable(
-    request: Request, file: "tifffile.TiffFile", group: list["tifffile.TiffPageSeries"]
-) -> Variable:
-    """Return one series, or several alike as a stack."""
+    request: Request, file: "tifffile.TiffFile", numbers: Sequence[int], description: Description
+) -> tuple[Variable, tuple[str, ...]]:
+    """Return one series, or several alike as a stack, and tifffile's names for its axes."""
+    group = [file.series[number] for number in numbers]
     series, stacked = group[0], len(group) > 1
     shape, axes = (*[len(group)] * stacked, *series.shape), "Q" * stacked + series.axes
     gray = request.gray and axes.endswith("S") and shape[-1] >= 3
@@ -161,24 +149,50 @@ def _variable(
     dims = tuple(
         f"dim_{n}" if code in "QI" else names.get(code, f"dim_{n}") for n, code in enumerate(axes)
     )
-    return Variable(
+    # Only three colours on the last axis can be told from the shape alone.
+    is_plain = set(axes) <= set("QIYX") or (re.fullmatch("[QI]*YXS", axes) and shape[-1] == 3)
+    each = [description.of_series(number) for number in numbers]
+    variable = Variable(
         shape[kept],
         grey_type(series.dtype) if gray else series.dtype,
         load,
-        dims[kept] if set(axes) - set("QIYXS") else None,
-        _attributes(series.keyframe),
+        None if is_plain or (gray and set(axes) <= set("QIYXS")) else dims[kept],
+        _of_all(each, description) | of_values(series.keyframe),
         picture_axes=len(axes[kept].lstrip("QITZC")),
     )
+    return variable, dims[kept]
+
+
+def _of_all(each: list[dict[str, object]], description: Description) -> dict[str, object]:
+    """Return the attributes that some series agree in, and note the others."""
+    names, first = dict.fromkeys(name for attrs in each for name in attrs), each[0]
+    common = {n: first[n] for n in first if all(attrs.get(n) == first[n] for attrs in each)}
+    differing = (name for name in names if name not in common)
+    description.left_out += [f"{name}, which differs between the series" for name in differing]
+    return common
 
 
 def open_tiff(request: Request) -> Catalogue:
     """Open the series, numbered from 0. If all are alike and none is named, they are stacked."""
-    file, files = _opened(request)
-    alike = len({(series.shape, series.dtype) for series in file.series}) == 1
-    if alike and request.variable is None:
-        variables = {"": _variable(request, file, file.series)}
-    else:
-        variables = {str(n): _variable(request, file, [s]) for n, s in enumerate(file.series)}
-    if not variables:
+    file, files, xml = _opened(request)
+    if not (numbers := range(len(file.series))):
         raise ValueError(f"{request.path} is cut off or damaged: it has no page")
-    return Catalogue(variables, named=False, files=files)
+    alike = len({(series.shape, series.dtype) for series in file.series}) == 1
+    is_stack = alike and request.variable is None
+    groups = {"": list(numbers)} if is_stack else {str(number): [number] for number in numbers}
+    description, axes = Description(file, xml, whole=request.every), {}
+    catalogue = Catalogue({}, named=False, files=files)
+    for key, own in groups.items():
+        catalogue.variables[key], axes[key] = _variable(request, file, own, description)
+    catalogue.groups = {"": attrs} if (attrs := description.of_file()) else {}
+    beside, tags = geotiff.side_files(request.path), file.series[0].keyframe.tags
+    if beside or any(name in tags for name in _OF_GDAL):
+        try:
+            geotiff.add_place(catalogue, request.path, axes)
+            catalogue.linked = beside
+        except ImportError:
+            description.left_out.append(
+                "the coordinates and GDAL's metadata, which need the extra 'geo'"
+            )
+    catalogue.extras = catalogue.extras.joined(Extras(left_out=description.left_out))
+    return catalogue

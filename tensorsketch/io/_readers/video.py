@@ -11,6 +11,7 @@ from tensorsketch._base.errors import RemoteError
 from tensorsketch._base.locations import size_of
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.field import StreamField
 from tensorsketch_backends import Array
 
@@ -56,6 +57,11 @@ class _Video(StreamField):
             if (declared := declared_bytes(file, size)) > size:
                 raise ValueError(f"{self._path} is cut off: it has {size} bytes of {declared}")
         with self._playing() as (video, _):
+            shown = video.streams.video[0]
+            self.frame_rate = float(shown.average_rate or 0)
+            self.left_out = [
+                f"its {s.type} stream" for s in video.streams if s.index != shown.index
+            ]
             packets = video.demux(video=0)  # an edit list marks those that are not shown
             self.expected = sum(p.size > 0 and not (p.is_corrupt or p.is_discard) for p in packets)
         with self._playing() as (video, _):
@@ -115,4 +121,8 @@ class _Video(StreamField):
 
 def open_video(request: Request) -> Catalogue:
     """Open the first video stream of a file."""
-    return Catalogue.of_one(Variable.holding(_Video(request)))
+    video = _Video(request)
+    attrs = {"frame_rate": video.frame_rate} if request.every and video.frame_rate else {}
+    catalogue = Catalogue.of_one(Variable.holding(video, attrs=attrs))
+    catalogue.extras = Extras(left_out=video.left_out)
+    return catalogue

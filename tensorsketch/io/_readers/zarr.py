@@ -17,6 +17,7 @@ from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.encoding import PACKING, holds_numbers
 from tensorsketch._data.objects import even_chunks
+from tensorsketch._data.sharing import unshared
 from tensorsketch.io._stores.ledger import KEY
 from tensorsketch.io._stores.packed import Packed, check_finished
 from tensorsketch.io._stores.place import Folder, Place, marked_folders, opened_place
@@ -158,7 +159,7 @@ def _if_packed(place: Place, strict: bool, where: Location | None = None) -> Cat
     if (store := Packed.of(place)) is None:
         return None
     store.tell_of(store.faults("names", ""), strict)
-    return catalogue_of_packed(store, strict, where)
+    return unshared(catalogue_of_packed(store, strict, where), store.ledger.shared)
 
 
 def _place_of(store: "Store", path: str) -> Place:
@@ -242,7 +243,8 @@ def open_zarr(request: Request) -> Catalogue:
     alone, parent = catalogue.variables.get(""), path.parent
     if alone and is_store(parent):
         packed = _if_packed(Folder(parent), strict, parent)
-        if packed or alone.axes[:1] != ("dim_0",):
+        is_shared = packed is not None and path.name not in packed.variables
+        if not is_shared and (packed or alone.axes[:1] != ("dim_0",)):
             catalogue = packed or _of_nodes(_in_folder(parent), parent)
             catalogue.keep([path.name])
     return catalogue

@@ -14,7 +14,7 @@ from tensorsketch._data.labels import cited_names, numbers_or_text
 from tensorsketch.io._readers.request import ReadOptions
 from tensorsketch_backends import Array
 
-from . import matching
+from . import matching, projections
 from .arrangement import Arrangement, Rules, in_scope
 from .attributes import joined_attributes, short_names
 from .conforming import Conversion, Form, common_form, common_times, whole_times
@@ -73,8 +73,8 @@ class Series:
         if rules.appending:  # where a store was is no matter for its attributes
             self._names = {part.name: part.name.rpartition("/")[2] for part in parts}
             self._names[parts[0].name] = "earlier"
-            parts = matching.with_stores_scalars(*parts)
-        parts = matching.in_grib_groups(parts)
+            parts = matching.with_stores_scalars(*projections.like_the_store(*parts))
+        parts = projections.with_one_projection(matching.in_grib_groups(parts))
         parts = matching.with_matched_axes(parts, rules.along)
         parts, members = matching.with_members(parts) if not rules.for_model else (parts, set())
         self.parts = parts if rules.appending else matching.with_own_scalars(parts)
@@ -83,6 +83,8 @@ class Series:
             for key in part.entries:
                 self._owners.setdefault(key, []).append(part)
         self.arrangement = Arrangement(self.parts, rules)
+        placed = [path for path, axis in self.arrangement.axes.items() if axis.by_labels]
+        projections.check_projections(self.parts, placed)
         idle = members - self.arrangement.axes.keys()
         keys = [key for key in self._owners if not self._is_idle(key, idle)]
         for key in keys:

@@ -178,6 +178,7 @@ def surveyed(
             survey.parts.append(part_of(catalogue, str(path), opener, before))
         survey.paths.append(path)
         survey.whole.unlimited |= catalogue.unlimited
+        survey.whole.extras = survey.whole.extras.joined(catalogue.extras)
         if before is None:
             kept = {name: getattr(catalogue, name) for name in ("named", "share", "raw")}
             survey.whole = dataclasses.replace(survey.whole, **kept)
@@ -196,7 +197,7 @@ def surveyed(
 def _keep_wanted(catalogue: Catalogue, options: ReadOptions, before: Part | None) -> bool:
     """Forget the variables that are not wanted, and say whether any are left."""
     names = options.wanted or ([] if options.variable is None else [options.variable])
-    if names and (catalogue.named or len(catalogue.variables) > 1):
+    if names and catalogue.lone is None:
         keys = [key for name in names if (key := catalogue.named_as(name)) is not None]
         catalogue.keep(keys if options.every or not keys else [catalogue.choose(names[0])])
     elif not options.every:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.labels import RECORD
 from tensorsketch_backends import Array
 
@@ -38,6 +39,8 @@ class Account:
         The default fill value of its source's format.
     width, spelt_along, encoding
         For bytes: their length in the source, and any axis of characters and `_Encoding` there.
+    fill : str or None
+        For text or bytes, its `_FillValue`, which xarray would refuse. Bytes are read as Latin-1.
     hidden : int
         The cells that updates have replaced, in streams whose other cells are still in use.
     per : dict or None
@@ -57,9 +60,13 @@ class Account:
     encoding: str | None = None
     hidden: int = 0
     per: dict[str, Any] | None = None
+    fill: str | None = None
 
     def restored(self, variable: Variable) -> Variable:
         """Give a variable of bytes the type and the axes that its source had."""
+        if self.fill is not None:
+            fill = self.fill if self.width is None else self.fill.encode("latin-1", "replace")
+            variable = dataclasses.replace(variable, attrs={**variable.attrs, "_FillValue": fill})
         if self.width is None:
             return variable
         dtype, encoding = np.dtype(f"S{self.width}"), self.encoding or "utf-8"
@@ -104,6 +111,10 @@ class Ledger:
         Its `key` and its `seal`. A store that takes no such file has the manifest itself here.
     journal : dict or None
         Only such a store has it here.
+    extras : Extras
+        Those of all its sources.
+    shared : dict
+        For each coordinate that is stored once, at the root, the groups that had a copy.
     """
 
     run: str
@@ -116,11 +127,14 @@ class Ledger:
     edition: int = 0
     manifest: dict[str, Any] | None = None
     journal: dict[str, Any] | None = None
+    extras: Extras = dataclasses.field(default_factory=Extras)
+    shared: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     def as_json(self) -> dict[str, object]:
         """Return the attribute, with room for the root's checksum."""
         variables = {key: _unless_default(account) for key, account in self.variables.items()}
-        fields = _unless_default(self) | {"variables": variables}
+        fields = _unless_default(self) | {"variables": variables, "extras": self.extras.as_json()}
+        fields = {name: own for name, own in fields.items() if own or name != "extras"}
         return {"version": VERSION, **fields, ROOT_CHECKSUM: "0" * 8}
 
     @classmethod
@@ -139,6 +153,7 @@ class Ledger:
             if "key" in (where := fields.get("manifest") or {}):
                 seal = Seal(*map(operator.index, where["seal"]))
                 fields["manifest"] = {"key": str(where["key"]), "seal": seal}
+            fields["extras"] = Extras(**fields.get("extras", {}))
             return cls(**fields)
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{name} is damaged: its record of packing has {error!r}") from None
@@ -152,6 +167,13 @@ class Ledger:
             for key in catalogue.variables
             if old_names.keys() & key.split("/")
         }
+        catalogue.extras, links = self.extras, self.extras.links.items()
+        catalogue.aliases = {
+            path + key.removeprefix(target): key
+            for path, target in links
+            for key in catalogue.variables
+            if f"{key}/".startswith(f"{target}/")
+        } | {**catalogue.aliases}
         catalogue.groups = {k: self._typed(k, attrs) for k, attrs in catalogue.groups.items()}
         for key in [key for key in self.variables if key in catalogue.variables]:
             variable = catalogue.variables.pop(key)  # which also puts them in their old order
@@ -164,22 +186,28 @@ class Ledger:
 
     def _typed(self, key: str, attributes: Mapping[str, object]) -> dict[str, object]:
         found = {name: value for name, value in attributes.items() if name != KEY}
+        if self.types.get(key, {}).get("missing_value", "").startswith("float"):
+            found.setdefault("missing_value", "NaN")  # which the store leaves out
         for name in found.keys() & self.types.get(key, {}):
             with np.errstate(all="ignore"):
                 value = np.asarray(found[name])
-                if value.dtype.kind == "U" and np.isin(value, _NOT_FINITE).any():
+                is_complex = self.types[key][name].startswith("complex")  # JSON has those as text
+                if value.dtype.kind == "U" and (is_complex or np.isin(value, _NOT_FINITE).any()):
                     with contextlib.suppress(ValueError):
-                        value = value.astype(float)
-                typed = value.astype(self.types[key][name]) if value.dtype.kind in "iuf" else None
+                        value = value.astype(complex if is_complex else float)
+                typed = value.astype(self.types[key][name]) if value.dtype.kind in "iufc" else None
             if typed is not None and np.array_equal(typed, value, equal_nan=True):  # not edited
                 found[name] = typed[()]
         return found
 
 
 def _unless_default(record: Account | Ledger) -> dict[str, object]:
-    """Return a record's fields, but for those that version 1 lacked and that say nothing."""
-    optional = ("width", "spelt_along", "encoding", "hidden", "renamed", "manifest", "journal")
-    return {name: own for name, own in vars(record).items() if own or name not in optional}
+    """Return a record's fields, but for those that have their default values."""
+    defaults = {
+        field.name: field.default_factory() if callable(field.default_factory) else field.default
+        for field in dataclasses.fields(record)
+    }
+    return {name: own for name, own in vars(record).items() if own != defaults[name]}
 
 
 def attribute_types(catalogue: Catalogue) -> dict[str, dict[str, str]]:
@@ -195,6 +223,6 @@ def attribute_types(catalogue: Catalogue) -> dict[str, dict[str, str]]:
 def _lost_type(value: object) -> str | None:
     """Return the type of an attribute's numbers, if JSON does not keep it."""
     if isinstance(value, np.ndarray | np.generic):
-        return value.dtype.name if value.dtype.kind in "iuf" else None
+        return value.dtype.name if value.dtype.kind in "iufc" else None
     items = value if isinstance(value, list | tuple) else [value]
     return "float64" if any(isinstance(n, float) and not np.isfinite(n) for n in items) else None

@@ -1,21 +1,21 @@
 """Choose a writer by a file's name, and leave nothing half-written."""
 
-import functools
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tensorsketch._base import stopping
-from tensorsketch._base.errors import format_bytes
+from tensorsketch._base.errors import format_bytes, warn
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch.io._atomic import replacing
 from tensorsketch_backends import Array
 
-from . import hdf5, netcdf, npy, tiff, zarr
-from .copying import Box, Read, pieces
-from .names import legalised, portable_names, renamed
+from . import hdf5, netcdf, nifti, npy, tiff, zarr
+from .copying import Box, pieces
+from .names import flat_attributes, legalised, portable_names, renamed
 
-_WRITERS: dict[str, Callable[[Path, Catalogue, Read], None]] = {
+# Each takes a path, a catalogue and a `Read`.
+_WRITERS: dict[str, Callable[..., None]] = {
     ".npy": npy.write,
     ".nc": netcdf.write,
     ".h5": hdf5.write,
@@ -23,20 +23,26 @@ _WRITERS: dict[str, Callable[[Path, Catalogue, Read], None]] = {
     ".zarr": zarr.write,
     ".tif": tiff.write,
     ".tiff": tiff.write,
+    ".nii": nifti.write,
+    ".nii.gz": nifti.write,
 }
+
+
+def _writer_of(path: Path) -> Callable[..., None]:
+    for ending, writer in _WRITERS.items():
+        if path.name.lower().endswith(ending):
+            return writer
+    raise ValueError(f"cannot tell a format from the name {path}: end it in {', '.join(_WRITERS)}")
 
 
 def check_format(path: Path) -> None:
     """Refuse a name that tells no format."""
-    if path.suffix.lower() not in _WRITERS:
-        raise ValueError(
-            f"cannot tell a format from the name {path}: end it in {', '.join(_WRITERS)}"
-        )
+    _writer_of(path)
 
 
 def holds_one(path: Path) -> bool:
     """Say whether a file of this name holds the main variable alone."""
-    return _WRITERS[path.suffix.lower()] in (npy.write, tiff.write)
+    return _writer_of(path) in (npy.write, tiff.write, nifti.write)
 
 
 def write(
@@ -46,13 +52,24 @@ def write(
     deflate: bool = True,
 ) -> None:
     """Write variables that slice like arrays. The file gets its name once they are all in."""
-    check_format(path)
-    writer = _WRITERS[path.suffix.lower()]
-    catalogue, total, done = legalised(catalogue, writer is zarr.write), catalogue.raw_bytes, 0
-    if writer is netcdf.write:
-        writer = functools.partial(netcdf.write, deflate=deflate)
-    elif writer is zarr.write:
+    writer, name = _writer_of(path), path.name.lower()
+    options = {
+        netcdf.write: {"deflate": deflate},
+        tiff.write: {"deflate": deflate, "as_ome": name.endswith((".ome.tif", ".ome.tiff"))},
+        nifti.write: {"gzipped": name.endswith(".gz")},
+    }.get(writer, {})
+    converters = {netcdf.write: flat_attributes, hdf5.write: hdf5.attributes}
+    catalogue, total, done = (
+        legalised(catalogue, converters.get(writer, dict)),
+        catalogue.raw_bytes,
+        0,
+    )
+    if writer is zarr.write:
         catalogue = renamed(catalogue, portable_names(catalogue))
+    if writer in (zarr.write, netcdf.write) and (links := hdf5.links_of(catalogue)):
+        shown = [f"{path} to {target or '/'}" for path, target in list(links.items())[:5]]
+        more = f" and {len(links) - 5} more" * (len(links) > 5)
+        warn(f"only .h5 has links, so these are left out: {', '.join(shown)}{more}", UserWarning)
 
     def read(variable: Variable, in_order: bool = False) -> Iterator[tuple[Box, Array]]:
         nonlocal done
@@ -69,7 +86,7 @@ def write(
                 f"{format_bytes(free)} free: select a part"
             )
         try:
-            writer(temporary, catalogue, read)
+            writer(temporary, catalogue, read, **options)
         except RuntimeError as error:  # how HDF5 and NetCDF tell of a full disk
             raise OSError(None, f"writing failed, perhaps on a full disk: {error}") from error
         stopping.check()

@@ -6,6 +6,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from tensorsketch._base.errors import warn
 from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._data.labels import citing_renamed, distinct, plain_attributes
 from tensorsketch.io._readers.hdf5 import INTERNAL
+
+Converter: TypeAlias = Callable[[Mapping[str, object]], Mapping[str, object]]
 
 _LONGEST = 200  # bytes: NetCDF and most file systems allow about 255
 # The NetCDF library refuses these attributes, or takes them for its own.
@@ -34,7 +37,7 @@ def legal(name: str) -> str:
     return f"{name}_" if name == "zarr.json" else name
 
 
-def _legal_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
+def flat_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
     """Return attributes as text and numbers, under names that are not reserved."""
 
     def allowed(key: str) -> str:
@@ -43,10 +46,14 @@ def _legal_attributes(attributes: Mapping[str, object]) -> dict[str, object]:
         return legal(f"{key}_" if key in INTERNAL else key)
 
     keys = distinct(map(allowed, map(str, attributes)))
-    return dict(zip(keys, map(_flat, attributes.values()), strict=True))
+    values = (
+        v if k == "_FillValue" and isinstance(v, bytes) else flat(v) for k, v in attributes.items()
+    )
+    return dict(zip(keys, values, strict=True))
 
 
-def _flat(value: object) -> object:
+def flat(value: object) -> object:
+    """Return an attribute as numbers or text, or a list of either. The rest is JSON text."""
     if (
         isinstance(value, np.ndarray | np.generic)
         and value.dtype.kind in "iuf"
@@ -64,27 +71,24 @@ def _flat(value: object) -> object:
     return plain if numbers else json.dumps(plain)
 
 
-def legalised(catalogue: Catalogue, for_json: bool = False) -> Catalogue:
-    """Return a catalogue whose names and attributes can be written, and whose axes are named.
-
-    JSON takes any attribute as it is.
-    """
-    variables = with_named_axes(catalogue).variables
-    paths = [*variables, *catalogue.groups]
+def legalised(catalogue: Catalogue, converted: Converter = dict) -> Catalogue:
+    """Return a catalogue whose names can be written, with named axes and converted attributes."""
+    catalogue = with_named_axes(catalogue)
+    variables = catalogue.variables
+    paths = [*variables, *catalogue.groups, *catalogue.extras.dimensions]
     old = [
         *(part for path in paths for part in path.split("/")),
         *(d for v in variables.values() for d in v.axes),
     ]
     old = sorted(set(filter(None, old)), key=lambda name: (legal(name) != name, name))
     names = dict(zip(old, distinct(map(legal, old)), strict=True))
-    catalogue = dataclasses.replace(catalogue, variables=variables)
-    return renamed(catalogue, names, dict if for_json else _legal_attributes)
+    return renamed(catalogue, names, converted)
 
 
 def renamed(
     catalogue: Catalogue,
     names: Mapping[str, str],
-    converted: Callable[[Mapping[str, object]], Mapping[str, object]] = dict,
+    converted: Converter = dict,
 ) -> Catalogue:
     """Give some variables, groups and axes other names, and convert all attributes."""
 
@@ -108,6 +112,7 @@ def renamed(
         },
         groups={moved(key): attributes(a) for key, a in catalogue.groups.items()},
         unlimited={names.get(dim, dim) for dim in catalogue.unlimited},
+        extras=catalogue.extras.with_paths(moved),
         main=catalogue.main and moved(catalogue.main),
         aliases={alias: moved(key) for alias, key in aliases.items() if key in catalogue.variables},
     )
@@ -181,5 +186,7 @@ def with_named_axes(catalogue: Catalogue) -> Catalogue:
             dims.append(dim)
         variables[key] = dataclasses.replace(variable, dims=tuple(dims))
     if "" in variables:
-        return dataclasses.replace(catalogue, variables={"data": variables[""]}, main="data")
+        labels = {key: variables[key] for key in catalogue.labelling("").values()}
+        variables = {"data": variables[""], **labels}
+        return dataclasses.replace(catalogue, variables=variables, main="data")
     return dataclasses.replace(catalogue, variables=variables)

@@ -10,6 +10,7 @@ from tensorsketch._base.hdf5_lock import hdf5_lock
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.labels import numbers_or_text
+from tensorsketch._data.times import as_text
 
 from .copying import Read, boxes
 
@@ -31,6 +32,11 @@ def write(path: Path, catalogue: Catalogue, read: Read, deflate: bool = True) ->
         groups = [file.createGroup(parent) if parent else file for parent in parents]
         for key, group in zip(keys, groups, strict=True):  # a variable's name must not come first
             _add_dimensions(group, catalogue.variables[key], catalogue.unlimited)
+        for key, length in catalogue.extras.dimensions.items():
+            parent, _, dim = key.rpartition("/")
+            group = file.createGroup(parent) if parent else file
+            if dim not in group.dimensions:
+                group.createDimension(dim, None if dim in catalogue.unlimited else length)
         for key, group in zip(keys, groups, strict=True):
             variable = catalogue.variables[key]
             target = _created(group, key.rpartition("/")[2], variable, deflate)
@@ -82,11 +88,16 @@ def _created(
     elif dtype.kind == "V":
         kind = _table_type(group, name, dtype)
     fill: Any = attrs.pop("_FillValue", None)
-    if dtype.kind not in "iuf" or (dtype.kind != "f" and not variable.encoding.fills):
+    if kind is str or dtype == "S1":
+        fill = as_text(fill) if kind is str and isinstance(fill, bytes) else fill
+        fill = fill if isinstance(fill, str | bytes) else None
+    elif dtype.kind not in "iuf" or (dtype.kind != "f" and not variable.encoding.fills):
         fill = None  # it is not of the variable's type, and marks nothing
     # Where every value is written with no fill, netCDF4 masks no byte.
-    unfilled = False if dtype.itemsize == 1 and kind is not str else None
-    options: dict[str, Any] = {"fill_value": unfilled if fill is None else np.asarray(fill).flat[0]}
+    unfilled = False if dtype.itemsize == 1 and dtype.kind in "iub" else None
+    if fill is not None and dtype.kind in "iuf":
+        fill = np.asarray(fill).flat[0]
+    options: dict[str, Any] = {"fill_value": unfilled if fill is None else fill}
     if deflate and kind is not str and variable.size * dtype.itemsize >= _FEWEST_DEFLATED:
         options |= {"compression": "zlib", "complevel": _LEVEL, "chunksizes": _chunks(variable)}
     target = group.createVariable(name, kind, variable.axes, **options)

@@ -1,6 +1,8 @@
-"""Zarr 3 stores."""
+"""Zarr 3 stores, and Zarr 2 for the versions of OME-Zarr that require it."""
 
 import base64
+import contextlib
+import dataclasses
 import json
 import struct
 import warnings
@@ -58,10 +60,10 @@ def registered(node: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def new_root(store: object, catalogue: Catalogue) -> "zarr.Group":
+def new_root(store: object, catalogue: Catalogue, version: int = 3) -> "zarr.Group":
     """Make a store's groups."""
     attrs = {key: strict_json(plain_attributes(own)) for key, own in catalogue.groups.items()}
-    root = require("zarr").create_group(store, attributes=attrs.pop("", {}), zarr_format=3)
+    root = require("zarr").create_group(store, attributes=attrs.pop("", {}), zarr_format=version)
     for key in sorted(attrs):
         root.create_group(key, attributes=attrs[key])
     return root
@@ -85,13 +87,42 @@ def new_array(
     )
 
 
+def pyramid_axes(catalogue: Catalogue) -> dict[str, tuple[str, ...]]:
+    """Return the axes that OME-Zarr's `multiscales` give each level of their pyramids, by path."""
+    found: dict[str, tuple[str, ...]] = {}
+    for group, attrs in catalogue.groups.items():
+        about: Any = attrs.get("ome", attrs)
+        with contextlib.suppress(KeyError, TypeError):  # the group is no image
+            for image in about["multiscales"]:
+                axes = tuple(a if isinstance(a, str) else a["name"] for a in image.get("axes", ()))
+                found |= {
+                    f"{group}/{level['path']}".lstrip("/"): axes for level in image["datasets"]
+                }
+    return found
+
+
 def write(path: Path, catalogue: Catalogue, read: Read) -> None:
     """Write every group and variable."""
+    pyramids = pyramid_axes(catalogue)
+    is_older = bool(pyramids) and not any("ome" in attrs for attrs in catalogue.groups.values())
     with warnings.catch_warnings(action="ignore"):  # about text, which Zarr 3 has not settled
-        root = new_root(path, catalogue)
+        root = new_root(path, catalogue, version=2 if is_older else 3)
         for key, variable in catalogue.variables.items():
-            first = [run.stop for box in boxes(variable)[:1] for run in box]
-            array = new_array(root, key, variable, any_width=False, chunks=first or "auto")
+            chunks = [run.stop for box in boxes(variable)[:1] for run in box] or "auto"
+            if len(pyramids.get(key, ())) == len(variable.shape):  # a store gives each its own
+                variable = dataclasses.replace(variable, dims=pyramids.get(key))
+            if is_older:
+                array = root.create_array(
+                    key,
+                    shape=variable.shape,
+                    dtype=variable.dtype,
+                    chunks=chunks,
+                    attributes=strict_json(plain_attributes(variable.attrs)),
+                    chunk_key_encoding={"name": "v2", "separator": "/"},
+                    config={"write_empty_chunks": True},
+                )
+            else:
+                array = new_array(root, key, variable, any_width=False, chunks=chunks)
             for box, values in read(variable):
                 array[box] = values
         require("zarr").consolidate_metadata(path)
