@@ -144,6 +144,13 @@ def test_remarks_are_left_out_and_titles_name_the_axes(text, dims):
     np.testing.assert_allclose(model.to_dense(), [[0, 0.5], [7, 1]], atol=1e-6)
 
 
+def test_a_row_of_units_does_not_hide_the_titles():
+    Path("data.csv").write_text("Counts\nvalue,day,site\n(m),(d),-\n5,1,2\n7,2,1\n")
+    model = ts.compress("data.csv", tol=1e-6)
+    assert model.dims == ("day", "site")
+    np.testing.assert_allclose(model.to_dense(), [[0, 5], [7, 0]], atol=1e-6)
+
+
 def test_words_that_label_an_axis_are_not_taken_for_remarks():
     Path("data.tns").write_text("day,hour,lane,site,value\n1,2,1,north,0.5\n1,2,1,south,7\n")
     with pytest.raises(ValueError, match="line 2"):

@@ -68,8 +68,11 @@ class Table:
         dialect = Dialect.of([line for _, line in lines])
         rows = [(number, words) for number, line in lines if any(words := dialect.fields(line))]
         titles, are_titles = dialect.fields(comment), bool(dialect.delimiter)
+        headings: list[list[str]] = []
         while rows and _is_titles(rows, dialect, path):
-            titles, are_titles = rows.pop(0)[1], True
+            headings.append(rows.pop(0)[1])
+        if headings:  # a title may stand above the names, and a row of units below them
+            titles, are_titles = max(headings, key=_as_names), True
         loose = [Dialect().fields(line) for number, line in lines if rows and number >= rows[0][0]]
         shape, count, used = _header(loose)
         if not (rows := rows[used:]):
@@ -161,6 +164,12 @@ def _is_titles(rows: Sequence[tuple[int, list[str]]], dialect: Dialect, path: Lo
     if dialect.delimiter:
         warn(f"{path}, line {number} is read as an entry: if it is titles, remove it", UserWarning)
     return False
+
+
+def _as_names(words: Sequence[str]) -> tuple[bool, int, int]:
+    """Return how much a line of words is like the columns' names."""
+    has_value = len(words) > 2 and any(word.lower() in _VALUE for word in words)
+    return has_value, sum(map(str.isidentifier, words)) * (len(words) > 2), len(words)
 
 
 def _header(rows: Sequence[list[str]]) -> tuple[tuple[int, ...] | None, int | None, int]:
