@@ -128,9 +128,11 @@ def _part_of_store(
     key = options.selection(select, list(lengths))
     if key:
         picks_of([n or 0 for n in lengths.values()], key)  # which refuses too many
-    if (select or labels) and pyramid_axes(catalogue):
+    if (select or labels or names) and pyramid_axes(catalogue):
         warn(
-            "OME-Zarr's multiscales still describe the whole image, and not this part", UserWarning
+            "OME-Zarr's multiscales still describe all levels of the whole image, and each level "
+            "has axes of its own: take a part of one level, with --variable",
+            UserWarning,
         )
     by_labels, index = ByLabels(catalogue, labels), dict(zip(lengths, key, strict=False))
     return picked_catalogue(catalogue, lambda path: by_labels.index(path, index))

@@ -121,6 +121,8 @@ class Catalogue:
         For a store, the names in its source of what it calls otherwise.
     linked : sequence of paths
         Files that hold values which its own `files` only point to.
+    held_bytes : int or None
+        What keeping it open costs, if it is slow to open and holds no file open.
     name, files, notes, raw
         As a field has them.
     """
@@ -139,6 +141,7 @@ class Catalogue:
     aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
     old_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     linked: Sequence[Location] = ()
+    held_bytes: int | None = None
     notes: dict[str, str | int] = dataclasses.field(default_factory=dict)
     resources: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
 

@@ -1,7 +1,7 @@
 """Attributes that place a grid or name its steps, which a selection must move or forget."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +28,9 @@ _OF_THE_WHOLE = re.compile(
     rf"{'|'.join(GEO_TAGS)}|gcps|rpcs|ome_xml|ImageJ_[xyz]origin|mrc_(origin|start)"
     r"|nifti_(slice_\w+|extensions)"
 )
-_OF_ALL_PLANES = re.compile("ImageJ_(Labels|LUTs|Ranges)")
+_OF_ALL_PLANES, _OF_ALL_CHANNELS = re.compile("ImageJ_Labels"), re.compile("ImageJ_(LUTs|Ranges)")
+_OF_WCS = re.compile(r"(C(RPIX|RVAL|DELT|TYPE|UNIT|ROTA)\d+|(CD|PC|PV|PS)\d+_\d+|WCSAXES)[A-Z]?")
+_OF_DISTORTION = re.compile(r"[AB]P?_(ORDER|\d+_\d+)|(CPDIS|D2IMDIS)\d")
 _RESOLUTIONS = ("XResolution", "YResolution", "voxel_size")
 
 
@@ -46,9 +48,11 @@ def attributes_of_part(
     if not cut:
         return dict(attrs)
     gone = [_OF_THE_WHOLE, *([_OF_ALL_PLANES] if cut - {"height", "width"} else [])]
+    gone += [_OF_ALL_CHANNELS] if "channel" in cut else []
     kept = {k: v for k, v in attrs.items() if not any(names.fullmatch(k) for names in gone)}
-    for move in (_move_spacings, _move_affines, _move_geo_transform, _move_reference_pixel):
+    for move in (_move_spacings, _move_affines, _move_geo_transform):
         move(kept, runs)
+    _move_wcs(kept, list(picks.values())[::-1])
     for name, dim in _BY_STEP.items():
         if name in kept and dim in cut:
             items = np.ravel(np.array(kept.pop(name), object))
@@ -122,13 +126,34 @@ def _move_geo_transform(attrs: dict[str, Any], runs: Runs) -> None:
         attrs["GeoTransform"] = " ".join(map(repr, moved.ravel().tolist()))
 
 
-def _move_reference_pixel(attrs: dict[str, Any], runs: Runs) -> None:
-    """FITS counts axes from the last. Its other keywords hold only for a plain cut-out."""
-    backwards = list(runs.values())[::-1]
-    is_cut_out = all(run is not None and run.step == 1 for run in backwards)
-    for name in [name for name in attrs if name.startswith("CRPIX")]:
-        number = int(found[1]) if (found := re.fullmatch(r"CRPIX(\d+)[A-Z]?", name)) else 0
-        if not (is_cut_out and number and _numbers(attrs[name], 1) is not None):
+def _move_wcs(attrs: dict[str, Any], picks: Sequence[Pick]) -> None:
+    """Move FITS's world coordinates, or drop them all. `picks` start with the last axis.
+
+    They may describe more axes than the image has, but only after the image's own.
+    """
+    pixels = {name: found for name in attrs if (found := re.fullmatch(r"CRPIX(\d+)([A-Z]?)", name))}
+    runs = [range(pick, pick + 1) if isinstance(pick, int) else _as_run(pick) for pick in picks]
+    are_gone = [isinstance(pick, int) for pick in picks]
+    is_distorted = any(map(_OF_DISTORTION.fullmatch, attrs))
+    if pixels and (
+        are_gone != sorted(are_gone)
+        or any(run is None or (run.step != 1 and is_distorted) for run in runs)
+        or any(_numbers(attrs[name], 1) is None for name in pixels)
+    ):
+        for name in [n for n in attrs if _OF_WCS.fullmatch(n) or _OF_DISTORTION.fullmatch(n)]:
             del attrs[name]
-        elif number <= len(backwards) and (run := backwards[number - 1]):
-            attrs[name] = attrs[name] - run.start
+        return
+    for name, found in pixels.items():
+        axis, version = int(found[1]), found[2]
+        if not (1 <= axis <= len(runs) and (run := runs[axis - 1])):
+            continue
+        attrs[name] = attrs[name] - run.start
+        if run.step != 1:
+            attrs[name] = (attrs[name] - 1) / run.step + 1
+            kinds = {key[:2] for key in attrs if re.fullmatch(rf"(CD|PC)\d+_\d+{version}", key)}
+            if "PC" in kinds:
+                attrs.setdefault(f"PC{axis}_{axis}{version}", 1.0)
+            elif not kinds:
+                attrs.setdefault(f"CDELT{axis}{version}", 1.0)
+            steps = rf"(CD|PC)\d+_{axis}{version}" if kinds else f"CDELT{axis}{version}"
+            attrs |= {key: attrs[key] * run.step for key in attrs if re.fullmatch(steps, key)}

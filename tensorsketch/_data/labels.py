@@ -16,7 +16,7 @@ from tensorsketch_backends import Array
 
 from .encoding import FILLS, PACKING, VALID_RANGE, Encoding
 from .geometry import attributes_of_part
-from .times import is_time
+from .times import as_text, is_time
 
 if TYPE_CHECKING:
     import xarray
@@ -55,7 +55,7 @@ def plain_attributes(attributes: Mapping[Any, object]) -> Attributes:
         if isinstance(value, Mapping):
             return plain_attributes(value)
         if isinstance(value, bytes):
-            return value.decode(errors="replace")
+            return as_text(value)
         return value if isinstance(value, str | int | float | None) else str(value)
 
     return {str(key): plain(value) for key, value in attributes.items()}

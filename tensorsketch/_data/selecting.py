@@ -31,7 +31,8 @@ class ByLabels:
             lambda name, path: _steps_at(name, catalogue.variables[path], labels[name])
         )
         lists = [key for key in catalogue.labels() if _dimension_of(catalogue.variables[key])]
-        known = sorted({key.rpartition("/")[2] for key in lists})
+        listed = (name for name in labels for key in catalogue.variables if self._names(key, name))
+        known = sorted({*listed, *(key.rpartition("/")[2] for key in lists)})
         if unknown := [name for name in labels if name not in known]:
             those = f"those are {', '.join(known)}" if known else "there is none"
             raise ValueError(
@@ -39,11 +40,22 @@ class ByLabels:
                 "--select goes by positions"
             )
 
+    def _names(self, key: str, dim: str) -> list[str]:
+        """Return the names that a variable's attributes give its bands or channels."""
+        variable = self._catalogue.variables[key]
+        names = variable.attrs.get(f"{dim}_names") if dim in variable.axes else None
+        return names if isinstance(names, list) else []
+
     def index(self, key: str, by_position: Mapping[str, int | slice]) -> dict[str, int | slice]:
         """Return the index of a variable's axes by name, with those that are given by position."""
         index = {dim: own for dim, own in by_position.items() if own != slice(None)}
         for name in self._labels:
             path = self._catalogue.find(name, key)
+            if named := [own for own in self._catalogue.variables if self._names(own, name)][:1]:
+                names, text = self._names(named[0], name), self._labels[name]
+                if path is None or not {*names}.isdisjoint([text, *text.split("..")]):
+                    index[name] = _steps_at(name, Variable.holding(np.array(names)), text)
+                    continue
             if path and (dim := _dimension_of(self._catalogue.variables[path])):
                 if dim in index:
                     raise ValueError(f"the axis {dim} is selected twice")
@@ -155,6 +167,13 @@ def _among_numbers(name: str, values: Array, ends: list[str], is_longitude: bool
         raise ValueError(
             f"{name} takes a number, or a range such as 40..50, not {'..'.join(ends)!r}"
         ) from None
+    if values.dtype.kind in "iu" and all(re.fullmatch(r"[-+]?\d*", end) for end in ends):
+        whole = sorted(int(end) if end else own for end, own in zip(ends, given, strict=True))
+        exact = np.array([whole[0] <= value <= whole[-1] for value in values.tolist()])
+        if not is_longitude and (
+            exact.any() or max(map(abs, given)) >= 2**53
+        ):  # floats would round
+            return exact
     numbers, low, high = values.astype(float), min(given), max(given)
     gaps = np.diff(np.unique(numbers[np.isfinite(numbers)]))
     room = np.minimum(_ROUNDING * abs(numbers), gaps.min(initial=np.inf) / 10)

@@ -138,4 +138,9 @@ def _start_after(units: TimeUnits, other: TimeUnits) -> int:
 
 def as_text(value: object) -> str:
     """Return an attribute as text, which some files store as bytes."""
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")  # which loses no byte

@@ -62,6 +62,12 @@ def test_a_wrong_label_is_refused(run, record, flags, message):
     assert message in run(f"expand s.zarr -o part.nc {flags}", status=2).err
 
 
+def test_large_integers_are_told_apart(run):
+    ts.pack(xr.DataArray([5.0, 6, 7], {"id": 2**60 + np.arange(3)}), "s.zarr")
+    run(f"expand s.zarr -o part.nc --sel id={2**60 + 1}")
+    assert xr.load_dataset("part.nc").data.item() == 6
+
+
 @pytest.mark.filterwarnings("default")
 def test_each_group_goes_by_its_own_labels(run):
     levels = {"upper": [850, 500, 200], "lower": [1000, 850]}

@@ -131,6 +131,7 @@ def test_damage_gives_an_error_or_what_the_text_now_says(place, cut, put):
     [
         ('day,site,value,remark\n1,2,0.5,\n2,1,7,"new, 2 sensors"\n2,2,1,3\n', ("day", "site")),
         ("day;site;count;quality\n1;2;0,5;good\n2;1;7;bad\n2;2;1;good\n", ("day", "site")),
+        ("day,site,n,Notes\n1,2,0.5,4\n2,1,7,4\n2,2,1,3\n", ("day", "site")),
         ("note,day,site,value\nok,1,2,0.5\n,2,1,7\nok,2,2,1\n", ("day", "site")),
         ("day site value comment\n1 2 0.5\n2 1 7 moved by 3 m\n2 2 1\n", ("day", "site")),
         ("# my small file\n1 2 0.5 ok\n2 1 7 not sure\n2 2 1 ok\n", ("dim_0", "dim_1")),

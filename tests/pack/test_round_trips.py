@@ -234,6 +234,27 @@ def test_a_cut_out_of_a_fits_image_keeps_its_place_on_the_sky(through):
     )
 
 
+@pytest.mark.parametrize("matrix", ["", "CD", "PC"])
+def test_a_strided_plane_of_a_cube_keeps_its_world_coordinates(through, matrix):
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    cube = fits.PrimaryHDU(waves((3, 20, 30)))
+    for axis in (1, 2, 3):
+        cube.header.update(
+            {
+                f"CRPIX{axis}": 2.5 * axis,
+                f"{matrix}{axis}_{axis}" if matrix else f"CDELT{axis}": axis / 4,
+            }
+        )
+    cube.header.update({f"{matrix}1_2": 0.1} if matrix else {})
+    cube.writeto("a.fits")
+    with h5py.File(through("a.fits", "back.h5", "--select 1,::2,1::3")) as back:
+        part = WCS({k: v for k, v in back["PRIMARY"].attrs.items() if k.isupper()}, naxis=3)
+    expected = WCS(cube.header).wcs_pix2world([[13, 10, 1]], 0)
+    assert part.wcs_pix2world([[4, 5, 0]], 0) == pytest.approx(expected)
+
+
 @pytest.fixture
 def scan():
     import nibabel

@@ -51,6 +51,16 @@ def test_it_stays_so_through_appends_and_updates():
     assert ts.check("s.zarr").ok
 
 
+def test_a_series_parses_each_file_once(monkeypatch):
+    from tensorsketch.io._readers import grib
+
+    parsed, headers = [], grib._headers
+    monkeypatch.setattr(grib, "_headers", lambda path: parsed.append(path.name) or headers(path))
+    ts.pack([forecast(f"a{day}.grib", day) for day in (1, 2)], "s.zarr", max_error=0.01)
+    assert parsed == ["a1.grib", "a2.grib"]
+    assert latitudes() == ["s.zarr/latitude"]
+
+
 def test_a_grid_that_moves_goes_back_to_its_groups():
     ts.pack(forecast("a1.grib", 1), "s.zarr", max_error=0.01)
     moved = forecast("a2.grib", 2, latitudeOfFirstGridPoint=50_000_000)

@@ -1,6 +1,7 @@
 """TIFFs that are packed and expanded, and then read by rasterio, rioxarray or tifffile."""
 
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -53,6 +54,7 @@ def differences(run):
         (5, {"interleave": "pixel"}),
         (2, {"interleave": "band", "tiled": True, "compress": "lzw"}),
         (4, {"photometric": "rgb", "alpha": "yes"}),
+        (1, {"photometric": "miniswhite"}),
         (3, {"transform": PLACE @ rasterio.Affine.rotation(20)}),
         (
             1,
@@ -63,6 +65,56 @@ def differences(run):
 def test_a_geotiff_comes_back(differences, bands, options):
     write_map("a.tif", counts(bands, 20, 30), **options)
     assert differences("a.tif") == []
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compress": "lerc", "nodata": np.nan},
+        {
+            "sparse_ok": True,
+            "tiled": True,
+            "blockxsize": 16,
+            "blockysize": 16,
+            "nodata": -3.4028234663852886e38,
+        },
+    ],
+)
+def test_gaps_that_only_gdal_knows_stay_gaps(differences, options):
+    values = counts(2, 40, 50, dtype="f4")
+    values[:, :20] = options["nodata"]
+    write_map("a.tif", values, **options)
+    assert differences("a.tif") == []
+    assert np.isnan(ts.compress("a.tif", tol=0.1).to_dense()).sum() == 2 * 20 * 50
+
+
+@pytest.mark.parametrize("is_internal", [True, False])
+def test_a_mask_comes_back(differences, is_internal):
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=is_internal):
+        write_map("a.tif", counts(3, 20, 30, dtype="u1"))
+        with rasterio.open("a.tif", "r+") as file:
+            file.write_mask(normal((20, 30)) > 0)
+    assert differences("a.tif") == []
+
+
+def test_files_beside_a_tiff_place_and_decode_it(differences):
+    tifffile.imwrite("A.TIF", counts(20, 30, dtype="i8"), metadata=None)
+    Path("A.TFW").write_text("30\n0\n0\n-30\n500015\n5199985\n")
+    band = "<NoDataValue>100</NoDataValue><Scale>0.1</Scale>"
+    Path("A.TIF.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{band}</PAMRasterBand></PAMDataset>'
+    )
+    differences("A.TIF")
+    with rasterio.open("back.tif") as back:
+        assert (back.transform, back.nodata, back.scales) == (PLACE, 100, (0.1,))
+
+
+def test_kilometres_become_the_metres_of_the_projection(run):
+    grid = {dim: (dim, np.arange(4.0) * 3 + 1.5, {"units": "km"}) for dim in "yx"}
+    ts.pack(xr.DataArray(normal((4, 4)), grid).rio.write_crs("EPSG:32633"), "s.zarr")
+    run("expand s.zarr -o back.tif")
+    with rasterio.open("back.tif") as back:
+        assert back.transform == rasterio.Affine.scale(3000)
 
 
 def test_packed_values_and_palettes_come_back(differences):
@@ -179,6 +231,15 @@ def test_a_part_of_an_ome_tiff_has_its_own_spacings_and_channels(run):
     pixels = ElementTree.fromstring(tifffile.tiffcomment("part.ome.tif")).find(".//{*}Pixels")
     assert [float(pixels.get(f"PhysicalSize{axis}")) for axis in "XYZ"] == [1.3, 0.5, 4]
     assert [own.get("Name") for own in pixels.findall("{*}Channel")] == OME["Channel"]["Name"][1:]
+
+
+def test_a_section_has_the_spacings_of_its_own_axes(run):
+    tifffile.imwrite("a.tif", TIFFS["OME"][0], **TIFFS["OME"][1])
+    ts.pack("a.tif", "s.zarr", max_error=0)
+    run("expand s.zarr -o part.ome.tif --select height=3 --sel channel=GFP")
+    pixels = ElementTree.fromstring(tifffile.tiffcomment("part.ome.tif")).find(".//{*}Pixels")
+    assert [pixels.get(f"PhysicalSize{end}") for end in ("Y", "YUnit", "Z")] == ["2.0", "nm", None]
+    np.testing.assert_array_equal(tifffile.imread("part.ome.tif"), TIFFS["OME"][0][:, 1, 3])
 
 
 def test_a_tag_that_is_not_kept_is_named_once_for_a_series():

@@ -1,6 +1,5 @@
 """A store that exists, and a source for it: a series whose first part is the store."""
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import NoReturn
@@ -14,7 +13,7 @@ from tensorsketch.io._readers.zarr import catalogue_of_packed
 from tensorsketch.io._series.arrangement import Rules
 from tensorsketch.io._series.joined import Mosaic, Piece
 from tensorsketch.io._series.series import Series
-from tensorsketch.io._series.survey import Part, part_of
+from tensorsketch.io._series.survey import Part, kept_open, part_of
 from tensorsketch.io._stores.grid import Grid, Naming
 from tensorsketch.io._stores.packed import Node, Packed
 from tensorsketch.io._stores.place import Place
@@ -102,7 +101,7 @@ class Continuation:
         self._request, self._store, self._source = request, store, source
         self._name = source.name or "the source"
         self._old = unshared(store.catalogue, store.ledger.shared)
-        self._open_store = lambda: contextlib.nullcontext(self._old)
+        self._open_store = kept_open(self._old)
         try:
             self.series = self._joined()
             self.grown = self._growth()
@@ -131,7 +130,7 @@ class Continuation:
     def _joined(self) -> Series:
         store, source = self._store, self._source
         old = part_of(self._old, store.name, self._open_store)
-        new = part_of(source, self._name, lambda: contextlib.nullcontext(source))
+        new = part_of(source, self._name, kept_open(source))
         bounds = {key: account.bound for key, account in store.ledger.variables.items()}
         old = dataclasses.replace(old, bounds=bounds)
         if self._request.update:

@@ -14,9 +14,10 @@ from .bounds import OF_DATA
 
 _SMALL, _MOST_NAMED = 32_000, 3  # bytes, and variables
 _CAUSES = {
-    "bounded": "{size} are for data such as {names}, whose bound is tighter than the source's own "
-    "packing needs. Try a looser one",
-    "lossless": "{size} are for data that is kept with no loss, such as {names}. Give it a bound",
+    "bounded": "{size} are for variables such as {names}, whose bound is tighter than the "
+    "source's own packing needs. Try a looser one",
+    "lossless": "{size} are for variables that are kept with no loss, such as {names}. "
+    "Give them a bound",
     "labels": "{size} are for coordinates and other exact variables, such as {names}",
     "metadata": "{size} are metadata, of which each variable and group has some kilobytes",
 }

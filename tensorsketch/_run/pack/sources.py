@@ -148,6 +148,7 @@ def as_stored(variable: Variable, key: str, found: DType) -> Variable:
     """Return a variable as a store holds it: as its codes, which a reader gives as `found`."""
     encoding, attrs = variable.encoding, dict(variable.attrs)
     dtype = (encoding.codes or found).newbyteorder("=")
+    dtype = np.dtype(dtype.str) if dtype.kind in "iu" else dtype  # Zarr does not know C's long long
     if holds_numbers(dtype) and dtype not in TYPES:
         raise TypeError(f"{key} is of {dtype}, which Zarr has no type for: convert it first")
     _check_columns(dtype, key)

@@ -6,9 +6,11 @@ The messages' headers are read first, to make up for what cfgrib would drop or m
 import collections
 import dataclasses
 import functools
+import hashlib
 import math
 import tempfile
 import warnings
+import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -47,6 +49,7 @@ _DETAILS = (
     *("derivedForecast", "constituentType"),
 )
 _MOST_PARTS = 200  # that a file is split into
+_GRIDS: "weakref.WeakValueDictionary[object, Array]" = weakref.WeakValueDictionary()
 
 
 class _Header(NamedTuple):
@@ -75,8 +78,8 @@ def open_grib(request: Request) -> Catalogue:
             is_detailed = len(parts) > 1 or len(part) > 1
             is_double = request.every and any(header.needs_double for header in own)
             found = _datasets(files.get(part, path), is_detailed, is_double)
-            datasets += [_with_periods(request.hold(dataset), own) for dataset in found]
-    catalogue = Catalogue({})
+            datasets += [_with_periods(dataset, own) for dataset in found]
+    catalogue = Catalogue({}, held_bytes=sum(file.stat().st_size for file in files.values()))
     for number, dataset in enumerate(datasets):
         dataset.attrs.pop("history", None)  # it tells of this reading, and not of the data
         add_dataset(
@@ -86,9 +89,22 @@ def open_grib(request: Request) -> Catalogue:
         if variable.attrs.get("GRIB_jPointsAreConsecutive") and variable.axes[-1] == "longitude":
             load = functools.partial(_ByColumns, variable.load())
             catalogue.variables[key] = dataclasses.replace(variable, load=load)
+    _share_grids(catalogue)
     if (lost := len(headers) - sum(map(_places_in, datasets))) > 0:
         catalogue.unread = [f"{lost} of its {len(headers)} messages, which cfgrib cannot arrange"]
     return catalogue
+
+
+def _share_grids(catalogue: Catalogue) -> None:
+    """Hold each grid once for all groups and open files. cfgrib makes a copy for each."""
+    for key, variable in catalogue.variables.items():
+        if key.rpartition("/")[2] in ("latitude", "longitude"):
+            values = variable.values()
+            mark = values.shape, hashlib.sha256(values.tobytes()).digest()
+            if (known := _GRIDS.setdefault(mark, values)) is values:
+                catalogue.held_bytes = (catalogue.held_bytes or 0) + values.nbytes
+            load = functools.partial(np.asarray, known)
+            catalogue.variables[key] = dataclasses.replace(variable, load=load)
 
 
 def _messages(path: Path) -> Iterator[Any]:

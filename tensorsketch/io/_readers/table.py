@@ -203,7 +203,7 @@ def _start_of_remarks(rows: Sequence[list[str]], titles: Sequence[str]) -> int |
     starts = {n for n in firsts if n} | {n for n, t in enumerate(titles) if _REMARKS.fullmatch(t)}
     for start in sorted(starts):
         # A remark may have numbers in it, but a later column of numbers is no remark.
-        numbers = sum(
+        numbers = any(
             any(map(is_number, row[start:])) and not is_remark(row[start]) for row in rows
         )
         later = titles[start:]
@@ -213,10 +213,7 @@ def _start_of_remarks(rows: Sequence[list[str]], titles: Sequence[str]) -> int |
             for n in range(start + 1, len(titles))
         )
         has_value = any(title.lower() in _VALUE for title in later)
-        is_text = (
-            2 * numbers < len(rows) if is_titled else not (numbers or has_numbers or has_value)
-        )
-        if start > 2 and is_text:
+        if start > 2 and (is_titled or not (numbers or has_numbers or has_value)):
             return start
     return None
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import tifffile
 
 _OF_GDAL = (*GEO_TAGS, *GEO_KEYS, "GDAL_METADATA", "RPCCoefficientTag")
+_LERC = 34887
 
 
 class _Pages(SlicedField):
@@ -172,12 +173,27 @@ def _of_all(each: list[dict[str, object]], description: Description) -> dict[str
     return common
 
 
+def _has_rasterio(path: Location, is_needed: bool) -> bool:
+    try:
+        return bool(require("rasterio", f"reading the gaps of {path}"))
+    except ImportError:
+        if is_needed:
+            raise
+        return False
+
+
 def open_tiff(request: Request) -> Catalogue:
     """Open the series, numbered from 0. If all are alike and none is named, they are stacked."""
     file, files, xml = _opened(request)
-    if not (numbers := range(len(file.series))):
+    if not (numbers := list(range(len(file.series)))):
         raise ValueError(f"{request.path} is cut off or damaged: it has no page")
-    alike = len({(series.shape, series.dtype) for series in file.series}) == 1
+    page, beside = file.series[0].keyframe, geotiff.side_files(request.path)
+    is_sparse = "GDAL_NODATA" in page.tags and 0 in page.databytecounts
+    needs_gdal = is_sparse or (page.compression == _LERC and page.dtype.kind == "f")
+    is_map = bool(needs_gdal or beside or any(name in page.tags for name in _OF_GDAL))
+    has_gdal = is_map and _has_rasterio(request.path, needs_gdal)
+    numbers = [n for n in numbers if not (has_gdal and n and file.series[n].keyframe.is_mask)]
+    alike = len({(file.series[n].shape, file.series[n].dtype) for n in numbers}) == 1
     is_stack = alike and request.variable is None
     groups = {"": list(numbers)} if is_stack else {str(number): [number] for number in numbers}
     description, axes = Description(file, xml, whole=request.every), {}
@@ -185,14 +201,15 @@ def open_tiff(request: Request) -> Catalogue:
     for key, own in groups.items():
         catalogue.variables[key], axes[key] = _variable(request, file, own, description)
     catalogue.groups = {"": attrs} if (attrs := description.of_file()) else {}
-    beside, tags = geotiff.side_files(request.path), file.series[0].keyframe.tags
-    if beside or any(name in tags for name in _OF_GDAL):
-        try:
-            geotiff.add_place(catalogue, request.path, axes)
-            catalogue.linked = beside
-        except ImportError:
-            description.left_out.append(
-                "the coordinates and GDAL's metadata, which need the extra 'geo'"
-            )
+    if has_gdal:
+        _check_whole(file, [page], request.path)
+        # GDAL turns CMYK and CIELAB into RGB, and is no faster on a file that is one flat array.
+        with_pixels = page.photometric not in (5, 8) and not (request.gray or page.is_contiguous)
+        geotiff.add_place(catalogue, request.path, axes, with_pixels)
+        catalogue.linked = beside
+    elif is_map:
+        description.left_out.append(
+            "the coordinates and GDAL's metadata, which need the extra 'geo'"
+        )
     catalogue.extras = catalogue.extras.joined(Extras(left_out=description.left_out))
     return catalogue

@@ -37,6 +37,7 @@ def open_series(
     survey = surveyed(paths, open_file, options)
     parts, is_lone = survey.parts, not options.join and (options.every or len(paths) > 1)
     if not parts or (len(parts) == 1 and is_lone):
+        survey.whole.resources.close()
         return open_file((survey.paths or paths)[0])
     each_has_one = all(len(part.mains) == 1 for part in parts)
     if not options.every or (options.join == "stack" and each_has_one):
@@ -202,7 +203,9 @@ class Series:
     def warn_of_gaps(self, remark: str = "") -> None:
         """Name the data that has cells which no file gives."""
         gappy = [
-            k for k, m in self.mosaics.items() if m.has_gaps and not m.pieces[0].entry.is_label
+            k or "the data"
+            for k, m in self.mosaics.items()
+            if m.has_gaps and not m.pieces[0].entry.is_label
         ]
         if gappy:
             more = f" and {len(gappy) - 5} more" * (len(gappy) > 5)

@@ -25,6 +25,7 @@ Opener: TypeAlias = Callable[[], contextlib.AbstractContextManager[Catalogue]]
 
 _TEXT = np.dtype(object)
 _MOST_HELD = 1 << 12  # cells of a variable in one file, unless it is a list of labels
+_MOST_KEPT_OPEN, _EACH_VARIABLE = 256 << 20, 10 << 10  # bytes, for files that are slow to open
 _NARROW = 4  # entries in a row of a list of labels, such as the bounds of times
 
 
@@ -165,6 +166,7 @@ def surveyed(
     """Open each file in turn. One that has none of the wanted variables is left out."""
     survey, in_sets, idle = Survey(), set[Location](), []
     files, linked, unread = list[Location](), list[Location](), list[str]()
+    room = _MOST_KEPT_OPEN
     for path in paths:
         if absolute(path) in in_sets:  # an earlier file opened the set that it belongs to
             continue
@@ -174,7 +176,12 @@ def surveyed(
             if not _keep_wanted(catalogue, options, before):
                 idle.append(path)
                 continue
-            opener = functools.partial(open_file, absolute(path))
+            opener: Opener = functools.partial(open_file, absolute(path))
+            if catalogue.held_bytes is not None:
+                cost = catalogue.held_bytes + _EACH_VARIABLE * len(catalogue.variables)
+                if cost <= room:
+                    room, opener = room - cost, kept_open(catalogue)
+                    survey.whole.resources.push(catalogue.resources.pop_all())
             survey.parts.append(part_of(catalogue, str(path), opener, before))
         survey.paths.append(path)
         survey.whole.unlimited |= catalogue.unlimited
@@ -192,6 +199,11 @@ def surveyed(
     whole = survey.whole
     whole.files, whole.linked, whole.unread = list(dict.fromkeys(files)), linked, unread
     return survey
+
+
+def kept_open(catalogue: Catalogue) -> Opener:
+    """Return the opener of a catalogue that stays open."""
+    return lambda: contextlib.nullcontext(catalogue)
 
 
 def _keep_wanted(catalogue: Catalogue, options: ReadOptions, before: Part | None) -> bool:

@@ -7,7 +7,9 @@ from pathlib import Path
 from tensorsketch._base import stopping
 from tensorsketch._base.errors import format_bytes, warn
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.geometry import GEO_TAGS
 from tensorsketch.io._atomic import replacing
+from tensorsketch.io._series.attributes import BY_FILE
 from tensorsketch_backends import Array
 
 from . import hdf5, netcdf, nifti, npy, tiff, zarr
@@ -45,6 +47,23 @@ def holds_one(path: Path) -> bool:
     return _writer_of(path) in (npy.write, tiff.write, nifti.write)
 
 
+def _warn_of_differences(catalogue: Catalogue) -> None:
+    """Name the attributes that a series has for each file, where a header has room for one."""
+    key = catalogue.choose(None)
+    owners = [catalogue.variables[path].attrs for path in (key, *catalogue.cited_by(key).values())]
+    names = [
+        name.removesuffix(BY_FILE) for attrs in owners for name in attrs if name.endswith(BY_FILE)
+    ]
+    if "x" in catalogue.cited_by(key):  # the coordinates say the same
+        names = [name for name in names if name not in ("GeoTransform", *GEO_TAGS)]
+    if names:
+        warn(
+            f"the source's files differ in {', '.join(names)}, which this file therefore lacks. "
+            f"Expand to .nc to see each file's own, as {names[0]}{BY_FILE}",
+            UserWarning,
+        )
+
+
 def write(
     path: Path,
     catalogue: Catalogue,
@@ -66,6 +85,8 @@ def write(
     )
     if writer is zarr.write:
         catalogue = renamed(catalogue, portable_names(catalogue))
+    if writer in (tiff.write, nifti.write):
+        _warn_of_differences(catalogue)
     if writer in (zarr.write, netcdf.write) and (links := hdf5.links_of(catalogue)):
         shown = [f"{path} to {target or '/'}" for path, target in list(links.items())[:5]]
         more = f" and {len(links) - 5} more" * (len(links) > 5)

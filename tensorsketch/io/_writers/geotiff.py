@@ -15,6 +15,7 @@ from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
 from tensorsketch._data.labels import cited_names
 from tensorsketch._data.times import TimeUnits
+from tensorsketch.io._readers import geotiff
 from tensorsketch.io._readers.tiff_tags import TEXT_TAGS
 
 from .copying import Read, as_codes, listed
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     import rasterio
 
 _MOST_BANDS = 65535
+_KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
+_PHOTOMETRIC = {0: ("miniswhite", 1), 5: ("cmyk", 4), 8: ("cielab", 3)}  # with their bands
+_OF_CF = ("long_name", "standard_name", "flag_values", "flag_masks", "flag_meanings")
 _EVEN = 0.01  # of a pixel: how far a coordinate may be from an even grid, as in single precision
 
 
@@ -43,7 +47,11 @@ def map_of(catalogue: Catalogue, key: str) -> Map | None:
     )
     mapping = next((catalogue.variables[path].attrs for path in paths if path), {})
     is_placed = mapping.keys() & {"crs_wkt", "spatial_ref", "GeoTransform", "gcps", "rpcs"}
-    if not (is_placed or {"band_names", "band_tags"} & variable.attrs.keys()):
+    if not (
+        is_placed
+        or geotiff.MASK in catalogue.cited_by(key)
+        or {"band_names", "band_tags"} & variable.attrs.keys()
+    ):
         return None
     cited, roles = catalogue.cited_by(key), {}
     for axis, dim in enumerate(variable.axes):
@@ -52,7 +60,14 @@ def map_of(catalogue: Catalogue, key: str) -> Map | None:
         for role, angle in (("y", "latitude"), ("x", "longitude")):
             if words & {role, angle, angle[:3], f"grid_{angle}", f"projection_{role}_coordinate"}:
                 roles[role] = axis
-    return Map(key, roles["y"], roles["x"], mapping) if len(set(roles.values())) == 2 else None
+    if len(set(roles.values())) == 2:
+        return Map(key, roles["y"], roles["x"], mapping)
+    if is_placed:
+        warn(
+            "the data lacks the axis y or x, so the TIFF has no place: select y=7:8, not y=7",
+            UserWarning,
+        )
+    return None
 
 
 def _transform(catalogue: Catalogue, where: Map) -> Any:
@@ -67,6 +82,7 @@ def _transform(catalogue: Catalogue, where: Map) -> Any:
             return declared
         label = catalogue.variables[cited[dim]]
         centres = label.encoding.decode(label.values()).astype(float)
+        centres *= 1000 if str(label.attrs.get("units")).lower() in _KILOMETRES else 1
         if centres.ndim > 1:
             warn(
                 f"{dim} differs between the maps, so the GeoTIFF has no place: select one map",
@@ -80,7 +96,10 @@ def _transform(catalogue: Catalogue, where: Map) -> Any:
             tried.append((step, centres[0] - step / 2))
         fits = [(s, o) for s, o in tried if (abs(o + s * places - centres) < _EVEN * abs(s)).all()]
         if not fits:
-            warn(f"{dim} is not evenly spaced, so the GeoTIFF has no place: use .nc", UserWarning)
+            warn(
+                f"{dim} is uneven or has one step, so the GeoTIFF has no place: use .nc",
+                UserWarning,
+            )
             return None
         sides.append(fits[0])
     (width, left), (height, top) = sides
@@ -130,14 +149,27 @@ def write(path: Path, catalogue: Catalogue, read: Read, where: Map, deflate: boo
         "photometric": "rgb" if colours[:3] == ["red", "green", "blue"] else "minisblack",
         **({"compress": "deflate"} if deflate else {}),
     }
+    meaning, fewest = _PHOTOMETRIC.get(
+        next(iter(listed(variable.attrs.get("PhotometricInterpretation"))), 1), ("", 0)
+    )
+    if meaning and count >= fewest:
+        profile["photometric"], colours = meaning, []
+    if codes.fill is None and codes.dtype.kind == "f" and "GeoTransform" not in where.mapping:
+        profile["nodata"] = math.nan  # tiles may have left holes
     if count == 1 and "ColorMap" in variable.attrs and codes.dtype.char in "BH":
         profile["photometric"] = "palette"
     # GDAL would put what TIFF cannot hold in a second file, under the temporary name.
-    with rasterio.Env(GDAL_PAM_ENABLED=False), warnings.catch_warnings():
+    with (
+        rasterio.Env(GDAL_PAM_ENABLED=False, GDAL_TIFF_INTERNAL_MASK=True),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path.absolute(), "w", **profile, **place) as file:
             file.scales, file.offsets = [codes.scale] * count, [codes.offset] * count
             _describe(file, catalogue, variable, _labels(catalogue, where.key, others))
+            if len(colours) == count:
+                with contextlib.suppress(KeyError):  # a name from a newer GDAL
+                    file.colorinterp = [rasterio.enums.ColorInterp[name] for name in colours]
             if profile["photometric"] == "palette":
                 table = np.reshape(listed(variable.attrs["ColorMap"]), (3, -1)).T // 256
                 file.write_colormap(1, dict(enumerate(map(tuple, table.tolist()))))
@@ -146,10 +178,9 @@ def write(path: Path, catalogue: Catalogue, read: Read, where: Map, deflate: boo
                 maps = codes.of(values).transpose(*others, where.rows, where.columns)
                 window = rasterio.windows.Window.from_slices(box[where.rows], box[where.columns])
                 file.write(maps.reshape(len(own), *maps.shape[-2:]), own, window)
-        with rasterio.open(path.absolute()) as file:
-            has_crs = file.crs or file.gcps[1]
-    if place.get("crs") and not has_crs:
-        warn("GeoTIFF has no keys for this projection, so it is left out: use .nc", UserWarning)
+            _add_mask(file, catalogue, where.key, read)
+        if place.get("crs"):
+            _check_projection(path.absolute(), place["crs"])
 
 
 def _labels(catalogue: Catalogue, key: str, axes: list[int]) -> list[str]:
@@ -179,6 +210,7 @@ def _describe(
     for name in attrs.keys() & {"XResolution", "YResolution", "ResolutionUnit"}:
         tags[f"TIFFTAG_{name.upper()}"] = attrs[name]
     tags |= catalogue.groups.get("", {})
+    tags |= {name: " ".join(map(str, listed(attrs[name]))) for name in _OF_CF if name in attrs}
     file.update_tags(**{str(k): v for k, v in tags.items() if k not in ("bidx", "ns")})
     units = listed(attrs.get("band_units")) or listed(attrs.get("units")) * file.count
     for band, name in enumerate(names, 1):
@@ -188,6 +220,28 @@ def _describe(
     if len(texts := listed(attrs.get("band_tags"))) == file.count:
         for band, text in enumerate(texts, 1):
             file.update_tags(band, **json.loads(text or "{}"))
-    if len(colours := listed(attrs.get("band_colors"))) == file.count:
-        with contextlib.suppress(KeyError):  # a name from a newer GDAL
-            file.colorinterp = [require("rasterio.enums").ColorInterp[name] for name in colours]
+
+
+def _add_mask(
+    file: "rasterio.io.DatasetWriter", catalogue: Catalogue, key: str, read: Read
+) -> None:
+    if (path := catalogue.cited_by(key).get(geotiff.MASK)) is None:
+        return
+    if (mask := catalogue.variables[path]).axes != ("y", "x"):
+        warn("the maps have different masks, so the GeoTIFF has none: select one map", UserWarning)
+        return
+    for box, values in read(mask, in_order=True):
+        file.write_mask(values != 0, require("rasterio.windows").Window.from_slices(*box))
+
+
+def _check_projection(path: Path, crs: Any) -> None:
+    """GeoTIFF has no keys for some projections, but can name them by their code."""
+    rasterio = require("rasterio")
+    with rasterio.open(path) as file:
+        if file.crs or file.gcps[1]:
+            return
+    if (code := crs.to_epsg()) is None:
+        warn("GeoTIFF has no keys for this projection, so it is left out: use .nc", UserWarning)
+        return
+    with rasterio.open(path, "r+") as file:
+        file.crs = rasterio.CRS.from_epsg(code)

@@ -12,12 +12,14 @@ import numpy as np
 from tensorsketch._base.errors import warn
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
+from tensorsketch._data.geometry import VOXEL_AXES
 from tensorsketch._data.labels import LABEL_IMAGE
 from tensorsketch.io._readers.volumes import NIFTI, NIFTI_AXES, NIFTI_FIELDS
 
 from .copying import Read, as_codes, transposed
 
 _LONGEST_IN_VERSION_1 = 2**15 - 1
+_OF_A_VOLUME = {"affine", "affine_by_file"}
 
 
 def write(path: Path, catalogue: Catalogue, read: Read, gzipped: bool = False) -> None:
@@ -26,10 +28,10 @@ def write(path: Path, catalogue: Catalogue, read: Read, gzipped: bool = False) -
     if not 1 <= len(variable.shape) <= len(NIFTI_AXES):
         raise ValueError(f"NIfTI has 1 to 7 axes, but the shape is {variable.shape}")
     order = list(range(len(variable.shape)))
-    if "affine" in variable.attrs:
+    if set(VOXEL_AXES) <= set(variable.axes) and variable.attrs.keys() & _OF_A_VOLUME:
         places = {dim: place for place, dim in enumerate(NIFTI_AXES)}
         order.sort(key=lambda axis: places.get(variable.axes[axis], len(places)))
-    else:
+    if not variable.attrs.keys() & _OF_A_VOLUME:
         warn(
             "the data has no affine, so the volume has no place, and voxels of size 1. A selection "
             "keeps an affine if it keeps x, y and z, as z=7:8 does",

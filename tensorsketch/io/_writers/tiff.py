@@ -1,5 +1,6 @@
 """TIFF stacks, with the axes that their names stand for: plain, or as ImageJ or OME has them."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Mapping
@@ -33,11 +34,30 @@ _SAMPLES_OF = {0: 1, 5: 4, 8: 3}  # for the photometric meanings: white is 0, CM
 
 def _axes(variable: Variable) -> str:
     """Return TIFF's letter for each axis. The last are always a picture's."""
-    known = {**require("tifffile").TIFF.AXES_CODES, "z": "Z", "t": "T"}
+    known = {**require("tifffile").TIFF.AXES_CODES, "z": "Z", "t": "T", "c": "C"}
     letters = [known.get(dim.lower(), "Q") for dim in variable.axes]
     unnamed_colour = letters[-1] == "Q" and variable.shape[-1] == 3
     picture = "YXS" if len(letters) > 2 and (letters[-1] == "S" or unnamed_colour) else "YX"
     return "".join(letters[: -len(picture)]).translate(str.maketrans("YX", "QQ")) + picture
+
+
+def _as_a_section(variable: Variable, axes: str) -> Variable:
+    """Give a picture's two axes their spacings, if they were not the height and the width."""
+    attrs, given = dict(variable.attrs), variable.attrs
+    names = {dim: name for name, dim in SPACINGS.items()}
+    pairs = {f"PhysicalSize{letter}": variable.axes[axes.index(letter)] for letter in "YX"}
+    moved = {
+        k: dim for k, dim in pairs.items() if dim != SPACINGS[k] and dim in (*names, "channel")
+    }
+    for name in [*moved, *(names[dim] for dim in moved.values() if dim in names)]:
+        attrs = {key: value for key, value in attrs.items() if key not in (name, f"{name}Unit")}
+    for name, dim in moved.items():
+        if dim in ("time", "channel"):
+            warn(f"the last two axes are the picture's, so {dim} becomes one of those", UserWarning)
+        else:
+            ends = (end for end in ("", "Unit") if names[dim] + end in given)
+            attrs |= {name + end: given[names[dim] + end] for end in ends}
+    return dataclasses.replace(variable, attrs=attrs)
 
 
 def write(
@@ -50,7 +70,9 @@ def write(
     tifffile, (variable, dtype) = require("tifffile", "TIFF"), only_tensor(catalogue)
     if len(variable.shape) < 2:
         raise ValueError(f"TIFF needs two axes or more, but the shape is {variable.shape}")
-    axes, attrs, is_big = _axes(variable), variable.attrs, variable.size * dtype.itemsize >= _BIG
+    axes, is_big = _axes(variable), variable.size * dtype.itemsize >= _BIG
+    variable = _as_a_section(variable, axes)
+    attrs = variable.attrs
     options = _of_pixels(variable, axes, dtype)
     has_spacing, from_imagej = attrs.keys() & SPACINGS, f"{IMAGEJ}ImageJ" in attrs
     fits_imagej = dtype.char in "BHhf" and not is_big
@@ -159,7 +181,13 @@ def _for_ome(variable: Variable, axes: str) -> dict[str, Any]:
     attrs, spare = variable.attrs, [letter for letter in "ZTC" if letter not in axes]
     letters = [own if own in "TZCYXS" or not spare else spare.pop(0) for own in axes]
     metadata: dict[str, Any] = {"axes": "".join(letters)}
+    pairs = zip(variable.axes, axes, letters, strict=True)
+    borrowed = {letter: dim for dim, own, letter in pairs if own != letter}
+    for letter, dim in borrowed.items():
+        warn(f"OME has no axis for {dim}, so it is written as {letter}", UserWarning)
     for name in attrs.keys() & SPACINGS:
+        if ("T" if name == "TimeIncrement" else name[-1]) in borrowed:
+            continue
         unit = str(attrs.get(f"{name}Unit", "pixel"))
         metadata |= {name: attrs[name], f"{name}Unit": _OME_UNITS.get(unit, unit)}
     names = listed(attrs.get("channel_names"))
