@@ -25,6 +25,11 @@ def fill(sketch: SketchT, array: Array, at: Sequence[int] | None = None) -> Sket
     This is what `append` and `add` do with one. Without `at`, it appends. Linear sketches
     take the chunks as they are. For the others, chunks are first joined into whole slices.
 
+    Returns
+    -------
+    sketch
+        The sketch that was given, with the array taken in.
+
     Examples
     --------
     >>> import dask.array, tensorsketch as ts
@@ -47,6 +52,11 @@ def merge(sketch: SketchT, comm: "Intracomm | None" = None) -> SketchT:
 
     `comm` is an mpi4py communicator, by default the world. Each rank's own sketch is left as
     it was, so its stream can go on. An error on one rank is raised on all.
+
+    Returns
+    -------
+    sketch
+        A new sketch of the same class, on the device of this rank's sketch.
     """
 
     def copied() -> SketchT:
@@ -65,6 +75,11 @@ def local_device(comm: "Intracomm | None" = None, device: str = "auto") -> str:
     """Return this rank's own GPU, by its place on its machine. All ranks must call it.
 
     With no GPU, "auto" gives "cpu", and "cuda" fails.
+
+    Returns
+    -------
+    str
+        The name of the device, such as "cuda:1", for `device=`.
     """
     with contextlib.closing(MpiExecutor(comm)) as ranks:
         return ranks.each(lambda: get_backend(ranks.device(device) or device).name)

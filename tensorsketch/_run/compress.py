@@ -159,6 +159,12 @@ def compress(
         "frequent-directions". That method moves `axis` to the front to be the rows, and derives
         "data" from the first slices.
 
+    Returns
+    -------
+    Tucker, TSVD or TensorTrain
+        As `method` says, with the source's shape, labels and missing cells. Its `error` is the
+        relative error, and `error_kind` says whether that is exact, a bound or an estimate.
+
     Examples
     --------
     >>> import numpy as np

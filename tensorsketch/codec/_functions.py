@@ -59,6 +59,11 @@ def encode(
     keep : sequence of float, optional
         Values, such as 0, that come back exactly, and that no other cell becomes.
 
+    Returns
+    -------
+    bytes
+        The stream, which holds the array's shape and type. `decode` reads it.
+
     Examples
     --------
     >>> import numpy as np
@@ -115,6 +120,11 @@ def decode(stream: Bytes, *, device: Device = None) -> Array:
     stream : bytes
     device : optional
         Where to decode it, and leave it; by default "cpu".
+
+    Returns
+    -------
+    array
+        Of the shape and type that were encoded, in native byte order, on `device`.
 
     Examples
     --------

@@ -52,11 +52,11 @@ class NumCodec(Codec):  # type: ignore[misc]
         return Settings.checked(*bounds, self.effort, keep=self.keep)
 
     def get_config(self) -> dict[str, Any]:
-        """Return its configuration, for JSON."""
+        """Return the codec's `id` and arguments, as a dict that JSON can hold."""
         return {"id": NAME, **self._settings().as_json()}
 
     def encode(self, buf: Array) -> bytes:
-        """Return the stream of an array. One in Fortran order is coded as its transpose."""
+        """Return an array's stream, as bytes. An array in Fortran order is coded transposed."""
         settings, array = self._settings(), ensure_ndarray(buf)
         if settings.target.bound and isinstance(buf, bytes | bytearray):
             raise TypeError("a lossy codec needs an array with its type, but was given plain bytes")
@@ -66,5 +66,5 @@ class NumCodec(Codec):  # type: ignore[misc]
         return encode_with(settings, array.T if fortran else array)
 
     def decode(self, buf: Bytes, out: Array | None = None) -> Array:
-        """Return the array, whose memory is in the order that it had."""
+        """Return the NumPy array, in `out` if given, with its cells in their order in memory."""
         return ndarray_copy(decode(ensure_contiguous_ndarray(buf)), out)

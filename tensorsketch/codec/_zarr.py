@@ -89,19 +89,19 @@ class ZarrCodec(ArrayBytesCodec, ArrayBytesCodecPartialDecodeMixin):  # type: ig
         return codec
 
     def to_dict(self) -> dict[str, Any]:
-        """Return its metadata."""
+        """Return the codec's entry in a store's metadata: a dict of `name` and `configuration`."""
         revision = {"revision": self._revision} if self._revision else {}
         return {"name": NAME, "configuration": self._settings().as_json() | revision}
 
     def validate(self, *, shape: tuple[int, ...], dtype: Any, chunk_grid: Any) -> None:
-        """Refuse a type that the codec has not."""
+        """Return None, or raise a TypeError if the array's type is not numeric."""
         if dtype.to_native_dtype().kind not in "biufc":
             raise TypeError(
                 f"the codec needs numbers, but the array is of {dtype.to_native_dtype()}"
             )
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: "ArraySpec") -> int:
-        """It depends on the values."""
+        """Raise NotImplementedError, since a chunk's encoded size depends on its values."""
         raise NotImplementedError
 
     async def _encode_single(self, chunk_array: "NDBuffer", chunk_spec: "ArraySpec") -> "Buffer":

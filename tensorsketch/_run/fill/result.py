@@ -23,14 +23,14 @@ class Filled:
     Attributes
     ----------
     values : array or xarray.DataArray
-        Like the source. The cells that were present are exactly the source's.
+        Of the source's shape and kind. The cells that were present are exactly the source's.
     rmse : float
         An estimate of the root mean square error of the filled cells, in the data's units. It is 0
         if none was filled, and NaN if too few cells are present to tell.
     rmse_of_means : float
         The same estimate for a filling by means, which shows how much was gained.
     mask : array or xarray.DataArray
-        True in the cells that were filled. It is on the host.
+        Booleans of the source's shape, on the host: True in the cells that were filled.
     """
 
     __module__ = "tensorsketch"
