@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, cut_axis
-from tensorsketch._linalg.multilinear import mode_product, pad
+from tensorsketch._linalg.multilinear import pad
 from tensorsketch_backends import Array, Backend
 
 from . import _pyramid
+from ._crossing import host_product
 
 LONGEST = 512  # of a mode that is transformed as one matrix
 
@@ -124,7 +125,7 @@ class Basis:
             return tensor
         if self.in_runs:
             return self._in_runs(backend, tensor, mode, inverse=False)
-        return _product(backend, tensor, self.matrix, mode)
+        return host_product(backend, tensor, self.matrix, mode)
 
     def inverse(self, backend: Backend, tensor: Array, mode: int) -> Array:
         """Undo `forward`, given only the first coefficients if the others are zero."""
@@ -132,7 +133,7 @@ class Basis:
         if self.trivial or (self.in_runs and not few):
             tensor = pad(backend, tensor, (*tensor.shape[:mode], self.length))
             return tensor if self.trivial else self._in_runs(backend, tensor, mode, inverse=True)
-        return _product(backend, tensor, self.matrix[: tensor.shape[mode]].T, mode)
+        return host_product(backend, tensor, self.matrix[: tensor.shape[mode]].T, mode)
 
     def _in_runs(self, backend: Backend, tensor: Array, mode: int, inverse: bool) -> Array:
         """Apply the cosine transforms of a long mode's runs, without the matrix of them all."""
@@ -142,20 +143,17 @@ class Basis:
         whole = cut_axis(tensor, mode, slice(0, runs * window))
         if inverse:
             whole = xp.reshape(whole, (*before, window, runs, *after))
-            whole = xp.moveaxis(_product(backend, whole, _cosines(window).T, mode), mode, mode + 1)
+            whole = host_product(backend, whole, _cosines(window).T, mode)
+            whole = xp.moveaxis(whole, mode, mode + 1)
         else:
             whole = xp.moveaxis(xp.reshape(whole, (*before, runs, window, *after)), mode + 1, mode)
-            whole = _product(backend, whole, _cosines(window), mode)
+            whole = host_product(backend, whole, _cosines(window), mode)
         parts = [xp.reshape(whole, (*before, -1, *after))]
         if rest:
             last = cut_axis(tensor, mode, slice(runs * window, self.length))
             matrix = _cosines(rest).T if inverse else _cosines(rest)
-            parts.append(_product(backend, last, matrix, mode))
+            parts.append(host_product(backend, last, matrix, mode))
         return xp.concat(parts, axis=mode)
-
-
-def _product(backend: Backend, tensor: Array, matrix: Array, mode: int) -> Array:
-    return mode_product(backend, tensor, backend.from_host(matrix, backend.dtype_of(tensor)), mode)
 
 
 def joint(bases: Sequence[Basis]) -> dict[int, int]:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch._linalg.sampling import draw
 from tensorsketch_backends import Array, Backend
 
 from . import _pyramid
 from ._bases import LONGEST, Basis, Kind
-from ._crossing import sample_size
+from ._crossing import host_product, sample_size
 from ._effort import Effort
 from ._learning import BYTES_PER_DOUBLING, SHARPNESS, Learned
 from ._quantiser import stride_for
@@ -127,5 +126,4 @@ def changed(backend: Backend, core: Array, mode: int, old: Basis, new: Basis) ->
         return core
     if old.length > LONGEST or old.trivial:
         return new.forward(backend, old.inverse(backend, core, mode), mode)
-    change = backend.from_host(new.matrix @ old.matrix.T, backend.dtype_of(core))
-    return mode_product(backend, core, change, mode)
+    return host_product(backend, core, new.matrix @ old.matrix.T, mode)

@@ -30,12 +30,16 @@ def type_for(peak: float) -> np.dtype[np.integer]:
     return _TYPES[int(peak >= 2**15) + int(peak >= 2**31)]
 
 
+def peak_of(numbers: Array) -> float:
+    """Return the largest magnitude of some numbers on the host, or 0 if there are none."""
+    return max(-float(numbers.min(initial=0)), float(numbers.max(initial=0)))
+
+
 def narrowed(integers: Array) -> Array:
-    """Return integers in the narrowest type that can be coded."""
+    """Return whole numbers of any type in the narrowest type that can be coded."""
     if integers.dtype == _TYPES[0]:
         return integers
-    peak = max(-int(integers.min(initial=0)), int(integers.max(initial=0)))
-    return integers.astype(type_for(peak), copy=False)
+    return integers.astype(type_for(peak_of(integers)), copy=False)
 
 
 def write_tensors(out: Writer, tensors: Sequence[Array], blocks: Sequence[int]) -> None:
@@ -168,8 +172,7 @@ def _write_group(out: Writer, values: Array) -> None:
     """Write one class's cells. Very small numbers go several to a symbol, which saves time."""
     if not len(values):
         return
-    peak = max(-int(values.min()), int(values.max()))
-    radix, packed = 2 * peak + 1, 1
+    radix, packed = 2 * int(peak_of(values)) + 1, 1
     while radix ** (packed + 1) <= min(_MOST_SYMBOLS, len(values) // 400) and packed < _MOST_PACKED:
         packed += 1
     out.counts(packed)

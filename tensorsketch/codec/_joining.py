@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from tensorsketch._base.arrays import cut_axis
-from tensorsketch._linalg.multilinear import mode_product
 from tensorsketch._linalg.sampling import lots, spread_evenly
 from tensorsketch_backends import Array, Backend
 
 from . import _pyramid
 from ._bases import LONGEST, Basis, Kind
 from ._choice import Choice, guessed_bytes
+from ._crossing import host_product
 from ._effort import Effort
 from ._learning import SHARPNESS, error_bytes
 
@@ -148,5 +148,4 @@ def _some_coefficients(
 ) -> Array:
     if basis.trivial or basis.length > LONGEST:
         return backend.take(basis.forward(backend, tensor, mode), indices, mode)
-    rows = backend.from_host(basis.matrix[indices], backend.dtype_of(tensor))
-    return mode_product(backend, tensor, rows, mode)
+    return host_product(backend, tensor, basis.matrix[indices], mode)

@@ -15,8 +15,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from tensorsketch._base.arrays import CPU, count_bytes, cut_axis
-from tensorsketch._linalg.multilinear import mode_product, pad
+from tensorsketch._linalg.multilinear import pad
 from tensorsketch_backends import Array, Backend
+
+from ._crossing import host_product
 
 SHORTEST = 8  # of a mode that is split
 # A product is faster than lifting steps for so many coefficients of a mode, on the host. A longer
@@ -95,7 +97,7 @@ def _split(backend: Backend, tensor: Array, mode: int, rows: Array | None) -> Ar
         tensor = _in_pieces(backend, _split_by_lifting, tensor, mode)
         return tensor if rows is None else backend.take(tensor, rows, mode)
     matrix = _matrix(length, inverse=False)[slice(None) if rows is None else rows]
-    return mode_product(backend, tensor, backend.from_host(matrix, backend.dtype_of(tensor)), mode)
+    return host_product(backend, tensor, matrix, mode)
 
 
 def _merged(backend: Backend, core: Array, mode: int, length: int) -> Array:
@@ -103,8 +105,7 @@ def _merged(backend: Backend, core: Array, mode: int, length: int) -> Array:
     if _lifts(backend, length, core.shape[mode]):
         core = pad(backend, core, (*core.shape[:mode], length))
         return _in_pieces(backend, _merged_by_lifting, core, mode)
-    matrix = _matrix(length, inverse=True)[:, : core.shape[mode]]
-    return mode_product(backend, core, backend.from_host(matrix, backend.dtype_of(core)), mode)
+    return host_product(backend, core, _matrix(length, inverse=True)[:, : core.shape[mode]], mode)
 
 
 def _halves(lengths: Mapping[int, int]) -> dict[int, int]:

@@ -23,6 +23,7 @@ from ._blocks import Blocks, usual_sides
 from ._crossing import sample_size
 
 _SAMPLE = 1 << 15
+_COPIED_STRIDE = 16  # up to this stride, a sample is quicker to take from a contiguous copy
 _TEMPORARIES = 2  # arrays as large as a piece that are in use at once, while it is rounded
 _USUAL = 0.4  # of a step: what is added before rounding down, where nothing else is known
 _PRICE = 0.1  # half the squared error, in steps, that is worth one nat
@@ -47,9 +48,11 @@ def stride_for(count: int, size: int) -> int:
 
 def sample_of(backend: Backend, tensor: Array, size: int = _SAMPLE) -> Array:
     """Return about so many cells, on the host. The same shape gives the same ones."""
-    flat = backend.xp.reshape(tensor, (-1,))
-    size = sample_size(backend, flat.shape[0], size)
-    return np.ascontiguousarray(backend.to_host(flat[:: stride_for(flat.shape[0], size)]))
+    count = math.prod(tensor.shape)
+    stride = stride_for(count, sample_size(backend, count, size))
+    if type(tensor) is np.ndarray and not tensor.flags.c_contiguous and stride > _COPIED_STRIDE:
+        return tensor.flat[::stride]  # a reshape would copy all the cells
+    return np.ascontiguousarray(backend.to_host(backend.xp.reshape(tensor, (-1,))[::stride]))
 
 
 def _sample_loss(sizes: Array, offsets: Array | float, step: float) -> float:
@@ -163,10 +166,8 @@ def within(
     else:
         return None
     live = [part for part in parts if math.prod(part.corner.shape)]
-    cells, size = (
-        sum(math.prod(part.corner.shape) for part in live),
-        max(256, _SAMPLE // len(cores)),
-    )
+    cells = sum(math.prod(part.corner.shape) for part in live)
+    size = max(256, _SAMPLE // len(cores))
     if not cells:
         return step, [part.corner for part in parts]
     sizes = abs(np.concatenate([sample_of(backend, part.corner, size) for part in live]))
