@@ -2,15 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+from tensorsketch._base.locations import Location, Remote
 from tensorsketch._model.model import Model
 from tensorsketch._model.patterns import EOFs
 from tensorsketch._run.compare.report import Comparison
 from tensorsketch._run.fill.result import Filled
 from tensorsketch.io._opening import open_field
-from tensorsketch.io._readers.given import Source, with_storage_options
+from tensorsketch.io._readers.given import (
+    Source,
+    located_store,
+    with_options_of,
+    with_storage_options,
+)
 from tensorsketch.io._readers.request import ReadOptions
 
 from .comparison import plot_comparison
@@ -36,10 +41,10 @@ def plot(
 
     Parameters
     ----------
-    model : model, EOFs, Comparison, Filled or path
+    model : model, EOFs, Comparison, Filled, path or URL
         EOFs are drawn as patterns beside their series, and a comparison as the errors of each
-        slice. A path is a packed store's, whose sizes are drawn with a slice of one variable.
-        What `fill` gave is drawn before and after, with the errors of its hidden cells.
+        slice. A path or a URL names a packed store, whose sizes are drawn with a slice of one
+        variable. A `Filled` is drawn before and after, with the errors of its hidden cells.
     source : array, path or iterable of blocks, optional
         The data. Its slice is then shown beside the model's, with their difference.
     select : tuple of int and slice, optional
@@ -47,16 +52,24 @@ def plot(
     **reading
         `variable`, `gray`, `storage_options` and the like, as `compress` takes them.
 
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not manage. Write it with `savefig`.
+
     Examples
     --------
     >>> import numpy as np, tensorsketch as ts
     >>> data = np.random.default_rng(0).normal(size=(9, 20, 30))
     >>> plot(ts.compress(data, rank=5), data).savefig("model.png")
     """
-    source = with_storage_options(source, reading.pop("storage_options", None))
+    access = reading.pop("storage_options", None)
     axis, how = reading.pop("axis", None) or 0, ReadOptions(**reading)
-    if isinstance(model, str | os.PathLike) and Path(model).is_dir():
-        return plot_store(Path(model), source, how, lambda _: select)
+    if isinstance(model, str | os.PathLike):
+        where = cast(Location, located_store(model, access))
+        if isinstance(where, Remote) or where.is_dir() or where.suffix.lower() == ".zip":
+            return plot_store(where, with_options_of(model, source, access), how, lambda _: select)
+    source = with_storage_options(source, access)
     if isinstance(model, Comparison):
         if source is not None or select is not None:
             raise ValueError("source and select do not apply to a comparison")

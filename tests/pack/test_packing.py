@@ -231,6 +231,13 @@ def test_a_colour_tiff_stack_in_grey_keeps_its_fractions(dtype):
     np.testing.assert_allclose(stored()[:], colours @ [0.299, 0.587, 0.114], atol=0.0101)
 
 
+@pytest.mark.parametrize("store", ["out.zip", "memory://plotted.zarr"])
+def test_plot_takes_a_store_in_a_zip_file_or_at_a_url(store):
+    ts.pack(np.eye(40), store, max_error=0.1, force=True)
+    titles = [ax.get_title() for ax in ts.plot(store, np.eye(40)).axes]
+    assert "data - store" in titles
+
+
 def test_info_plot_expand_and_compress_take_a_store(run):
     report = run("pack -o out.zarr --max-error 0.1 --json", save_steps("in.nc")).json
     assert run("info out.zarr --json").json.items() <= report.items()
