@@ -161,9 +161,7 @@ class Remote:
     def matches(self) -> list[Self]:
         """Return what a glob matches."""
         found = self._ask("glob")
-        if (
-            not found and "::" not in self.url
-        ):  # fsspec says the same of a folder that it cannot list
+        if not found and "::" not in self.url:  # fsspec says so too of a folder it cannot list
             folder = self.url.partition("*")[0].rpartition("/")[0]
             dataclasses.replace(self, url=f"{folder}/").iterdir()
         return self._siblings(found)

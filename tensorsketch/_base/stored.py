@@ -4,10 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
-from tensorsketch._base.arrays import without_gradient
 from tensorsketch_backends import Array, Backend, get_backend
 
-from .arrays import CPU, DType, transfer
+from .arrays import CPU, DType, transfer, without_gradient
 from .errors import warn
 
 Fields: TypeAlias = dict[str, Any]  # what JSON can hold
@@ -54,7 +53,7 @@ class Stored(ABC):
 
     @property
     def device(self) -> str:
-        """Where the arrays are, as `device=` names it."""
+        """The name of the device that holds the arrays, as `device=` takes it."""
         return self._backend.name
 
     def to(self, device: str | Backend) -> Self:

@@ -29,7 +29,6 @@ class Tally(Protocol):
 
 
 TallyT = TypeVar("TallyT", bound=Tally)
-PieceT = TypeVar("PieceT", bound=Piece)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -71,9 +70,9 @@ class Work(Generic[TallyT]):
 
 
 def feed(
-    take: Callable[[PieceT], object],
-    pieces: Iterable[PieceT],
-    watchers: Sequence[Callable[[PieceT], object]] = (),
+    take: Callable[[Item], object],
+    pieces: Iterable[Item],
+    watchers: Sequence[Callable[[Item], object]] = (),
 ) -> None:
     """Give each piece to `take`, and then show it to the watchers. Every pass runs this loop."""
     for piece in pieces:
@@ -163,10 +162,7 @@ class Executor:
         This suits work that takes far longer than its items take to travel. Only the process that
         leads draws the items and takes the results, and it holds one for each worker at a time.
         """
-        for item in items:
-            take(function(item, device))
-            stopping.check()
-            del item
+        feed(lambda item: take(function(item, device)), items)
 
     def each(self, step: Callable[[], Result]) -> Result:
         """Take a step on each process of the program. An error on one is raised on all."""

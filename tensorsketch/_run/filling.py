@@ -138,9 +138,7 @@ def _fill_slices(
         if score * hidden.size < energy(backend, guess - hidden.at(slices)):
             values, guess = by_neighbours(holes), by_neighbours(hidden)
         slices = holes.put(slices, values)
-        if (
-            0 < hidden.size < gaps.size - holes.size
-        ):  # there is something to judge by and to learn from
+        if 0 < hidden.size < gaps.size - holes.size:  # some cells judge, and some are learned from
             slices = refilled(slices, holes, hidden, guess, tol, rank)
     return interpolated(backend, slices, never) if smooth else slices
 

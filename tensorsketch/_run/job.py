@@ -168,10 +168,8 @@ class Job(Resumable, kind="Checkpoint"):
             self.state.measures = self.state.measures.after(array, gaps)
         except BadValue:
             return None
-        target, model = (
-            self._target,
-            self._method.of_array(self.state, permute(array, recipe.order)),
-        )
+        target = self._target
+        model = self._method.of_array(self.state, permute(array, recipe.order))
         if model is None:
             return None
         if gaps is not None:
@@ -201,22 +199,15 @@ class Job(Resumable, kind="Checkpoint"):
 
     def _pack(self) -> tuple[Fields, Arrays]:
         state, arrays = self.state.pack()
-        fields: Fields = {
-            "plan": self.recipe.pack(),
-            "done": self.done,
-            "identity": self.identity,
-        }
+        fields: Fields = {"plan": self.recipe.pack(), "done": self.done, "identity": self.identity}
         fields |= {"measures": self.state.measures.pack(), "device": self.device, "sketch": state}
         return fields, arrays | self.mask.pack() | self.probe.pack()
 
     @classmethod
     def _unpack(cls, fields: Fields, arrays: Arrays, backend: Backend) -> Self:
         settings = unpacked_settings(fields["sketch"], arrays)
-        recipe, guide = (
-            Recipe.unpack(fields["plan"], settings.get("transform")),
-            settings.get("guide"),
-        )
-        job = cls(recipe, checks.integer("parts", recipe.parts), backend, guide)
+        recipe = Recipe.unpack(fields["plan"], settings.get("transform"))
+        job = cls(recipe, checks.integer("parts", recipe.parts), backend, settings.get("guide"))
         of_state = {k: array for k, array in arrays.items() if not k.startswith(f"{HOST}probe")}
         job.state.restore(fields["sketch"], of_state)
         job.done, job.identity = checks.integer("done", fields["done"], 0), fields["identity"]

@@ -19,7 +19,7 @@ from tensorsketch_backends import Array
 
 from .axes import SINGLE, Axes
 from .filters import Filter, Guess, Maker, makers
-from .hiding import Group, while_hidden
+from .hiding import Group, while_hidden, with_hidden
 from .starts import first_guesses
 
 _STEPS = (1, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6, 6, 6)  # in each round
@@ -159,9 +159,7 @@ class _Cells:
 
 def descend(axes: Axes, known: Array, gaps: Array, groups: Sequence[Group]) -> Descent:
     """Fill an array of mean 0 and variance 1, which is 0 in its gaps. The mask is on the host."""
-    backend, xp, unknown = axes.backend, axes.backend.xp, gaps.copy()
-    for group in groups:
-        unknown.flat[group.tuning] = unknown.flat[group.checking] = True
+    backend, xp, unknown = axes.backend, axes.backend.xp, with_hidden(gaps, groups)
     blind = xp.where(backend.from_host(unknown), backend.zeros((), SINGLE), known)
     cells = _Cells(axes, backend.contiguous(blind), while_hidden(groups, gaps.size), known)
     options = list(first_guesses(axes, cells.values, unknown, cells.listed))

@@ -66,6 +66,14 @@ def hidden_like(pattern: Array, gaps: Array, rng: np.random.Generator) -> list[G
     return groups
 
 
+def with_hidden(gaps: Array, groups: Sequence[Group]) -> Array:
+    """Return the mask of the gaps and of all hidden cells."""
+    unknown = gaps.copy()
+    for group in groups:
+        unknown.flat[group.tuning] = unknown.flat[group.checking] = True
+    return unknown
+
+
 def while_hidden(groups: Sequence[Group], size: int) -> list[Group]:
     """Return the groups with each gap that lies under a hidden piece in that piece's group."""
     owners = np.full(size, -1, np.int8)
@@ -136,9 +144,7 @@ def checking_weights(groups: Sequence[Group], gaps: Array, wanted: Array) -> tup
         total = np.ravel(sum(scipy.ndimage.uniform_filter(known, box) for box in boxes))
         return total / np.median(total[~unknown.reshape(-1)])  # hiding thins all of it a little
 
-    unknown, weights, counted, covered = gaps.copy(), [], [], 0
-    for group in groups:
-        unknown.flat[group.tuning] = unknown.flat[group.checking] = True
+    unknown, weights, counted, covered = with_hidden(gaps, groups), [], [], 0
     around = [known_around(mask) for mask in (unknown, gaps)]
     depths = [scipy.ndimage.distance_transform_cdt(mask).reshape(-1) for mask in (unknown, gaps)]
     for group in groups:

@@ -168,10 +168,8 @@ def swept(data: Field, settings: Settings, executor: Executor) -> Sweep | None:
 
 
 def _warn_of_outliers(survey: Survey) -> None:
-    least, most = survey.usual
-    for end, distance in zip(
-        survey.limits, (least - survey.limits[0], survey.limits[1] - most), strict=True
-    ):
+    (least, most), (low, high) = survey.usual, survey.limits
+    for end, distance in ((low, least - low), (high, high - most)):
         if survey.gaps and distance / _FAR > most - least > 0:
             warn(
                 f"the source has the value {end:.6g}, far from nearly all others, which are from "

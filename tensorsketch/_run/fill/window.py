@@ -1,5 +1,6 @@
 """Fill one window of a record: bring it to a standard scale, descend, and estimate the error."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -53,21 +54,20 @@ def filled_window(window: Window, device: Device) -> tuple[Array, Errors]:
     """
     home = backend_of(window.values) or CPU
     backend = home if device is None else get_backend(device)
-    with home.scope():
-        size = peak(home, window.values)
-    for backend in dict.fromkeys([backend, CPU]):  # noqa: B020
-        if size and backend is not CPU and is_faint(backend, home.dtype_of(window.values), size):
-            continue
-        try:
-            with backend.scope():
-                values = transfer(window.values, home, backend)
-                guesses, errors = _filled(backend, window._replace(values=values))
-                guesses = transfer(guesses, backend, home)
-            break
-        except MemoryError:
-            if backend is CPU:
-                raise
-    return guesses, errors
+
+    def filled_on(backend: Backend) -> tuple[Array, Errors]:
+        with backend.scope():
+            values = transfer(window.values, home, backend)
+            guesses, errors = _filled(backend, window._replace(values=values))
+            return transfer(guesses, backend, home), errors
+
+    if backend is not CPU:
+        with home.scope():
+            size = peak(home, window.values)
+        if not (size and is_faint(backend, home.dtype_of(window.values), size)):
+            with contextlib.suppress(MemoryError):
+                return filled_on(backend)
+    return filled_on(CPU)
 
 
 def _filled(backend: Backend, window: Window) -> tuple[Array, Errors]:
