@@ -15,8 +15,14 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.optional import require
-from tensorsketch.count._hashing import check_sizes, combined, hashes
-from tensorsketch.count._kernels import convolved_rows, convolved_tucker, hash_axis, tucker_inner
+from tensorsketch.count._hashing import check_sizes, combined, hashes, operand_seed
+from tensorsketch.count._kernels import (
+    convolved_rows,
+    convolved_tucker,
+    hash_axis,
+    hash_modes,
+    tucker_inner,
+)
 from tensorsketch.tubal._matrices import Recorded, TransformLike, check_transform, named_matrices
 from tensorsketch.tubal._transform import Transform
 from tensorsketch_backends import Backend, backend_of
@@ -224,9 +230,10 @@ def _pooled(rows: list[torch.Tensor], size: int, seed: str) -> torch.Tensor:
     backend, size = _backend(rows[0]), int(size)
     if not rows[0].shape[0]:
         return sum(side.sum(1, keepdim=True) for side in rows) * rows[0].new_zeros(size)
-    seeds = [(2 * int(seed) + place) % 2**64 for place in (0, 1)]
-    pairs = zip(seeds, rows, strict=True)
-    found = [hashes(own, 0, 0, np.arange(int(side.shape[1])), size) for own, side in pairs]
+    found = [
+        hashes(operand_seed(int(seed), place), 0, 0, np.arange(int(side.shape[1])), size)
+        for place, side in enumerate(rows)
+    ]
     with backend.scope():
         return convolved_rows(backend, rows, found, size)
 
@@ -363,11 +370,7 @@ class SketchedTensorRegression(TensorRegression, _Hashing):
 @_in_graph
 def _hashed_modes(batch: torch.Tensor, sizes: list[int | None], seed: str) -> torch.Tensor:
     with (backend := _backend(batch)).scope():
-        for mode, size in enumerate(sizes):
-            if size is not None:
-                found = hashes(int(seed), mode, 0, np.arange(int(batch.shape[mode + 1])), int(size))
-                batch = hash_axis(backend, batch, mode + 1, found, int(size))
-    return batch
+        return hash_modes(backend, batch, sizes, int(seed))
 
 
 @_in_graph

@@ -359,11 +359,8 @@ class PolynomialSketch(
     def transform(self, X: Array) -> Array:
         """Return a dense matrix with a row of features for each sample."""
         check_is_fitted(self, "seed_")
-        samples, size, (gamma, degree, coef0) = (
-            self._samples(X, False),
-            self._n_features_out,
-            self._kernel,
-        )
+        samples, size = self._samples(X, False), self._n_features_out
+        gamma, degree, coef0 = self._kernel
         places = np.arange(samples.shape[1] + 1)  # the last is for the constant
         found = [hashes(self.seed_, mode, 0, places, size) for mode in range(degree)]
         return polynomial_features(samples, found, size, gamma, coef0)

@@ -16,7 +16,7 @@ from . import _threads
 from ._portable import Array
 
 _BLOCK = 64  # columns that LAPACK is given the workspace for
-_TINY_CELLS, _MANY = 150, 200  # matrices so small, and so many, are factorised side by side
+TINY_CELLS, _MANY = 150, 200  # matrices so small, and so many, are factorised side by side
 _SMALL_CELLS = 400  # up to here, Python's work for each matrix costs more than double precision
 
 
@@ -49,7 +49,7 @@ def qr(stack: Array) -> tuple[Array, Array] | None:
         r = q.conj().mT @ stack
         r[:, :, :rows] = triangle
         return q, r
-    if count >= _MANY and rows * columns <= _TINY_CELLS:
+    if count >= _MANY and rows * columns <= TINY_CELLS:
         return _side_by_side(stack)
     return _one_by_one(stack) if rows * columns > _SMALL_CELLS else None
 

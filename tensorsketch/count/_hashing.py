@@ -42,6 +42,11 @@ def hashes(seed: int, mode: int, repeat: int, positions: Array, size: int | None
     return hashed(key(seed, f"count/{mode}/{repeat}"), positions, size)
 
 
+def operand_seed(seed: int, place: int) -> int:
+    """Return the seed of a product's first (0) or second (1) operand. The two always differ."""
+    return (2 * seed + place) % 2**64
+
+
 def combined(parts: Sequence[Hashes], size: int) -> Hashes:
     """Return the hashes of several modes as one, in C order: buckets add, and signs multiply."""
     buckets, signs = zip(*parts, strict=True)

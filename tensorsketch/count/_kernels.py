@@ -10,14 +10,26 @@ import numpy as np
 from tensorsketch._linalg.multilinear import mode_products
 from tensorsketch_backends import Array, Backend
 
-from ._hashing import Hashes
+from ._hashing import Hashes, hashes
 
 
-def hash_axis(backend: Backend, array: Array, axis: int, hashes: Hashes, size: int) -> Array:
+def hash_axis(backend: Backend, array: Array, axis: int, found: Hashes, size: int) -> Array:
     """Return the count sketch of one axis."""
     xp, turned = backend.xp, backend.xp.moveaxis(array, axis, 0)
-    sums = backend.bucket_sums(xp.reshape(turned, (turned.shape[0], -1)), *hashes, size)
+    sums = backend.bucket_sums(xp.reshape(turned, (turned.shape[0], -1)), *found, size)
     return xp.moveaxis(xp.reshape(sums, (size, *turned.shape[1:])), 0, axis)
+
+
+def hash_modes(
+    backend: Backend, array: Array, sizes: Sequence[int | None], seed: int, repeat: int = 0
+) -> Array:
+    """Return one repeat's count sketch of the last axes, which have a size or None each."""
+    first = array.ndim - len(sizes)
+    for mode, size in enumerate(sizes):
+        if size is not None:  # a compiler may trace lengths, but hashes need their values
+            found = hashes(seed, mode, repeat, np.arange(int(array.shape[first + mode])), int(size))
+            array = hash_axis(backend, array, first + mode, found, int(size))
+    return array
 
 
 def spectrum(backend: Backend, array: Array, axes: Sequence[int]) -> Array:
@@ -57,10 +69,10 @@ def convolved_tucker(backend: Backend, core: Array, sketches: Sequence[Array]) -
 
 
 def convolved_rows(
-    backend: Backend, matrices: Sequence[Array], hashes: Sequence[Hashes], size: int
+    backend: Backend, matrices: Sequence[Array], found: Sequence[Hashes], size: int
 ) -> Array:
     """Return the count sketch of the outer product of the matrices' rows, row by row."""
-    pairs, real = zip(matrices, hashes, strict=True), backend.dtype_of(matrices[0]).kind != "c"
+    pairs, real = zip(matrices, found, strict=True), backend.dtype_of(matrices[0]).kind != "c"
     spectra = [spectrum(backend, hash_axis(backend, m, 1, own, size), [1]) for m, own in pairs]
     return from_spectrum(backend, product(spectra), {1: size}, real)
 

@@ -4,7 +4,6 @@ An operand is an array, a `CountSketch` or a `CountEstimate`. Arrays are sketche
 seeds 2 seed and 2 seed + 1, so that their hashes are independent.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -21,8 +20,8 @@ from tensorsketch_backends import Array, Backend
 from tensorsketch_backends._gradients import differentiable_outside_graphs
 
 from ._estimate import CountEstimate, scheme_of
-from ._hashing import SUMMED, Index, Scheme, Sizes, check_sizes, hashes
-from ._kernels import from_spectrum, hash_axis, spectrum
+from ._hashing import SUMMED, Index, Scheme, Sizes, check_sizes, operand_seed
+from ._kernels import from_spectrum, hash_modes, spectrum
 from ._sketch import CountSketch
 
 Sketched: TypeAlias = CountSketch | CountEstimate
@@ -68,7 +67,7 @@ def _sketched(
             if (mode := hashed[place]) is not None and array.ndim:
                 buckets, mode = checks.integer("size", size), mode % array.ndim
                 sizes = [buckets if axis == mode else None for axis in range(array.ndim)]
-            own = (2 * checks.seed(seed) + place) % 2**64
+            own = operand_seed(checks.seed(seed), place)
             count = 1 if repeats is None else repeats
             value = _of_array(array, CountSketch(array.shape, sizes, repeats=count, seed=own))
         found.append(as_estimate(value, name))
@@ -86,11 +85,7 @@ def _of_array(array: Array, empty: CountSketch) -> Sketched:
     if not backend.is_recorded(array):
         return empty.add(array)
     with operands(block=array) as (_, (data,)):
-        tables = [data] * spec.repeats
-        for repeat, (mode, size) in itertools.product(range(spec.repeats), enumerate(spec.size)):
-            if size is not None:
-                found = hashes(spec.seed, mode, repeat, np.arange(data.shape[mode]), size)
-                tables[repeat] = hash_axis(backend, tables[repeat], mode, found, size)
+        tables = [hash_modes(backend, data, spec.size, spec.seed, r) for r in range(spec.repeats)]
         scheme = Scheme.by_mode(data.shape, spec.size, spec.seed)
         return finished(backend, backend.xp.stack(tables), scheme)
 

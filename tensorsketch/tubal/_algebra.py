@@ -105,9 +105,7 @@ def teye(
     working = working_dtype(check_dtype(dtype) or np.dtype(float), backend)
     with backend.scope():
         domain = Transform(backend, name, lengths, working)
-        ones = [backend.zeros((n, 1, 1), kind) + 1 for n, kind in domain.stack_types()]
-        identity = np.eye(size).reshape(size, size, *[1] * len(lengths))
-        return backend.from_host(identity, domain.dtype) * domain.inverse(ones)
+        return domain.diagonal(domain.identity_tubes(1), size)
 
 
 def _without_data(

@@ -3,8 +3,6 @@
 import math
 from typing import Literal, NamedTuple, TypedDict, Unpack, overload
 
-import numpy as np
-
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import check_values, epsilon
 from tensorsketch._base.errors import check_fits
@@ -17,6 +15,7 @@ from tensorsketch._model.model import with_accuracy
 from tensorsketch._model.variation import check_variation
 from tensorsketch_backends import Array, Backend
 from tensorsketch_backends._gradients import differentiable, differentiable_outside_graphs, flowing
+from tensorsketch_backends._lapack import TINY_CELLS
 
 from ._factored import Factored, ordered
 from ._matrices import TransformLike, check_transform
@@ -28,7 +27,7 @@ from ._transform import FACTORISING, Transform
 # In units of eps. An SVD's own rounding could pass a smaller `tol`, so it is then done in double
 # precision. The bound rests on this.
 _TIGHT = 2000
-_TINY_CELLS, _TINY_COST = 150, 6  # the QR of slices so small is quickest in long stacks
+_TINY_COST = 6  # the QR of slices of up to `TINY_CELLS` is quickest in long stacks
 
 
 class Factors(NamedTuple):
@@ -58,6 +57,7 @@ def tqr(
 
     Examples
     --------
+    >>> import numpy as np
     >>> [factor.shape for factor in tqr(np.ones((5, 2, 3)))]
     [(5, 2, 3), (2, 2, 3)]
     >>> [factor.shape for factor in tqr(np.ones((5, 2, 3)), full=True)]
@@ -74,7 +74,7 @@ def tqr(
                 return q, r
             return _completed(backend, q), pad(backend, r, (0, rows, columns))
 
-        cost = _TINY_COST if min(rows, columns) * rows <= _TINY_CELLS else FACTORISING
+        cost = _TINY_COST if min(rows, columns) * rows <= TINY_CELLS else FACTORISING
         q, r = algebra.each(factorise, algebra.forward(a), cost=cost)
         return algebra.inverse(q), algebra.inverse(r)
 
@@ -171,6 +171,7 @@ def tsvd(
 
     Examples
     --------
+    >>> import numpy as np
     >>> tsvd(np.ones((5, 4, 3)), tol=1e-6).rank
     1
     >>> [factor.shape for factor in tsvd(np.ones((5, 4, 3)), full=True)]
@@ -254,9 +255,7 @@ def _triplets(algebra: Algebra, tensor: Array, rank: int | None, full: bool) -> 
 
 def _factors(algebra: Algebra, tensor: Array, rank: int | None, full: bool) -> Factors:
     (u, tubes, v), backend = _triplets(algebra, tensor, rank, full), algebra.backend
-    rank, sides = algebra.sides(tubes)[1], algebra.sides(tensor)
-    identity = np.eye(rank).reshape(rank, rank, *[1] * len(algebra.domain.tubes))
-    diagonal = backend.from_host(identity, algebra.domain.dtype) * tubes
+    diagonal, sides = algebra.domain.diagonal(tubes, algebra.sides(tubes)[1]), algebra.sides(tensor)
     return Factors(u, pad(backend, diagonal, [0] * algebra.batch + list(sides) * full), v)
 
 
@@ -268,6 +267,7 @@ def teigh(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) ->
 
     Examples
     --------
+    >>> import numpy as np
     >>> values, vectors = teigh(np.diag([3.0, 2.0])[:, :, None])
     >>> values.tolist(), vectors.shape
     ([[2.0], [3.0]], (2, 2, 1))
@@ -281,7 +281,7 @@ def _eigenpairs(tensor: Array, transform: TransformLike, batch: int) -> tuple[Ar
     """Return a plain tuple, since a compiled graph cannot give a named one."""
     with algebra_of(transform, batch, tensor=tensor) as (algebra, (a,)):
         backend, xp, domain = algebra.backend, algebra.backend.xp, algebra.domain
-        algebra.square(a, "teigh", "use tsvd")
+        algebra.check_square(a, "teigh", "use tsvd")
 
         def solve(stack: Array) -> list[Array]:
             skew = (stack - backend.adjoint(stack)) / 2

@@ -137,9 +137,8 @@ class TSVD(Model, kind="TSVD"):
     @differentiable_outside_graphs
     def S(self) -> Array:
         """The f-diagonal tensor (rank, rank, *tubes)."""
-        identity = np.eye(self.rank).reshape(self.rank, self.rank, *[1] * (self.ndim - 2))
         with self._backend.scope():
-            return self._backend.from_host(identity, self.dtype) * self.singular_tubes
+            return self._transform.diagonal(self.singular_tubes, self.rank)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.S, self.V))
@@ -292,7 +291,7 @@ class TSVD(Model, kind="TSVD"):
             domain.inverse(domain.each(backend.qr, side)[1] if axis in axes else side)
             for axis, side in zip(self.axes, self._slices(), strict=False)
         )
-        return TSVD(left, self._identity_tubes(left.shape[1]), right, domain.name, axes=self.axes)
+        return TSVD(left, domain.identity_tubes(left.shape[1]), right, domain.name, axes=self.axes)
 
     def _tucker_form(self) -> tuple[Array, list[Array]]:
         return tucker_form(self)
@@ -316,19 +315,13 @@ class TSVD(Model, kind="TSVD"):
         domain, role = self._transform, self.axes.index(axis)
         if role < 2 or not isinstance(domain.name, str):
             return None
-        identity = self._identity_tubes(1)[None, ...]
+        identity = domain.identity_tubes(1)[None, ...]
         kept = domain.forward(
             identity - self._backend.xp.sum(identity, axis=role, keepdims=True) / self.shape[axis]
         )
         left, right = self._slices()
         left = [stack * factor for stack, factor in zip(left, kept, strict=True)]
         return self._kept(self._refactored(left, right), None, -1.0).model
-
-    def _identity_tubes(self, count: int) -> Array:
-        """Return (count, *tubes), where each tube is 1 in every transformed slice."""
-        backend, domain = self._backend, self._transform
-        ones = [backend.zeros((n, 1, count), kind) + 1 for n, kind in domain.stack_types()]
-        return domain.inverse(ones)[0, ...]
 
     def _rounding(self) -> float:
         return super()._rounding() + self._transform.rounding

@@ -34,12 +34,11 @@ class Algebra:
         """Return a tensor's rows and columns."""
         return tensor.shape[self.batch], tensor.shape[self.batch + 1]
 
-    def square(self, tensor: Array, function: str, remedy: str) -> int:
-        """Insist that a tensor's slices are square, and return their side."""
+    def check_square(self, tensor: Array, function: str, remedy: str) -> None:
+        """Insist that a tensor's slices are square."""
         rows, columns = self.sides(tensor)
         if rows != columns:
             raise ValueError(f"{function} needs square slices, not {(rows, columns)}: {remedy}")
-        return rows
 
     def each(
         self, function: Callable[..., Sequence[Array]], *operands: Slices, cost: int = FACTORISING
@@ -168,6 +167,9 @@ def algebra_of(
 
     A call `is_closed` if its result means the same without the transform.
     """
+    first = next(iter(tensors))
+    origin, tensors[first] = arrays.as_array(tensors[first], first)
+    given = origin.dtype_of(tensors[first])
     with arrays.unchecked_operands(tensors) as (backend, loaded):
         named = dict(zip(tensors, loaded, strict=True))
         _check_shapes(batch, named)
@@ -176,9 +178,8 @@ def algebra_of(
             for operand, array in named.items():
                 _check_values(backend, operand, array)
         if is_named(name, "data") and not is_closed:
-            warn_of_data(next(iter(tensors)))
+            warn_of_data(first)
         domain = Transform.of(backend, name, loaded[0], batch + 2)
-        given = backend.dtype_of(arrays.as_array(next(iter(tensors.values())), "tensor")[1])
         rounded_in = working_dtype(given, backend) if given.kind in "fc" else None
         yield (
             Algebra(domain, int(batch), rounded_in),

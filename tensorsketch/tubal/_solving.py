@@ -105,7 +105,7 @@ def _check_rows(algebra: Algebra, a: Array, b: Array) -> None:
 
 def _invertible(algebra: Algebra, tensor: Array, function: str, instead: str) -> Slices:
     """Return the slices of a tensor that has an inverse."""
-    algebra.square(tensor, function, f"use {instead}")
+    algebra.check_square(tensor, function, f"use {instead}")
     slices = algebra.forward(tensor)
     values = algebra.singular_values(algebra.constant(slices))
     floors = algebra.floors(tensor, values, None, _SINGULAR)

@@ -65,12 +65,8 @@ class Transform:
     def __init__(self, backend: Backend, name: Checked, tubes: Sequence[int], dtype: DType) -> None:
         self.recorded = name if isinstance(name, Recorded) else None
         name = self.recorded.on_host if self.recorded else name
-        self.backend, self.name, self.tubes, self.dtype = (
-            backend,
-            name,
-            tuple(map(int, tubes)),
-            dtype,
-        )
+        self.backend, self.name, self.dtype = backend, name, dtype
+        self.tubes = tuple(map(int, tubes))
         self.size = math.prod(self.tubes)
         self.weight, self.condition, self.gain, self.counts = 1.0, 1.0, 1.0, [1]
         self._pairs, matrices = None, list[tuple[Array, Array]]()
@@ -174,6 +170,16 @@ class Transform:
         matrices = tuple(inverted(matrix).inverse.conj().T for matrix in self.given)
         return type(self)(self.backend, matrices, self.tubes, self.dtype)
 
+    def identity_tubes(self, count: int) -> Array:
+        """Return (count, *tubes), where each tube is 1 in every transformed slice."""
+        ones = [self.backend.zeros((n, 1, count), kind) + 1 for n, kind in self.stack_types()]
+        return self.inverse(ones)[0, ...]
+
+    def diagonal(self, tubes: Array, side: int) -> Array:
+        """Return the f-diagonal tensor (side, side, *tubes) of a row of tubes, or of one tube."""
+        identity = np.eye(side).reshape(side, side, *[1] * len(self.tubes))
+        return self.backend.from_host(identity, self.dtype) * tubes
+
     # There and back
 
     def forward(self, tensor: Array) -> Slices:
@@ -223,11 +229,8 @@ class Transform:
 
     def _there(self, step: Callable[[Array], Slices], tensor: Array, is_one_step: bool) -> Slices:
         """Apply a step from (count, *tubes) to stacks (slices, count) to all of a tensor."""
-        backend, xp, lead = (
-            self.backend,
-            self.backend.xp,
-            tensor.shape[: tensor.ndim - len(self.tubes)],
-        )
+        backend, xp = self.backend, self.backend.xp
+        lead = tensor.shape[: tensor.ndim - len(self.tubes)]
         tubes = xp.reshape(backend.load(tensor, self.dtype), (-1, *self.tubes))
         runs = self._runs(tubes.shape[0], is_one_step)
         stacks = backend.piecewise(lambda run: step(tubes[run, ...]), runs, 1)

@@ -304,3 +304,15 @@ def test_tall_slices_with_a_large_mean_in_single_precision():
     assert tubal.tnorm(data[None], batch=1) == pytest.approx(np.linalg.norm(data.astype(float)))
     for rows in (100, 3000, 300_000):
         assert tubal.tubal_rank(np.full((rows, 5, 3), 0.1, "f4")) == 1
+
+
+def test_an_operand_is_converted_once():
+    class Lazy:
+        reads = 0
+
+        def __array__(self, dtype=None, copy=None):
+            self.reads += 1
+            return np.ones((3, 2, 4))
+
+    assert tubal.tubal_rank(lazy := Lazy()) == 1
+    assert lazy.reads == 1

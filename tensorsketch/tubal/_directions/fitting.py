@@ -96,11 +96,8 @@ class Fit:
         return sizes, _at_least(self._domain, xp.maximum(_MEDIAN_TO_STD * medians, noise), least)
 
     def _synthesis(self, coefficients: Array) -> Array:
-        backend, pairs = (
-            self._backend,
-            zip(self._domain.forward(coefficients), self._basis, strict=True),
-        )
-        slices = [backend.matmul(w, backend.adjoint(v)) for w, v in pairs]
+        pairs = zip(self._domain.forward(coefficients), self._basis, strict=True)
+        slices = [self._backend.matmul(w, self._backend.adjoint(v)) for w, v in pairs]
         return self._flat(self._domain.inverse(slices))
 
     def _analysis(self, rows: Array) -> Array:
