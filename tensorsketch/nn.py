@@ -124,7 +124,7 @@ class TubalLinear(torch.nn.Module):
                 getattr(self, key).copy_(torch.tensor(matrix))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        """Return the t-product of each sample, as a row of tubes, and the weight, plus the bias."""
+        """Return (..., columns, *tubes): each sample's t-product with the weight, plus the bias."""
         lead = _leading_axes(batch, (self.rows, *self.tubes))
         samples, weight = _widened(batch.reshape(-1, self.rows, *self.tubes), self.weight)
         matrices = [getattr(self, key).to(weight.dtype) for key in self._matrix_names]
@@ -133,6 +133,7 @@ class TubalLinear(torch.nn.Module):
         return _narrowed(result.reshape(*lead, self.columns, *self.tubes), batch, self.weight)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"{self.rows}, {self.columns}, tubes={self.tubes}, transform={self.transform!r}"
 
 
@@ -154,9 +155,11 @@ class _Hashing(torch.nn.Module):
     seed: int
 
     def get_extra_state(self) -> torch.Tensor:
+        """Return the seed for `state_dict`, as a tensor of its high and low 32 bits."""
         return torch.tensor(divmod(self.seed, 1 << 32), device="cpu")
 
     def set_extra_state(self, state: torch.Tensor | dict[str, int]) -> None:
+        """Take the seed from what `get_extra_state` returned."""
         if isinstance(state, dict):  # as version 0.2.0 has it
             self.seed = checks.seed(state["seed"])
         else:
@@ -213,7 +216,7 @@ class CompactBilinearPooling(_Hashing):
         check_sizes(self.size, 1)
 
     def forward(self, x: torch.Tensor, y: torch.Tensor | None = None) -> torch.Tensor:
-        """Return the sketch of each pair. With no `y`, that is of `x` and itself."""
+        """Return the sketch (..., size) of each pair. With no `y`, `x` is paired with itself."""
         y = x if y is None else y
         lead = torch.broadcast_shapes(
             _leading_axes(x, (self.first,)), _leading_axes(y, (self.second,))
@@ -222,6 +225,7 @@ class CompactBilinearPooling(_Hashing):
         return _narrowed(_pooled(rows, self.size, self._seed_text).reshape(*lead, self.size), x, y)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"{self.first}, {self.second}, size={self.size}"
 
 
@@ -293,7 +297,7 @@ class TensorRegression(torch.nn.Module):
         return _inner_products(batch, self.core, list(self.factors))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        """Return each sample's inner products with the weight, plus the bias."""
+        """Return (batch, outputs): each sample's inner products with the weight, plus the bias."""
         if len(_leading_axes(batch, self.shape)) != 1:
             raise ValueError(f"the input is {tuple(batch.shape)}, not a batch of {self.shape}")
         if not batch.shape[0]:  # a sketch takes no empty batch, so one sample of zeros stands in
@@ -302,6 +306,7 @@ class TensorRegression(torch.nn.Module):
         return result if self.bias is None else result + self.bias.to(result.dtype)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"shape={self.shape}, rank={tuple(self.core.shape)}"
 
 
@@ -364,6 +369,7 @@ class SketchedTensorRegression(TensorRegression, _Hashing):
         return _narrowed(_convolved(samples, core, factors, self._seed_text), batch, self.core)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"{super().extra_repr()}, size={self.size}, method={self.method!r}"
 
 

@@ -50,13 +50,13 @@ class _StreamingPCA(
     shape: Sequence[int] | None
 
     def fit(self, X: Array, y: object = None) -> Self:
-        """Learn from samples along axis 0, in one pass, forgetting any earlier ones."""
+        """Learn anew from samples along axis 0, in one pass, and return the estimator."""
         for name in [name for name in vars(self) if name.endswith("_") or name == "_sketch"]:
             delattr(self, name)
         return self.partial_fit(X)
 
     def partial_fit(self, X: Array, y: object = None) -> Self:
-        """Learn from more samples, even one. A refused batch changes nothing."""
+        """Learn from one or more samples, and return the estimator. A refusal changes nothing."""
         first = not hasattr(self, "_sketch")
         samples = self._samples(X, first)
         if first:
@@ -135,7 +135,7 @@ class _StreamingPCA(
         return features.reshape(len(samples), -1).astype(samples.dtype, copy=False)
 
     def inverse_transform(self, X: Array) -> Array:
-        """Rebuild samples from their features, in the form that the first were given in."""
+        """Return the samples that features stand for, flat or not as the first were given."""
         shape, features = self._solved("shape"), check_array(X, dtype=_TYPES)
         if features.shape[1] != math.prod(shape):
             raise ValueError(
@@ -341,7 +341,7 @@ class PolynomialSketch(
         self.n_components, self.random_state = n_components, random_state
 
     def fit(self, X: Array, y: object = None) -> Self:
-        """Draw the hashes. Only the number of features matters."""
+        """Draw the hashes, and return the estimator. Only the number of features matters."""
         for name in ("gamma", "coef0"):
             if not 0 <= checks.real(name, getattr(self, name)) < math.inf:
                 raise ValueError(

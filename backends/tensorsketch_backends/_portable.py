@@ -112,7 +112,7 @@ class Backend:
         return contextlib.nullcontext()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Apply `function` to independent items, at the same time where that helps."""
+        """Return `function` of each independent item, computed at the same time if that helps."""
         return [function(item) for item in items]
 
     def threads(self) -> int:
@@ -120,7 +120,7 @@ class Backend:
         return 1
 
     def split(self, count: int, item_bytes: int) -> list[slice]:
-        """Cut `count` items into the pieces that `map` is best given."""
+        """Return slices that cut `count` items into the pieces that `map` is best given."""
         return [slice(0, count)]
 
     def piecewise(
@@ -129,6 +129,11 @@ class Backend:
         """Map `function` over runs that follow one another, and join each of its results.
 
         Each result has an entry along `axis` for each item of its run. They come back contiguous.
+
+        Returns
+        -------
+        list of arrays
+            One for each result of `function`, joined along `axis`.
         """
         results = zip(*self.map(function, runs), strict=True)
         joined = [
@@ -140,7 +145,7 @@ class Backend:
         """Return once the device has done all the work that it was given."""
 
     def retrying(self, work: Callable[[], Result]) -> Result:
-        """Do work that changes nothing if it fails; again with smaller blocks, if that may help."""
+        """Return `work()`, redone with smaller blocks if that helps. A failure must do no harm."""
         return work()
 
     def memory(self) -> int:
@@ -196,6 +201,10 @@ class Backend:
 
         Short floats that NumPy lacks, such as bfloat16, count as float32, which holds them exactly.
         `cast`, `load` and `to_host` widen them to it.
+
+        Returns
+        -------
+        numpy.dtype
         """
         for name in _DTYPE_NAMES:
             if hasattr(self.xp, name) and array.dtype == getattr(self.xp, name):
@@ -203,7 +212,7 @@ class Backend:
         return np.dtype("float32" if self.xp.isdtype(array.dtype, "real floating") else object)
 
     def cast(self, array: Array, dtype: np.dtype[Any]) -> Array:
-        """Convert an array of this back end, with no copy if it has that type already."""
+        """Return an array of this back end in a type, with no copy if it has that type."""
         return self.xp.astype(array, getattr(self.xp, dtype.name), copy=False)
 
     def bits(self, array: Array) -> Array:
@@ -212,7 +221,7 @@ class Backend:
         return self.from_host(host.view(f"i{host.itemsize}"))
 
     def from_host(self, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
-        """Copy a NumPy array to the device."""
+        """Return a NumPy array as an array on the device."""
         fresh = np.array(array, dtype=dtype or array.dtype.newbyteorder("="), order="C")
         return self.xp.asarray(fresh, device=self.device)
 
@@ -228,13 +237,13 @@ class Backend:
         return False
 
     def load(self, block: Array, dtype: np.dtype[Any]) -> Array:
-        """Bring a block, from the host or this device, into the form that kernels want."""
+        """Return a block, from the host or this device, in the form that kernels want."""
         if isinstance(block, np.ndarray):
             return self.from_host(block, dtype)
         return self.cast(block, dtype)
 
     def contiguous(self, array: Array) -> Array:
-        """Do `load` for an array of this back end, and keep its very type."""
+        """Return `load` of an array of this back end, in the very type that it has."""
         return self.load(array, self.dtype_of(array))
 
     def ahead(self, blocks: Iterable[Array]) -> Iterator[Array]:
@@ -246,7 +255,7 @@ class Backend:
         return self.xp.zeros(shape, dtype=getattr(self.xp, dtype.name), device=self.device)
 
     def take(self, array: Array, indices: Array, axis: int) -> Array:
-        """Gather along an axis, by indices that are on the host."""
+        """Return the entries along an axis at indices that are on the host."""
         return self.xp.take(array, self.from_host(indices, self.index_type), axis=axis)
 
     @property
@@ -255,7 +264,7 @@ class Backend:
         return np.dtype("int64" if self.supports(np.dtype("int64")) else "int32")
 
     def repeat(self, array: Array, counts: Array, axis: int) -> Array:
-        """Repeat each entry along an axis, by counts that are on the host."""
+        """Return each entry along an axis repeated, by counts that are on the host."""
         return self.take(array, np.repeat(np.arange(len(counts)), counts), axis)
 
     def pick_fibres(self, tensor: Array, mode: int, picks: Array) -> Array:
@@ -268,7 +277,7 @@ class Backend:
         return xp.reshape(xp.take(xp.reshape(tensor, (-1,)), cells), (-1, length))
 
     def join(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
-        """Join arrays along their last axis, with zeros extending the others to `shape`."""
+        """Return arrays joined along their last axis, with zeros to fill the others to `shape`."""
 
         def padded(part: Array) -> Array:
             if tuple(part.shape[:-1]) == shape:
@@ -281,7 +290,7 @@ class Backend:
     # Accumulating. These may write into `target`; use what they return.
 
     def add_at(self, target: Array, at: tuple[int, ...], values: Array) -> Array:
-        """Add `values` to the box of `target` that starts at an offset along each first axis."""
+        """Return `target` plus `values`, in the box that starts at offsets along its first axes."""
         for axis, start in enumerate(at):
             shape, dtype = tuple(values.shape), self.dtype_of(values)
             margins = (start, target.shape[axis] - start - shape[axis])
@@ -293,19 +302,19 @@ class Backend:
         return target + values
 
     def scatter_add(self, target: Array, rows: Array, values: Array) -> Array:
-        """Add `values[i]` to row `rows[i]` of `target`. `rows` is on the host; repeats add up."""
+        """Return `target` with each `values[i]` added to row `rows[i]`. `rows` is on the host."""
         host = np.array(self.to_host(target))
         np.add.at(host, rows, self.to_host(values))
         return self.from_host(host)
 
     def put(self, target: Array, places: Array, values: Array) -> Array:
-        """Set entries of a vector. The places differ from each other, and are on the device."""
+        """Return a vector with some entries set. The places are distinct, and on the device."""
         host = np.array(self.to_host(target))
         host[self.to_host(places)] = self.to_host(values)
         return self.from_host(host)
 
     def clip(self, target: Array, low: float, high: float) -> Array:
-        """Bring values within limits. The standard's `clip` may index by masks, which is slow."""
+        """Return values brought within limits. The standard's `clip` may use slow masks."""
         ends = self.from_host(np.array([low, high]), self.dtype_of(target))
         return self.xp.minimum(self.xp.maximum(target, ends[0]), ends[1])
 
@@ -321,7 +330,7 @@ class Backend:
     # Products
 
     def conj(self, array: Array) -> Array:
-        """Conjugate, with no copy of real data."""
+        """Return the complex conjugate, with no copy of real data."""
         return self.xp.conj(array) if self.dtype_of(array).kind == "c" else array
 
     def adjoint(self, matrices: Array) -> Array:
@@ -329,7 +338,7 @@ class Backend:
         return self.xp.matrix_transpose(self.conj(matrices))
 
     def matmul(self, left: Array, right: Array) -> Array:
-        """Multiply matrices, or stacks of them, that may be large."""
+        """Return the product of matrices, or of stacks of them, that may be large."""
         return self.xp.matmul(left, right)
 
     def largest(self, array: Array) -> float:
@@ -382,6 +391,10 @@ class Backend:
         """Return the DFT of (count, *tubes), with the count moved behind the frequencies.
 
         Real data gives only the first half of the frequencies along the tubes' last axis.
+
+        Returns
+        -------
+        array, (*frequencies, count)
         """
         xp, is_real = self.xp, self.dtype_of(tubes).kind != "c"
         spectrum = (xp.fft.rfft if is_real else xp.fft.fft)(tubes)
@@ -391,14 +404,14 @@ class Backend:
         return self.load(xp.moveaxis(spectrum, 0, -1), dtype)
 
     def inverse_dft(self, spectrum: Array, real_length: int | None = None) -> Array:
-        """Undo `dft`. For real data, give the length of the tubes' last axis."""
+        """Return (count, *tubes) from its `dft`. For real data, give the last axis's length."""
         xp, tubes = self.xp, self.xp.moveaxis(spectrum, -1, 0)
         for axis in range(1, tubes.ndim - 1):
             tubes = xp.fft.ifft(tubes, axis=axis)
         return xp.fft.ifft(tubes) if real_length is None else xp.fft.irfft(tubes, n=real_length)
 
     def complex(self, real: Array, imaginary: Array) -> Array:
-        """Join real and imaginary parts."""
+        """Return the complex array that has these real and imaginary parts."""
         dtype = np.result_type(self.dtype_of(real), np.complex64)
         return self.cast(real, dtype) + self.cast(imaginary, dtype) * 1j
 
@@ -408,6 +421,11 @@ class Backend:
         """Return ascending eigenvalues and the eigenvectors of Hermitian matrices.
 
         Without `wait`, nothing is read to the host, and a failure may show as NaN eigenvalues.
+
+        Returns
+        -------
+        values, vectors : array
+            (..., n) and (..., n, n), with an eigenvector in each column.
         """
         values, vectors = self.xp.linalg.eigh(matrices)
         return values, vectors

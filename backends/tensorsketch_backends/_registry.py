@@ -84,6 +84,10 @@ def get_backend(device: str | Backend) -> Backend:
         "cpu" is NumPy; "cuda" or "cuda:1" is CuPy; "auto" is "cuda" if that works and "cpu"
         if not, and logs which. Any other library is named with its device, as in "torch:cpu".
 
+    Returns
+    -------
+    Backend
+
     Examples
     --------
     >>> get_backend("cpu").library

@@ -58,9 +58,14 @@ class CountEstimate(Indexable, kind="CountEstimate"):
         )
 
     def locate(self, indices: Array) -> tuple[Array, Array]:
-        """Return the cells (repeats, count, table's order) and signs (repeats, count) of entries.
+        """Return the cells and the signs that entries have in the tables.
 
-        `indices` is (count, order). All three are NumPy arrays.
+        `indices` is (count, order).
+
+        Returns
+        -------
+        cells, signs : numpy.ndarray
+            (repeats, count, table's order) and (repeats, count).
         """
         backend, array = as_array(indices, "indices")
         where = backend.to_host(array)

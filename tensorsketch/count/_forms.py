@@ -116,6 +116,11 @@ def tucker(
 
     `method` is "exact", "cts" (the paper's equation 7) or "mts" (equation 8).
 
+    Returns
+    -------
+    CountEstimate
+        Of the full tensor's shape. A table has an axis for each mode if "exact", and else one axis.
+
     Examples
     --------
     >>> tucker((np.ones((2, 2)), [np.eye(900, 2)] * 2), size=16).tables.shape
@@ -143,6 +148,11 @@ def cp(
     """Sketch `(weights, factors)`, such as TensorLy's `CPTensor`. Weights of None are ones.
 
     `method` is "exact", "cts" or "mts".
+
+    Returns
+    -------
+    CountEstimate
+        Of the full tensor's shape. A table has an axis for each mode if "exact", and else one axis.
 
     Examples
     --------
@@ -183,6 +193,11 @@ def tt(
 
     `method` is "exact", "cts" or "mts". "mts" is the paper's algorithm 5, which hashes the
     first and last ranks; past order 3, the cores between them are joined as in "cts".
+
+    Returns
+    -------
+    CountEstimate
+        Of the full tensor's shape. A table has an axis for each mode if "exact", and else one axis.
 
     Examples
     --------

@@ -137,6 +137,11 @@ def outer(
 
     It costs O(length + size log size). Buckets add modulo `size`, and signs multiply.
 
+    Returns
+    -------
+    CountEstimate
+        Of shape `a.shape + b.shape`.
+
     Examples
     --------
     >>> round(float(outer([0.0, 2.0], [3.0, 0.0, 0.0], size=16)[1, 0]), 6)
@@ -169,6 +174,11 @@ def kron(
         "mts" hashes every mode. "cts" hashes only the last, so it keeps every row of the product.
     repeats, seed : int
 
+    Returns
+    -------
+    CountEstimate
+        Each of its lengths is a's times b's, as in `numpy.kron`.
+
     Examples
     --------
     >>> kron(np.eye(30), np.eye(20), size=(16, 8)).tables.shape
@@ -189,6 +199,11 @@ def matmul(
     """Sketch the matrix product `a @ b` into `size` buckets, by Pagh's method.
 
     As sketches, `a` must have `size=(size, None)`, and `b` `size=(None, size)`.
+
+    Returns
+    -------
+    CountEstimate
+        Of shape (rows of a, columns of b).
 
     Examples
     --------
@@ -232,6 +247,11 @@ def covariance(
     center : bool
         Remove each row's mean and divide by observations - 1, as `numpy.cov` does.
     repeats, seed : int
+
+    Returns
+    -------
+    CountEstimate
+        Of shape (variables, variables).
 
     Examples
     --------

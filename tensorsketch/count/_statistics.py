@@ -27,6 +27,11 @@ class Chosen(TypedDict):
 def inner(a: Sketched, b: Sketched) -> complex | Array:
     """Estimate the sum of `conj(a) * b`, from two sketches made with the same arguments.
 
+    Returns
+    -------
+    float, complex or array
+        An array with no axes under tracing, and where gradients are needed.
+
     Examples
     --------
     >>> import tensorsketch as ts
@@ -59,6 +64,11 @@ def inner(a: Sketched, b: Sketched) -> complex | Array:
 @differentiable_outside_graphs
 def norm(sketch: Sketched) -> float | Array:
     """Estimate the Frobenius norm of a sketched tensor. Each repeat's square is unbiased.
+
+    Returns
+    -------
+    float or array
+        An array with no axes under tracing, and where gradients are needed.
 
     Examples
     --------
@@ -103,6 +113,11 @@ def choose_sizes(
         The most, as a share of `norm^2`, that lies in other entries which share an index
         with the one asked for. The default holds for any tensor. Scattered entries have far
         less, which makes the sketch far smaller.
+
+    Returns
+    -------
+    dict
+        "size" is a tuple with an int or None for each mode, and "repeats" is an int.
 
     Examples
     --------

@@ -69,7 +69,7 @@ class RandomMap:
         checks.seed(self.seed)
 
     def rows(self, positions: Array) -> Array:
-        """Return the rows at the positions, as a float64 NumPy array."""
+        """Return the rows at the positions, as a float64 NumPy array (count, size)."""
         where = np.asarray(positions)
         if where.ndim != 1 or (where.size and (where.dtype.kind not in "iu" or where.min() < 0)):
             raise ValueError("positions must be a list of integers that are not negative")
@@ -146,7 +146,7 @@ class KhatriRaoMap:
             raise ValueError("a Khatri-Rao map needs factors that all have the same size")
 
     def rows(self, indices: Array) -> Array:
-        """Return the rows at `indices`, of shape (count, number of factors)."""
+        """Return the rows (count, size) at `indices`, which is (count, number of factors)."""
         columns = np.asarray(indices).T
         parts = (factor.rows(column) for factor, column in zip(self.factors, columns, strict=True))
         return functools.reduce(np.multiply, parts)

@@ -30,6 +30,11 @@ def data_transform(tensor: Array, *, batch: int = 0) -> Array:
     Its rows are the principal directions of the tubes, of the whole batch. Pass it as `transform`
     to keep one algebra through several calls, since "data" is derived from each call's tensor.
 
+    Returns
+    -------
+    numpy.ndarray, (n, n)
+        For tubes of n cells, in double precision.
+
     Examples
     --------
     >>> data_transform(np.ones((2, 2, 4)))[0].round(6).tolist()
@@ -42,7 +47,11 @@ def data_transform(tensor: Array, *, batch: int = 0) -> Array:
 @differentiable
 @retried
 def tprod(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
-    """Return the t-product of (m, k, *tubes) and (k, n, *tubes), which is (m, n, *tubes).
+    """Return the t-product of (m, k, *tubes) and (k, n, *tubes).
+
+    Returns
+    -------
+    array, (m, n, *tubes)
 
     Examples
     --------
@@ -65,7 +74,11 @@ def tprod(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int = 
 @differentiable
 @retried
 def ttranspose(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
-    """Return the conjugate transpose under the t-product, of shape (columns, rows, *tubes).
+    """Return the conjugate transpose under the t-product.
+
+    Returns
+    -------
+    array, (columns, rows, *tubes)
 
     Examples
     --------
@@ -93,7 +106,11 @@ def teye(
     dtype: DTypeLike = "float64",
     device: Device = None,
 ) -> Array:
-    """Return the identity of the t-product, of shape (size, size, *tubes).
+    """Return the identity of the t-product.
+
+    Returns
+    -------
+    array, (size, size, *tubes)
 
     Examples
     --------
@@ -124,10 +141,14 @@ def _without_data(
 @differentiable
 @retried
 def to_slices(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
-    """Return the transformed frontal slices as a stack of matrices, (slices, rows, columns).
+    """Return the transformed frontal slices as a stack of matrices.
 
     The t-algebra is matrix algebra on each of them. They are in the C order of the tubes. The DFT
     gives all of them as complex matrices, like `numpy.fft.fftn`. Any batch axes stay in front.
+
+    Returns
+    -------
+    array, (slices, rows, columns)
 
     Examples
     --------
@@ -149,7 +170,7 @@ def from_slices(
     batch: int = 0,
     real: bool | None = None,
 ) -> Array:
-    """Undo `to_slices`, and return the tensor (rows, columns, *tubes).
+    """Undo `to_slices`, and return the tensor.
 
     Parameters
     ----------
@@ -159,6 +180,10 @@ def from_slices(
     real : bool, optional
         Whether to return only the real part. By default, it is returned under the DFT if the
         slices come in conjugate pairs, as those of a real tensor do. Traced slices need it.
+
+    Returns
+    -------
+    array, (rows, columns, *tubes)
 
     Examples
     --------

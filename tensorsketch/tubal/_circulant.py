@@ -24,7 +24,11 @@ def _slices_first(order: int, batch: int) -> list[int]:
 
 @differentiable
 def unfold(tensor: Array, *, batch: int = 0) -> Array:
-    """Stack the frontal slices into a matrix of shape (rows x slices, columns).
+    """Stack the frontal slices into one matrix.
+
+    Returns
+    -------
+    array, (rows x slices, columns)
 
     Examples
     --------
@@ -41,6 +45,11 @@ def unfold(tensor: Array, *, batch: int = 0) -> Array:
 @differentiable
 def fold(matrix: Array, shape: Sequence[int], *, batch: int = 0) -> Array:
     """Undo `unfold`, for a tensor of this shape. That includes the axes of any batch.
+
+    Returns
+    -------
+    array
+        Of this `shape`.
 
     Examples
     --------
@@ -65,6 +74,10 @@ def fold(matrix: Array, shape: Sequence[int], *, batch: int = 0) -> Array:
 @differentiable
 def bcirc(tensor: Array, *, batch: int = 0) -> Array:
     """Return the block-circulant matrix: `unfold(tprod(a, b)) == bcirc(a) @ unfold(b)`.
+
+    Returns
+    -------
+    array, (rows x slices, columns x slices)
 
     Examples
     --------

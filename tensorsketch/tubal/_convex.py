@@ -106,6 +106,10 @@ def complete(
     NaN and masked cells are gaps. The others come back exactly. The arguments are as for
     `robust_pca`, and it warns in the same way if it has not converged.
 
+    Returns
+    -------
+    array, (rows, columns, *tubes)
+
     Examples
     --------
     >>> data = np.ones((20, 20, 4))

@@ -55,6 +55,11 @@ def tqr(
     Q is orthonormal, and each frontal slice of R is upper triangular. Q has as many columns as the
     shorter side, or with `full` as many as it has rows.
 
+    Returns
+    -------
+    Q, R : array
+        (rows, k, *tubes) and (k, columns, *tubes), where k is the number of Q's columns.
+
     Examples
     --------
     >>> import numpy as np
@@ -264,6 +269,11 @@ def teigh(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) ->
 
     The tensor is `vectors * D * vectors^H`, where D has `values` on its diagonal. In each
     transformed slice the eigenvalues are real and ascend, as in `numpy.linalg.eigh`.
+
+    Returns
+    -------
+    values, vectors : array
+        A named tuple of (n, *tubes) and (n, n, *tubes).
 
     Examples
     --------

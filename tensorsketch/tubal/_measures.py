@@ -55,6 +55,10 @@ def projection_error(
     vectors of `sketch`, such as `FrequentDirections.directions()`. The transform must be a
     multiple of a unitary one.
 
+    Returns
+    -------
+    float
+
     Examples
     --------
     >>> data = np.random.default_rng(0).normal(size=(9, 5, 3))
@@ -83,6 +87,10 @@ def covariance_error(
     That is what `FrequentDirections.error_bound` bounds. With `rank`, it is divided by
     `|A - A_k|_F^2`, as in the paper's figures.
 
+    Returns
+    -------
+    float
+
     Examples
     --------
     >>> round(covariance_error(np.ones((4, 1, 1)), np.ones((1, 1, 1))), 6)
@@ -106,6 +114,11 @@ def psnr(data: Array, approximation: Array | Indexable) -> float:
     """Return the peak signal-to-noise ratio in decibels, with the data's largest magnitude as peak.
 
     `approximation` is an array or a model.
+
+    Returns
+    -------
+    float
+        Infinity if the two are equal.
 
     Examples
     --------

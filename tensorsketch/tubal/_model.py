@@ -149,6 +149,13 @@ class TSVD(Model, kind="TSVD"):
         """Return `u, s, v` as mprod's `svdm` does, and the transform and its inverse as functions.
 
         mprod has real tensors of order 3 and real transforms, so the DFT does not go there.
+
+        Returns
+        -------
+        u, s, v : numpy.ndarray
+            (rows, rank, n), (rank, n) and (columns, rank, n), for tubes of length n.
+        fun_m, inv_m : callable
+            The transform and its inverse, along the last axis.
         """
         if self.ndim != 3 or self.dtype.kind == "c" or is_named(self._transform.name, "dft"):
             raise ValueError("mprod needs a real model of order 3, under the DCT or a real matrix")

@@ -62,19 +62,19 @@ class RaggedTSVD(TSVD, kind="RaggedTSVD"):
 
     @property
     def U(self) -> Array:
-        """(rows, rank, *tubes)."""
+        """The left factor (rows, rank, *tubes)."""
         with self._backend.scope():
             return self._transform.inverse(self._stacks(self._columns(self._left)))
 
     @property
     def V(self) -> Array:
-        """(columns, rank, *tubes)."""
+        """The right factor (columns, rank, *tubes)."""
         with self._backend.scope():
             return self._transform.inverse(self._stacks(self._columns(self._right)))
 
     @property
     def singular_tubes(self) -> Array:
-        """(rank, *tubes)."""
+        """The diagonal of `S`, (rank, *tubes)."""
         with self._backend.scope():
             return self._transform.inverse(self._stacks(self._value_rows()))[0, ...]
 

@@ -19,6 +19,10 @@ _SINGULAR = 4  # in units of eps: a singular value this far below the largest is
 def tinv(tensor: Array, transform: TransformLike = "dft", *, batch: int = 0) -> Array:
     """Return the inverse under the t-product. A singular tensor raises a ValueError.
 
+    Returns
+    -------
+    array, (n, n, *tubes)
+
     Examples
     --------
     >>> import numpy as np
@@ -36,6 +40,10 @@ def tsolve(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int =
     """Return the x with `tprod(a, x) == b`, for a (n, n, *tubes) and b (n, k, *tubes).
 
     A singular `a` raises a ValueError.
+
+    Returns
+    -------
+    array, (n, k, *tubes)
 
     Examples
     --------
@@ -55,10 +63,14 @@ def tsolve(a: Array, b: Array, transform: TransformLike = "dft", *, batch: int =
 def tpinv(
     tensor: Array, transform: TransformLike = "dft", *, rtol: float | None = None, batch: int = 0
 ) -> Array:
-    """Return the Moore-Penrose pseudo-inverse under the t-product, (columns, rows, *tubes).
+    """Return the Moore-Penrose pseudo-inverse under the t-product.
 
     Singular values count as zero up to `rtol` times the largest of any transformed slice. By
     default, those do that rounding explains.
+
+    Returns
+    -------
+    array, (columns, rows, *tubes)
 
     Examples
     --------
@@ -82,9 +94,13 @@ def tlstsq(
 ) -> Array:
     """Return the x of least norm among those that bring `tprod(a, x)` nearest to `b`.
 
-    `a` is (m, n, *tubes), `b` is (m, k, *tubes), and x is (n, k, *tubes). `rtol` is as in `tpinv`.
+    `a` is (m, n, *tubes), and `b` is (m, k, *tubes). `rtol` is as in `tpinv`.
     Both norms are Frobenius norms of the transformed slices. For a multiple of a unitary transform
     that is the same as those of the tensors.
+
+    Returns
+    -------
+    array, (n, k, *tubes)
 
     Examples
     --------

@@ -27,10 +27,14 @@ def tnorm(
 ) -> float | Array:
     """Return the "fro", "spectral" (or 2) or "nuclear" (or "nuc") norm.
 
-    It is a float, but an array for a batch, under tracing, and where gradients are needed.
     The spectral norm is the largest singular value of any transformed slice. The nuclear norm is
     their sum. As in Lu's toolbox, it is divided by l for a transform L with L^H L = l I. That
     includes a matrix that was rounded, up to a condition number of 1.1.
+
+    Returns
+    -------
+    float or array
+        An array of the batch's shape for a batch, under tracing, and where gradients are needed.
 
     Examples
     --------
@@ -65,6 +69,11 @@ def tubal_rank(
     explains: `rtol` is then the type's epsilon times the longer side n, or times 8 sqrt(n) if that
     is less. It is more under a matrix.
 
+    Returns
+    -------
+    int or array
+        For a batch, an array of the batch's shape.
+
     Examples
     --------
     >>> tubal_rank(np.ones((5, 4, 3)))
@@ -89,6 +98,10 @@ def svt(
 
     The result is the x that minimises `threshold * tnorm(x, "nuclear") + |x - tensor|^2 / 2`. That
     needs a multiple of a unitary transform, so any other gives a warning.
+
+    Returns
+    -------
+    array, (rows, columns, *tubes)
 
     References
     ----------
@@ -135,6 +148,10 @@ def tfunc(
     axis, the largest first. It returns real values of the same shape. It may be called several
     times, so it must not mix slices. Where it is not 0 at 0, the result for a tensor of deficient
     rank is one of many.
+
+    Returns
+    -------
+    array, (rows, columns, *tubes)
 
     Examples
     --------

@@ -54,8 +54,9 @@ class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
         By default, those of the first block.
     window : int, optional
         Describe only the latest so many slices, in flat memory. `error_bound` holds for them, and
-        includes the oldest few: at most 1 / min(size, 16) of the window's energy. The latest
-        30 x size slices or so are held as they came, so only a longer window saves memory.
+        includes the oldest few: at most 1 / min(size, 16) of the window's energy. About the
+        latest 2 x max(size, 8) x min(size, 16) slices are held as they came, so only a longer
+        window saves memory.
 
     Examples
     --------
@@ -148,9 +149,14 @@ class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
             return state.transform.inverse(stream.basis(state, rank))
 
     def project(self, block: Array, rank: int, *, coefficients: bool = False) -> Array:
-        """Return the projection `block * V * V^H` on `basis(rank)`, of the block's shape.
+        """Return the projection `block * V * V^H` on `basis(rank)`.
 
-        With `coefficients`, return `block * V`, of shape (slices, rank, *tubes), instead.
+        With `coefficients`, return `block * V` instead.
+
+        Returns
+        -------
+        array
+            Of the block's shape, or with `coefficients` (slices, rank, *tubes).
         """
         with self._reading() as stream:
             given, backend = stream.admit(block), stream.backend
@@ -177,6 +183,10 @@ class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
 
         It is 0 for a slice that the directions explain, and 1 for one that they miss. By default
         all `size` directions are used; about half as many are less swayed by the latest noise.
+
+        Returns
+        -------
+        array, (slices,)
         """
         with self._reading() as stream:
             state = stream.directions()
@@ -189,6 +199,11 @@ class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
         NaN and masked cells are gaps. Each slice is fitted on the basis by least squares over its
         other cells, which come back exactly. A slice needs several times as many of those as it
         has coefficients: `rank` for each cell of a tube. Append the result to go on learning.
+
+        Returns
+        -------
+        array
+            Of the block's shape.
 
         Examples
         --------
@@ -264,6 +279,11 @@ class FrequentDirections(Sketch[AnySketching], kind="FrequentDirections"):
             With a window, it is the latest slices, or all of them.
         per_slice : bool
             Give each transformed slice a rank of its own, as in `ts.tubal.tsvd`.
+
+        Returns
+        -------
+        TSVD
+            Of the data's shape, or the window's.
         """
         target = Target.checked(tol, rmse, relative_to)
         rank = None if rank is None else checks.integer("rank", rank)

@@ -123,6 +123,11 @@ class TwoSidedSketch(LinearSketch[TwoSidedSums], kind="TwoSidedSketch"):
             it saves the last pass, but its error is larger, and is an estimate.
         per_slice : bool
             Give each transformed slice a rank of its own, as in `ts.tubal.tsvd`.
+
+        Returns
+        -------
+        TSVD
+            Of the shape of the data so far.
         """
         target = Target.checked(tol, rmse, relative_to).with_flushing(self._state.measures)
         powers = checks.integer("power_iterations", power_iterations, 0)
