@@ -15,8 +15,14 @@ import numpy as np
 from tensorsketch._base import checks
 from tensorsketch._base.arrays import CPU
 from tensorsketch._base.optional import require
-from tensorsketch.count._hashing import check_sizes, combined, hashes
-from tensorsketch.count._kernels import convolved_rows, convolved_tucker, hash_axis, tucker_inner
+from tensorsketch.count._hashing import check_sizes, combined, hashes, operand_seed
+from tensorsketch.count._kernels import (
+    convolved_rows,
+    convolved_tucker,
+    hash_axis,
+    hash_modes,
+    tucker_inner,
+)
 from tensorsketch.tubal._matrices import Recorded, TransformLike, check_transform, named_matrices
 from tensorsketch.tubal._transform import Transform
 from tensorsketch_backends import Backend, backend_of
@@ -118,7 +124,7 @@ class TubalLinear(torch.nn.Module):
                 getattr(self, key).copy_(torch.tensor(matrix))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        """Return the t-product of each sample, as a row of tubes, and the weight, plus the bias."""
+        """Return (..., columns, *tubes): each sample's t-product with the weight, plus the bias."""
         lead = _leading_axes(batch, (self.rows, *self.tubes))
         samples, weight = _widened(batch.reshape(-1, self.rows, *self.tubes), self.weight)
         matrices = [getattr(self, key).to(weight.dtype) for key in self._matrix_names]
@@ -127,6 +133,7 @@ class TubalLinear(torch.nn.Module):
         return _narrowed(result.reshape(*lead, self.columns, *self.tubes), batch, self.weight)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"{self.rows}, {self.columns}, tubes={self.tubes}, transform={self.transform!r}"
 
 
@@ -148,9 +155,11 @@ class _Hashing(torch.nn.Module):
     seed: int
 
     def get_extra_state(self) -> torch.Tensor:
+        """Return the seed for `state_dict`, as a tensor of its high and low 32 bits."""
         return torch.tensor(divmod(self.seed, 1 << 32), device="cpu")
 
     def set_extra_state(self, state: torch.Tensor | dict[str, int]) -> None:
+        """Take the seed from what `get_extra_state` returned."""
         if isinstance(state, dict):  # as version 0.2.0 has it
             self.seed = checks.seed(state["seed"])
         else:
@@ -207,7 +216,7 @@ class CompactBilinearPooling(_Hashing):
         check_sizes(self.size, 1)
 
     def forward(self, x: torch.Tensor, y: torch.Tensor | None = None) -> torch.Tensor:
-        """Return the sketch of each pair. With no `y`, that is of `x` and itself."""
+        """Return the sketch (..., size) of each pair. With no `y`, `x` is paired with itself."""
         y = x if y is None else y
         lead = torch.broadcast_shapes(
             _leading_axes(x, (self.first,)), _leading_axes(y, (self.second,))
@@ -216,6 +225,7 @@ class CompactBilinearPooling(_Hashing):
         return _narrowed(_pooled(rows, self.size, self._seed_text).reshape(*lead, self.size), x, y)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"{self.first}, {self.second}, size={self.size}"
 
 
@@ -224,9 +234,10 @@ def _pooled(rows: list[torch.Tensor], size: int, seed: str) -> torch.Tensor:
     backend, size = _backend(rows[0]), int(size)
     if not rows[0].shape[0]:
         return sum(side.sum(1, keepdim=True) for side in rows) * rows[0].new_zeros(size)
-    seeds = [(2 * int(seed) + place) % 2**64 for place in (0, 1)]
-    pairs = zip(seeds, rows, strict=True)
-    found = [hashes(own, 0, 0, np.arange(int(side.shape[1])), size) for own, side in pairs]
+    found = [
+        hashes(operand_seed(int(seed), place), 0, 0, np.arange(int(side.shape[1])), size)
+        for place, side in enumerate(rows)
+    ]
     with backend.scope():
         return convolved_rows(backend, rows, found, size)
 
@@ -286,7 +297,7 @@ class TensorRegression(torch.nn.Module):
         return _inner_products(batch, self.core, list(self.factors))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        """Return each sample's inner products with the weight, plus the bias."""
+        """Return (batch, outputs): each sample's inner products with the weight, plus the bias."""
         if len(_leading_axes(batch, self.shape)) != 1:
             raise ValueError(f"the input is {tuple(batch.shape)}, not a batch of {self.shape}")
         if not batch.shape[0]:  # a sketch takes no empty batch, so one sample of zeros stands in
@@ -295,6 +306,7 @@ class TensorRegression(torch.nn.Module):
         return result if self.bias is None else result + self.bias.to(result.dtype)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"shape={self.shape}, rank={tuple(self.core.shape)}"
 
 
@@ -357,17 +369,14 @@ class SketchedTensorRegression(TensorRegression, _Hashing):
         return _narrowed(_convolved(samples, core, factors, self._seed_text), batch, self.core)
 
     def extra_repr(self) -> str:
+        """Return the layer's settings, as text for its `repr`."""
         return f"{super().extra_repr()}, size={self.size}, method={self.method!r}"
 
 
 @_in_graph
 def _hashed_modes(batch: torch.Tensor, sizes: list[int | None], seed: str) -> torch.Tensor:
     with (backend := _backend(batch)).scope():
-        for mode, size in enumerate(sizes):
-            if size is not None:
-                found = hashes(int(seed), mode, 0, np.arange(int(batch.shape[mode + 1])), int(size))
-                batch = hash_axis(backend, batch, mode + 1, found, int(size))
-    return batch
+        return hash_modes(backend, batch, sizes, int(seed))
 
 
 @_in_graph
