@@ -242,9 +242,8 @@ class Allowance:
 
     def _warn_missed(self, accuracy: Accuracy, cause: str) -> None:
         target, tol, name = self.target, self.tol or 0.0, real_dtype(self.dtype).name
-        remedy = ": give float64 data, or dtype='float64' if the call takes it" * (
-            name == "float32"
-        )
+        is_single = name == "float32"
+        remedy = ": give float64 data, or dtype='float64' if the call takes it" * is_single
         if target.relative_to and not target.rmse_unit:
             cause = "the data is constant: give an rmse in its own units"
         elif self.underflow > tol / 2 and self.underflow > self.rounding:

@@ -125,9 +125,8 @@ def _mean_rows(cells: Weighted, groups: Groups) -> Array:
     """Return the mean of each group's rows of a free axis's factor."""
     backend, factor = cells.model._backend, cells.factor(groups.axis)
     sums = backend.zeros((len(groups.keys), factor.shape[1]), cells.model.dtype)
-    return _added(backend, sums, factor, groups.codes, (0, 0), 0) / cells.placed(
-        groups.sizes[:, None]
-    )
+    sums = _added(backend, sums, factor, groups.codes, (0, 0), 0)
+    return sums / cells.placed(groups.sizes[:, None])
 
 
 def _added(

@@ -48,6 +48,10 @@ class ErrorNorm(NamedTuple):
         """Return a bound on the norm of the sum with another error."""
         return ErrorNorm(self.norm + other, self.estimated or estimated)
 
+    def times(self, factor: float) -> "ErrorNorm":
+        """Return the norm of a multiple of the error."""
+        return ErrorNorm(self.norm * factor, self.estimated)
+
 
 def _present(model: Structure) -> int:
     mask = model._gaps()
@@ -102,8 +106,7 @@ def selected(model: Structure, picks: Sequence[Pick]) -> Structure:
     with model._backend.scope():
         working, unit = working_copy(model)
         part = stored(working._selected(picks), unit, model.dtype, origin)
-        error = ErrorNorm.of(model)
-        return rated(part, error._replace(norm=error.norm * math.sqrt(repeats)))
+        return rated(part, ErrorNorm.of(model).times(math.sqrt(repeats)))
 
 
 def mask_of_part(model: Structure, rows: Sequence[int | Array]) -> Mask | None:
@@ -140,8 +143,7 @@ def multiple(model: Structure, factor: complex) -> Structure:
         if size and factor not in (1, -1) and _may_underflow(found) and (whole := norm(model)):
             error = ErrorNorm.of(model)
             floor = size * _floor(model, whole - error.norm)
-            error = error._replace(norm=size * error.norm).plus(found._underflow())
-            return rated(found, error, floor)
+            return rated(found, error.times(size).plus(found._underflow()), floor)
     found.error = model.error
     found.error_kind = model.error_kind
     found.rmse = model.rmse and model.rmse * size

@@ -18,7 +18,7 @@ from tensorsketch_backends._gradients import differentiable_outside_graphs
 
 Item: TypeAlias = range | slice | EllipsisType | Array | None  # one place of an index
 
-MOST_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32  # of a NumPy array
+MOST_AXES = 64  # of a NumPy array
 
 
 class Indexable(Stored):

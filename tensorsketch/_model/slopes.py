@@ -108,10 +108,8 @@ def _cell_by_cell(cells: Weighted, axis: int, index: Array) -> Array:
     Each place measures the index from its first values, so that little cancels if it has few steps.
     """
     backend, xp, dtype = cells.model._backend, cells.model._backend.xp, cells.model.dtype
-    shape, real = (
-        tuple(1 if a == axis else n for a, n in enumerate(cells.model.shape)),
-        real_dtype(dtype),
-    )
+    shape = tuple(1 if a == axis else n for a, n in enumerate(cells.model.shape))
+    real = real_dtype(dtype)
     steps = backend.from_host(index, real)
     start, count, sum_x, sum_xx = (backend.zeros(shape, real) for _ in range(4))
     sum_y, sum_xy = (backend.zeros(shape, dtype) for _ in range(2))

@@ -86,8 +86,7 @@ def _at_points(
         working, unit = working_copy(model)
         part = working._joined_at(rows)
         part = stored(part, unit, model.dtype, Origin(labels, _mask_at(model, rows, part.shape)))
-        error = ErrorNorm.of(model)
-        return rated(part, error._replace(norm=error.norm * math.sqrt(repeats)))
+        return rated(part, ErrorNorm.of(model).times(math.sqrt(repeats)))
 
 
 def _mask_at(model: Structure, rows: Mapping[int, Array], shape: tuple[int, ...]) -> Mask | None:

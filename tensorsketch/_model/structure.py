@@ -96,12 +96,12 @@ class Structure(Indexable):
         """
 
     @abstractmethod
-    def _with_every_factor(self) -> "Structure":
-        """Return the same tensor in a form that has a factor along each axis."""
-
-    @abstractmethod
     def _joined_at(self, rows: Mapping[int, Array]) -> "Structure":
         """Return the points `zip(*rows.values())` of some axes, along the first of those axes."""
+
+    def _with_every_factor(self) -> "Structure":
+        """Return the same tensor with a factor along each axis. Override it if an axis has none."""
+        return self
 
     def _centred(self, axis: int) -> "Structure | None":
         """Return it less its mean along an axis that has no factor, if this form can hold that."""

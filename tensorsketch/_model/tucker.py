@@ -174,9 +174,6 @@ class Tucker(Model, kind="Tucker"):
     def _of_dense(self, values: Array, axis: int) -> "Tucker":
         return tucker_around(self._backend, values, {})
 
-    def _with_every_factor(self) -> Self:
-        return self
-
     def _joined_at(self, rows: Mapping[int, Array]) -> "Tucker":
         return tucker_at_points(self, rows)
 

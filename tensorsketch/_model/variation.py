@@ -112,7 +112,8 @@ def check_variation(model: Model, target: Target, probe: Probe | None = None) ->
     """Warn if a model meets its target, but has lost much of the data's variation or change."""
     if not model.rmse or not model.error or not target.holds(model.error, model.rmse):
         return
-    rounding = 64 * epsilon(model.dtype) * model.rmse / model.error
+    eps = epsilon(model.dtype)
+    rounding = 64 * eps * model.rmse / model.error
     if model.rmse <= rounding:
         return
     if probe is not None and probe.slices:
@@ -120,9 +121,7 @@ def check_variation(model: Model, target: Target, probe: Probe | None = None) ->
         if model.rmse < MUCH / 2 * change or keeps_change(model, probe.axis):
             return
         # A bound this small may be only the rounding error of a difference of energies.
-        may_be_rounding = model.error_kind == "bound" and model.error**2 < 1024 * epsilon(
-            model.dtype
-        )
+        may_be_rounding = model.error_kind == "bound" and model.error**2 < 1024 * eps
         if may_be_rounding and _rms(_residual(model, probe)) < model.rmse / 4:
             return
     # A model with gaps is rebuilt on a grid, and only once.

@@ -80,9 +80,7 @@ def reopened(
     """Open `source=`, which must have the sketch's shape."""
     with open_field(source, axis=state.spec.axis) as data:
         shape, axis, skip = list(data.shape), state.spec.axis, 0
-        if shape[axis : axis + 1] == [
-            state.length
-        ]:  # all the slices, of which a window has the last
+        if shape[axis : axis + 1] == [state.length]:  # all slices, of which a window has the last
             shape[axis], skip = state.shape[axis], state.length - state.shape[axis]
         fits = len(shape) == len(state.shape) and all(
             n in (None, m) for n, m in zip(shape, state.shape, strict=True)

@@ -211,9 +211,6 @@ class TensorTrain(Model, kind="TensorTrain"):
             cores.append(xp.reshape(basis, (-1, length, basis.shape[1])))
         return TensorTrain([*cores, rest[:, :, None]])
 
-    def _with_every_factor(self) -> Self:
-        return self
-
     def _joined_at(self, rows: Mapping[int, Array]) -> Structure:
         return tucker_at_points(self, rows)
 

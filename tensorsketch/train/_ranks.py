@@ -4,6 +4,7 @@ One sweep must share the loss among the bonds before it has seen the later ones.
 part. The rest goes, a little at a time, wherever it saves the most numbers.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -93,12 +94,8 @@ def _ranks(lengths: Sequence[int], spectra: Sequence[Array], loss: float) -> lis
 def from_tensor(backend: Backend, tensor: Array, cores: Cores) -> float:
     """Return a train's distance from a dense tensor, measured in blocks."""
     xp, split = backend.xp, min(range(1, len(cores)), key=lambda k: _held(cores, k))
-    left, right = cores[0], cores[-1]
-    for core in cores[1:split]:
-        left = linked(backend, left, core)
-    for core in reversed(cores[split:-1]):
-        right = linked(backend, core, right)
-    left, right = left[0, ...], right[..., 0]
+    left = functools.reduce(lambda a, b: linked(backend, a, b), cores[:split])[0, ...]
+    right = functools.reduce(lambda a, b: linked(backend, b, a), cores[split:][::-1])[..., 0]
     matrix, total = xp.reshape(tensor, (left.shape[0], -1)), 0.0
     for rows, columns in tiles(matrix.shape, backend.block_bytes // 16):
         rebuilt = backend.matmul(left[rows, :], right[:, columns])

@@ -168,11 +168,10 @@ class TrainStream(OrderedAccumulator[TrainSpec, Runs]):
         if self._state is None:
             tensor = backend.xp.moveaxis(self._joined_waiting(), 0, self.spec.axis)
             return self.of_array(backend, tensor, dtype)
-        first, *later = self.current()
-        run = first
+        run, *later = self.current()
         if later:  # the last join is not cut, since the last cut follows
             tail = functools.reduce(lambda a, b: self._joined(backend, b, a), reversed(later))
-            run = self._chained(backend, first, tail)
+            run = self._chained(backend, run, tail)
         allowance = self._allowance(backend, dtype, self.length, run.norm)
         if (room := self._room(allowance, run.norm)) is None:
             cores, cut = rounded(backend, run.cores, self.spec.rank, None)

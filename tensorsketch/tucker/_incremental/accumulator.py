@@ -112,12 +112,8 @@ class TuckerStream(OrderedAccumulator[IncrementalSpec, Stream]):
                 backend, dtype, dtype, {}, (Layer(array, (), total),), Ledger(total), array.shape[0]
             )
             budget = self._budget(stream, order, array.shape)
-            model = finish(
-                stream,
-                budget,
-                self._ranks(given.array.shape, order),
-                int(HELD_SHARE * budget.memory),
-            )
+            ranks = self._ranks(given.array.shape, order)
+            model = finish(stream, budget, ranks, int(HELD_SHARE * budget.memory))
             return None if model is None else permuted(model, inverse(order))
 
     def scatter(self) -> tuple[Array, list[Array]]:

@@ -39,12 +39,13 @@ def finish(
     if room is not None:
         lengths = [stream.length, *(b.shape[0] for b in stream.bases.values() or held.factors[1:])]
         if ranks is None:
-            return _bounded(stream, budget, Corners(backend, held, lengths).within(room))
+            cut = Corners(backend, held, lengths).within(room)
+            return _rated(stream, budget, _of_data(stream, cut))
         room = max(0.0, room - held.lost)
         cut = corners_near(backend, held.core, lengths, ranks, room).within(room)
         if cut.lost <= room or all(map(operator.lt, cut.core.shape, ranks)):
-            cut = cut.within(backend, held.factors)
-            return _bounded(stream, budget, Cut(cut.core, cut.factors, held.lost + cut.lost))
+            cut = Cut(cut.core, cut.factors, held.lost + cut.lost).within(backend, held.factors)
+            return _rated(stream, budget, _of_data(stream, cut))
     assert ranks is not None
     lost = ledger.lost + held.lost
     cut = _of_data(stream, to_rank(backend, held.core, ranks, lost).within(backend, held.factors))
@@ -63,12 +64,8 @@ def _of_data(stream: Stream, cut: Cut) -> Cut:
     return cut.within(backend, list(map(bases.get, range(cut.core.ndim))))
 
 
-def _bounded(stream: Stream, budget: Budget, cut: Cut) -> Tucker:
-    """Return the model that a cut of a stream's core gives, with the ledger's bound."""
-    return _rated(stream, budget, _of_data(stream, cut))
-
-
 def _rated(stream: Stream, budget: Budget, cut: Cut) -> Tucker:
+    """Return the model that a cut of the data gives, with the ledger's bound."""
     allowance, ledger = budget.allowance, stream.ledger.with_loss("later", cut.lost)
     error = allowance.bound(ledger.bound, ledger.total, ledger.rounding)
     cause = f"of rounding in {allowance.dtype.name}, or a looser target in the stream"

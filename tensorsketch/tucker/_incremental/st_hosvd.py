@@ -61,11 +61,8 @@ def shrink(
     order = modes if is_small else sorted(modes, key=lambda m: _work(tensor, m, ranks[m]))
     axes, factors, lost = list(modes), {}, 0.0
     for done, mode in enumerate(order):
-        axis, shape, goal = (
-            axes.index(mode),
-            list(tensor.shape),
-            Goal(math.inf, 0.0, cap=caps[mode]),
-        )
+        axis, shape = axes.index(mode), list(tensor.shape)
+        goal = Goal(math.inf, 0.0, cap=caps[mode])
         if allowed is not None:
             room = allowed - lost
             later = sum(costs[m] for m in order[done + 1 :]) / costs[mode]

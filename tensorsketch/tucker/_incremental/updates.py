@@ -163,10 +163,8 @@ def _compacted(stream: Stream, budget: Budget) -> Stream:
         stream = _folded(stream, budget, first)
     if (rows := stream.core.shape[0]) >= max(stream.next_fold, _FOLD_ROWS):
         stream = _folded(stream, budget, limit=_widest_fold(stream, budget))
-        rows, more = (
-            stream.core.shape[0],
-            _DISTANT_FOLD_ROWS if stream.backend.distant else _FOLD_ROWS,
-        )
+        rows = stream.core.shape[0]
+        more = _DISTANT_FOLD_ROWS if stream.backend.distant else _FOLD_ROWS
         stream = replace(stream, next_fold=rows + max(rows, more))
     if budget.is_bounded and not stream.is_full and stream.nbytes > HELD_SHARE * budget.memory:
         room = stream.ledger.room(budget.when_full() * budget.allowed(stream.ledger))
@@ -180,11 +178,8 @@ def _widest_fold(stream: Stream, budget: Budget) -> int:
     rows, cells = stream.core.shape[0], stream.core.count(0)
     if stream.bases and rows >= 2 * cells:  # half of the rows are sure to go
         return rows
-    widest = (
-        max(_WIDEST_FOLD, 2 * stream.layers[0].core.shape[0])
-        if stream.bases
-        else _WIDEST_WHOLE_FOLD
-    )
+    first_rows = stream.layers[0].core.shape[0]
+    widest = max(_WIDEST_FOLD, 2 * first_rows) if stream.bases else _WIDEST_WHOLE_FOLD
     if stream.is_full:  # each row takes a new core's cells, and some more for the search
         each = (cells + _SEARCH_CELLS * rows) * stream.held_type.itemsize
         # A fold that removes most rows is made anyway: without it, the model would grow for ever.
@@ -221,10 +216,8 @@ def _cut_all_modes(stream: Stream, budget: Budget, room: float) -> Stream:
     assert cut is not None
     ledger = stream.ledger.with_loss("later", cut.lost).rotated(stream.held_type)
     first, *others = cut.within(backend, list(map(stream.bases.get, range(cut.core.ndim)))).factors
-    layers, bases = (
-        (combined(backend, stream.layers, first, Slabs(backend, [cut.core])),),
-        dict(enumerate(others, 1)),
-    )
+    layers = (combined(backend, stream.layers, first, Slabs(backend, [cut.core])),)
+    bases = dict(enumerate(others, 1))
     return replace(stream, bases=bases, layers=layers, ledger=ledger, noise=None)
 
 

@@ -185,9 +185,7 @@ class Recovery:
                 refuse_values(block, f"source, from slice {run.start},", backend.dtype_of(block))
             correction += mode_products(backend, residual, [backend.adjoint(b) for b in part])
         core, lost = guess + correction, max(0.0, left - energy(backend, correction))
-        rounding = (
-            energy_error(backend.dtype_of(core)) * left
-        )  # if the guess was poor, that cancels
+        rounding = energy_error(backend.dtype_of(core)) * left  # a poor guess makes `lost` cancel
         if list(widths) == self._lengths():
             lost = rounding = 0.0
         allowance, bounded = self._allowance(again.target, total), again.target.bounded

@@ -32,22 +32,14 @@ class Window:
         self._unit = unit_for(self._norm, np.dtype(float))
         self._wide, xp = backend.widest(dtype), backend.xp
         self._bases, self._into = self._united()
-        widths = [basis.shape[1] for basis in self._bases]
-        nbytes = (
-            sum(min(len(p), p.core.shape[0]) for p in panes)
-            * math.prod(widths)
-            * 3
-            * self._wide.itemsize
-        )
+        count = sum(min(len(pane), pane.core.shape[0]) for pane in panes)
+        nbytes = 3 * count * math.prod(b.shape[1] for b in self._bases) * self._wide.itemsize
         check_fits(backend, nbytes, "the window's core", "use a shorter window, or a looser target")
         self._rows, cores = [], []
         for pane, into in zip(panes, self._into, strict=True):
             scales = backend.from_host(pane.account["norm"][:, None] / self._unit, self._wide)
-            weights = (
-                backend.from_host(np.eye(len(pane)), self._wide)
-                if pane.weights is None
-                else pane.weights
-            )
+            if (weights := pane.weights) is None:
+                weights = backend.from_host(np.eye(len(pane)), self._wide)
             rows, turn = backend.qr(scales * backend.cast(weights, self._wide))
             cores.append(mode_products(backend, backend.cast(pane.core, self._wide), [turn, *into]))
             self._rows.append(rows)

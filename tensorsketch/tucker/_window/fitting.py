@@ -50,11 +50,8 @@ class Slices:
 
     @property
     def _noise(self) -> Array:
-        return (
-            2
-            * noise_floor(self.backend.dtype_of(self.block), 1.0) ** 0.5
-            * suffix_norms(self.norms)
-        )
+        share = noise_floor(self.backend.dtype_of(self.block), 1.0) ** 0.5
+        return 2 * share * suffix_norms(self.norms)
 
     def _unit_sized(self, values: Array) -> Array:
         """Divide the first slices of an array by their norms."""
@@ -121,9 +118,8 @@ class Slices:
         if self.allowed is not None:
             return math.hypot(*found.outside) / (math.hypot(*self.norms) or 1.0)
         present = self.norms > 0
-        return math.hypot(*found.outside[present] / self.norms[present]) / math.sqrt(
-            present.sum() or 1
-        )
+        shares = found.outside[present] / self.norms[present]
+        return math.hypot(*shares) / math.sqrt(len(shares) or 1)
 
     def suits(self, found: Fit, level: float) -> bool:
         """Say whether a fit needs no search, if the last search left this level."""
