@@ -53,6 +53,7 @@ class ArchiveBackend(BackendEntrypoint):  # type: ignore[misc]
     description = "Open tensorsketch models lazily"
 
     def guess_can_open(self, filename_or_obj: object) -> bool:
+        """Return whether this is the path of an archive that `ts.save` wrote."""
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
         path = Path(filename_or_obj)
@@ -73,6 +74,7 @@ class ArchiveBackend(BackendEntrypoint):  # type: ignore[misc]
         concat_characters: bool = True,
         use_cftime: bool | None = None,
     ) -> xarray.Dataset:
+        """Return a `Dataset` with the model as a lazy variable, and with its coordinates."""
         model = load(filename_or_obj)
         if not isinstance(model, Indexable):
             raise ValueError(

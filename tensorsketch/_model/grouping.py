@@ -73,7 +73,7 @@ class GroupBy:
         return self._statistic("var", ddof)
 
     def std(self, axis: Axis | None = None, *, dim: Axis | None = None, ddof: int = 0) -> Array:
-        """Return the square root of `var`."""
+        """Return each group's standard deviation, which is the square root of `var`."""
         self._check_axis(axis, dim)
         return self._statistic("std", ddof)
 
@@ -114,7 +114,7 @@ class GroupBy:
 
     @retried
     def __sub__(self, means: "Model") -> "Model":
-        """Take from each step the slice of its group, such as the mean of a base period."""
+        """Return the model of each step less its group's slice, such as a base period's mean."""
         if not isinstance(means, Structure):
             raise TypeError(
                 f"only a model can be taken from groups, not a {type(means).__name__}: "

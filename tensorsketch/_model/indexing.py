@@ -68,7 +68,7 @@ class Indexable(Stored):
         return xp.where(gaps, xp.full_like(values, math.nan), values)
 
     def to_dense(self) -> Array:
-        """Rebuild the whole tensor."""
+        """Return the whole tensor as an array, on the same device."""
         return self[...]
 
     def __array__(self, dtype: DType | None = None, copy: bool | None = None) -> Array:
@@ -86,7 +86,7 @@ class Indexable(Stored):
     @differentiable_outside_graphs
     @retried
     def __getitem__(self, key: object) -> Array:
-        """Rebuild only the part that a NumPy index selects."""
+        """Return the array that a NumPy index selects. Only that part is rebuilt."""
         items = _spell_out(key, self.shape)
         on_axes = [item for item in items if item is not None and item is not ...]
         lists = [item for item in on_axes if isinstance(item, np.ndarray)]

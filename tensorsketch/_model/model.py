@@ -81,7 +81,7 @@ class Model(Structure):
 
     @property
     def nbytes(self) -> int:
-        """The size of the model's arrays, and of its mask of missing cells."""
+        """The size in bytes of the model's arrays, and of its mask of missing cells."""
         parts = self._parts() | ({} if self._origin.mask is None else self._origin.mask.pack())
         sizes = (
             count_bytes(CPU if k.startswith(HOST) else self._backend, [a]) for k, a in parts.items()
@@ -106,6 +106,11 @@ class Model(Structure):
         fill : bool
             Give the model's own values in the missing cells, and not NaN. The model's error says
             nothing about those values, and where no cell was ever seen they mean little.
+
+        Returns
+        -------
+        array
+            Of the model's shape and type, on its device.
         """
         return self._filled(fill)[...]
 
@@ -121,6 +126,11 @@ class Model(Structure):
         """Rebuild the whole tensor, with the source's names, coordinates and attributes.
 
         It needs the extra `io`. `fill` is as in `to_dense`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Of the model's shape and type, on the host.
         """
         return labels_of(self).data_array(np.asarray(self._filled(fill)))
 
@@ -131,8 +141,6 @@ class Model(Structure):
     ) -> Array:
         """Return the mean of the cells that are present, without rebuilding the tensor.
 
-        A labelled model gives a `DataArray`, and any other an array of its own library.
-
         Parameters
         ----------
         axis, dim : name, int or several, optional
@@ -141,6 +149,12 @@ class Model(Structure):
             Such as `{"lat": np.cos(np.deg2rad(lat))}`. They need not add up to 1.
         **numpy
             What `np.mean(model)` passes. That rebuilds the tensor, and does not skip NaN.
+
+        Returns
+        -------
+        DataArray or array
+            Of the model's shape without the given axes. A model with labels gives a `DataArray` on
+            the host. Any other gives an array on its own device.
 
         Examples
         --------
@@ -178,7 +192,7 @@ class Model(Structure):
         ddof: int = 0,
         **numpy: Any,
     ) -> Array:
-        """Return the square root of `var`."""
+        """Return the standard deviation, which is the square root of `var`. See `mean`."""
         return self._statistic("std", axis_or_dim(axis, dim), weights, numpy, ddof=ddof)
 
     @retried
@@ -216,6 +230,12 @@ class Model(Structure):
         weights : dict, DataArray or array, optional
             They multiply the data, so for areas give the square root of the cosine of latitude.
 
+        Returns
+        -------
+        EOFs
+            With `patterns` (count, *other axes), `series` (length, count), and `variance_ratio` and
+            `data_variance_ratio` (count,). They are `DataArray`s if the model has labels.
+
         Examples
         --------
         >>> import tensorsketch as ts
@@ -233,8 +253,7 @@ class Model(Structure):
     ) -> GroupBy:
         """Put the steps of one axis in groups, as xarray's `groupby` does.
 
-        The result's `mean()` is a model, with the groups in place of the steps. Its `sum()`,
-        `var()` and `std()` are arrays. Steps whose label is NaN are in no group.
+        Steps whose label is NaN are in no group.
 
         Parameters
         ----------
@@ -243,6 +262,12 @@ class Model(Structure):
             label for each step. A `DataArray` is matched by its coordinate.
         axis, dim : name or int, optional
             The axis of a plain array. By default "time", or else the axis of dates, or else 0.
+
+        Returns
+        -------
+        GroupBy
+            Its `mean()` is a model, with the groups in place of the steps. Its `sum()`, `var()` and
+            `std()` are arrays of that shape.
 
         Examples
         --------
@@ -268,6 +293,11 @@ class Model(Structure):
             An axis, such as "time", or groups as `groupby` takes them, such as "time.month".
         axis, dim : name or int, optional
             As in `groupby`. With no `by`, the mean is over this axis.
+
+        Returns
+        -------
+        Tucker, TSVD or TensorTrain
+            Of this model's shape, without the steps that are in no group.
 
         Examples
         --------
@@ -305,6 +335,11 @@ class Model(Structure):
             "decade" or "century". A year has 365.25 days, unless all of the calendar's years have
             one length. A month is a twelfth of a year.
 
+        Returns
+        -------
+        DataArray or array
+            Of the model's shape without that axis. It is a `DataArray` if the model has labels.
+
         Examples
         --------
         >>> import tensorsketch as ts
@@ -325,6 +360,11 @@ class Model(Structure):
         axis, dim : name or int, optional
             As in `groupby`.
 
+        Returns
+        -------
+        DataArray or array
+            Of the model's shape without that axis. It is a `DataArray` if the model has labels.
+
         Examples
         --------
         >>> import tensorsketch as ts
@@ -340,8 +380,13 @@ class Model(Structure):
     def isel(self, indexers: Mapping[Axis, object] | None = None, **named: object) -> "Model":
         """Return the model of a part, by an integer, a slice or a list along any axes.
 
-        An integer drops its axis. The result's error allows for all of this model's being there.
         As in xarray, labelled arrays that share a dimension pick points, such as stations.
+
+        Returns
+        -------
+        Tucker, TSVD or TensorTrain
+            Of the part's shape: an integer drops its axis. Its error assumes that all of this
+            model's error may lie in the part.
 
         Examples
         --------
@@ -359,7 +404,15 @@ class Model(Structure):
         tolerance: object = None,
         **named: object,
     ) -> "Model":
-        """Do `isel` by labels, as xarray's `sel` matches them. It needs the extra `io`."""
+        """Return the model of a part, as `isel` does, but by labels. It needs the extra `io`.
+
+        Labels are matched as in xarray's `sel`, with its `method` and `tolerance`.
+
+        Returns
+        -------
+        Tucker, TSVD or TensorTrain
+            Of the part's shape: a single label drops its axis.
+        """
         lookup, wanted = Lookup(method, tolerance), by_axis(self, indexers, named)
         return self.isel({a: lookup.positions(self, a, labels) for a, labels in wanted.items()})
 
@@ -380,6 +433,11 @@ class Model(Structure):
         tol, rmse : float, optional
             The error to stay within, this model's own included. If that is unknown, they limit
             only what is dropped.
+
+        Returns
+        -------
+        Tucker, TSVD or TensorTrain
+            Of this model's class and shape, with its labels and missing cells.
 
         Examples
         --------

@@ -41,7 +41,7 @@ class Sketch(Stored, Generic[StateT]):
 
     @property
     def nbytes(self) -> int:
-        """The size of the accumulated state."""
+        """The size of the accumulated state, in bytes."""
         return self._state.nbytes
 
     def __repr__(self) -> str:
@@ -53,7 +53,7 @@ class Sketch(Stored, Generic[StateT]):
         )
 
     def append(self, block: Array) -> Self:
-        """Add any number of slices along the growing axis, and return the sketch.
+        """Add any number of slices along the growing axis.
 
         They follow the last slice seen, or, if the shape has no None, the last one appended
         along axis 0.
@@ -64,6 +64,11 @@ class Sketch(Stored, Generic[StateT]):
             Of the sketch's shape, with any length along the growing axis. It may be a Dask
             array. It is not kept or written to. NaN, infinity and masked cells are refused,
             and change nothing.
+
+        Returns
+        -------
+        self
+            This sketch, changed in place.
         """
         with self._lock:
             if (lazy := dask_array(block)) is None:
@@ -73,10 +78,15 @@ class Sketch(Stored, Generic[StateT]):
         return self
 
     def merge(self, other: Self) -> Self:
-        """Take in another sketch that was made with the same arguments, and return this one.
+        """Take in another sketch that was made with the same arguments.
 
         Linear sketches are summed. For the others, the other's slices follow this one's.
         `other` is not changed, and may be on another device.
+
+        Returns
+        -------
+        self
+            This sketch, changed in place.
         """
         if type(other) is not type(self):
             raise TypeError(f"cannot merge a {type(other).__name__} into a {type(self).__name__}")
@@ -125,7 +135,7 @@ class LinearSketch(Sketch[LinearT]):
     """A sketch that is linear in the data, and so takes updates in any order."""
 
     def add(self, block: Array, at: Sequence[int] | None = None) -> Self:
-        """Add a block at an offset, and return the sketch.
+        """Add a block at an offset.
 
         Parameters
         ----------
@@ -134,6 +144,11 @@ class LinearSketch(Sketch[LinearT]):
             Dask array, or a sparse one which is never made dense.
         at : tuple of int, optional
             The index of the block's first element; by default the origin.
+
+        Returns
+        -------
+        self
+            This sketch, changed in place.
         """
         with self._lock:
             if (lazy := dask_array(block)) is None:
@@ -143,13 +158,18 @@ class LinearSketch(Sketch[LinearT]):
         return self
 
     def add_entries(self, indices: Array, values: Array) -> Self:
-        """Add single entries, without making anything dense, and return the sketch.
+        """Add single entries, without making anything dense.
 
         Parameters
         ----------
         indices : integer array, (count, order)
             Counted from 0. Repeated indices add up.
         values : array, (count,)
+
+        Returns
+        -------
+        self
+            This sketch, changed in place.
         """
         with self._lock:
             self._state.add_entries(indices, values)

@@ -81,6 +81,11 @@ class TrainSketch(LinearSketch[TrainSums], kind="TrainSketch"):
             In place of `tol`: the root mean square error to stay within, in the data's units.
         relative_to : {"std", "range"}, optional
             Makes `rmse` a share of the data's estimated standard deviation or range.
+
+        Returns
+        -------
+        TensorTrain
+            Of the sketch's shape, on its device.
         """
         target = Target.checked(tol, rmse, relative_to).with_flushing(self._state.measures)
         spec = self._state.spec

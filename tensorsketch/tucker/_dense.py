@@ -44,6 +44,11 @@ def hosvd(
     relative_to : {"std", "range"}, optional
         Makes `rmse` a share of the data's standard deviation or range.
 
+    Returns
+    -------
+    Tucker
+        Of the tensor's shape, on its device, with a measured error.
+
     Examples
     --------
     >>> import numpy as np
@@ -65,6 +70,11 @@ def st_hosvd(
     """Return the sequentially truncated HOSVD: each mode shrinks the tensor for the next.
 
     It has the arguments and guarantee of `hosvd`, and is faster and usually more accurate.
+
+    Returns
+    -------
+    Tucker
+        Of the tensor's shape, on its device, with a measured error.
 
     Examples
     --------
@@ -89,6 +99,11 @@ def hooi(
 
     It has the arguments of `hosvd`. Each sweep reads the tensor twice; they end after
     `max_sweeps`, or when the squared error falls by less than one part in 10,000.
+
+    Returns
+    -------
+    Tucker
+        Of the tensor's shape, on its device, with a measured error.
 
     Examples
     --------

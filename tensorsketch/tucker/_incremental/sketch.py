@@ -89,7 +89,7 @@ class IncrementalTucker(Sketch[TuckerStream | TuckerWindow], kind="IncrementalTu
 
     @retried
     def recover(self) -> Tucker:
-        """Return the model of the slices so far. Nothing changes, and the stream can go on."""
+        """Return the `Tucker` model of the slices so far. The stream can go on unchanged."""
         with self._reading() as stream:
             model = stream.model()
             stream.check(model)
@@ -99,8 +99,13 @@ class IncrementalTucker(Sketch[TuckerStream | TuckerWindow], kind="IncrementalTu
         """Return each slice's relative distance from the model so far. Nothing changes.
 
         The distance is from its projection on the factors that `recover` gives for the other
-        axes: 0 for a slice that they explain, and 1 for one that they miss. The first call after
-        an update costs as much as `recover`.
+        axes. The first call after an update costs as much as `recover`.
+
+        Returns
+        -------
+        array, (slices,)
+            Real, on the sketch's device: 0 for a slice that the factors explain, and 1 for a slice
+            that is orthogonal to them.
         """
         with self._reading() as stream:
             backend = stream.backend

@@ -123,6 +123,12 @@ class TuckerSketch(LinearSketch[TuckerSums], kind="TuckerSketch"):
         truncation : {"hooi", "st_hosvd", "hosvd", "qr"}
             How the model gets to `rank`. The first three cut the core, as in the paper's
             algorithm 4.4. "qr" cuts each factor sketch first, by pivoted QR (its section 4.3.1).
+
+        Returns
+        -------
+        Tucker
+            Of the sketch's shape, on its device. Its error is an estimate, unless `source` is
+            given.
         """
         target = Target.checked(tol, rmse, relative_to).with_flushing(self._state.measures)
         with self._reading() as sums:
