@@ -22,7 +22,7 @@ from .train import TensorTrain, TrainSketch
 from .tubal import TSVD, FrequentDirections, TwoSidedSketch
 from .tucker import IncrementalTucker, Tucker, TuckerSketch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "TSVD",

@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorsketch._base.arrays import is_from, on_host
 from tensorsketch._base.optional import require
-from tensorsketch._data.labels import Labels
+from tensorsketch._data.labels import Labels, dim_named
 from tensorsketch_backends import Array, backend_of
 
 from .arguments import Axis, axis_of, labels_of
@@ -45,6 +45,7 @@ def coordinate_of(model: Structure, name: str) -> Series:
     """
     labels = labels_of(model)
     coords = labels.of_cells()
+    name = name if name in coords else dim_named(name, labels.dims)
     key, _, part = (name, "", "") if name in {*coords, *labels.dims} else name.rpartition(".")
     if key not in {*coords, *labels.dims}:
         if model._origin.labels is None:

@@ -24,6 +24,7 @@ from ._transformed import MOST_PIECES, Transformed, boxes, counted, even_edges, 
 _RIVAL_DOUBT = 1.2  # how far a guess from a sample may be below the true size
 _FAR_BEHIND = 2.4  # times the rival's size: no pyramid makes up for so much
 _MOST_AIMS = 12  # tried for an RMSE that is measured on decoded values. Only size rests on it
+_LEAST_USED = 0.6  # of the allowed energy: with less, the search takes more tries
 
 
 @dataclasses.dataclass(frozen=True)
@@ -210,18 +211,26 @@ class _Search:
             aim = max(aim / 2, aim - task.cells / 12 / task.frame.unit**2)
         if any(map(joint, self._bases)):
             aim /= _pyramid_loss(step / self._rmse)
-        best = None
+        best, used, too_high = None, 0.0, math.inf
         for attempt in range(_MOST_AIMS):
             if (rounded := _quantiser.within(self._backend, self._cores, aim, step)) is None:
                 return
             step, corners = rounded
             share = self._loss(self._back(corners, step)) / allowed
-            best = (step, corners) if share <= 1 and (best is None or step > best[0]) else best
+            if share > 1:
+                too_high = min(too_high, aim)
+            elif best is None or step > best[0]:
+                best, used, safe = (step, corners), share, aim
             near, tries = (0.975, 5) if task.effort.thorough else (0.955, 3)
+            tries = tries if used > _LEAST_USED else _MOST_AIMS // 2
             if best is not None and (near < share <= 1 or attempt + 1 >= tries):
                 yield from self._found(*best)
                 return
             aim *= min(2, 1 / max(share, 0.1)) * ((3 + near) / 4 if attempt < 3 else 0.95)
+            if (
+                best is not None and aim >= too_high
+            ):  # clipping and gaps make the loss far from linear
+                aim = math.sqrt(safe * too_high)
 
     def _loss(self, back: Array) -> float:
         """Return the energy of the error, with any rounding to whole numbers at its worst."""
