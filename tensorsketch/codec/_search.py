@@ -227,9 +227,7 @@ class _Search:
                 yield from self._found(*best)
                 return
             aim *= min(2, 1 / max(share, 0.1)) * ((3 + near) / 4 if attempt < 3 else 0.95)
-            if (
-                best is not None and aim >= too_high
-            ):  # clipping and gaps make the loss far from linear
+            if best is not None and aim >= too_high:  # clipping and gaps bend the loss's curve
                 aim = math.sqrt(safe * too_high)
 
     def _loss(self, back: Array) -> float:
