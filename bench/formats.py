@@ -16,7 +16,10 @@ class Refusal(Exception):
 
 
 def text(value):
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+    try:
+        return value.decode() if isinstance(value, bytes) else value
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
 
 
 def same(first, second):

@@ -536,7 +536,8 @@ class Model(Structure):
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} of {self.shape} {self.dtype.name} on {self.device}, "
-            f"rank {self.rank}, {format_bytes(self.nbytes)}, error {self._error_text()}>"
+            f"rank {self.rank}, {format_bytes(self.nbytes)}, error {self._error_text()}"
+            + (f", RMSE {self.rmse:.3g}>" if self.rmse else ">")
         )
 
     def _repr_html_(self) -> str:

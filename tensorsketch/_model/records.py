@@ -78,7 +78,8 @@ def _part_of_dates(values: Array, key: str, part: str) -> Array:
     if values.dtype.kind not in "MmO":
         raise ValueError(
             f"{key!r} holds {values.dtype.name}, not dates, so it has no {part!r}: "
-            "give an array with a value for each step"
+            "give an array with a value for each step. Times stay numbers if xarray cannot decode "
+            "their units"
         )
     dates = require("xarray", "a part of a date").DataArray(values)
     found = getattr(dates.dt, part, None)

@@ -51,6 +51,6 @@ def _draw_errors(figure: "SubFigure", sample: Array, labels: Labels) -> None:
     left.plot(truth, guesses, ".", markersize=3, alpha=0.4, rasterized=True)
     left.axline((np.mean(truth) if len(truth) else 0,) * 2, slope=1, color="0.3", linewidth=0.8)
     left.set(xlabel=text(f"true value{units}"), ylabel=text(f"filled value{units}"))
-    left.set_title(f"{len(truth):,} hidden cells that chose nothing")
+    left.set_title(f"{len(truth):,} hidden cells, not used for tuning")
     right.hist(guesses - truth, bins=61)
     right.set(xlabel=text(f"filled - true{units}"), ylabel="cells", title="their errors")

@@ -1,6 +1,7 @@
 """A slice of a tensor as a picture, beside its source's."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Select = Sequence[int | slice] | None
 
 _PIXELS = 800  # a longer side of the slice is thinned
+_TITLE_WIDTH = 32  # characters that fit above one of three pictures
 
 
 def picture_in(shape: Sequence[int], select: Select) -> list[int | range]:
@@ -82,7 +84,7 @@ def draw_slices(
     for ax, (title, image) in zip(panels, images.items(), strict=True):
         limits = (first.min(), first.max()) if first.count() else (0, 1)
         draw_image(ax, labels, picks, image, None if "-" in title else limits)
-        ax.set(title=text(title + where))
+        ax.set(title=textwrap.fill(text(title + where), _TITLE_WIDTH))
 
 
 def draw_image(

@@ -9,10 +9,11 @@ from tensorsketch._base.errors import reading
 from tensorsketch._base.locations import Location, absolute
 from tensorsketch._data.catalogue import Catalogue
 from tensorsketch._data.decoded import decoded_field
+from tensorsketch._data.extras import Extras
 from tensorsketch._data.field import Field
 from tensorsketch._data.objects import field_of
 
-from ._readers.formats import files_of, listed_files, open_file
+from ._readers.formats import files_of, listed_files, open_file, passed_over
 from ._readers.given import Source, catalogue_of_object, holds_several, places_of
 from ._readers.request import ReadOptions
 from ._series.series import open_series
@@ -46,7 +47,10 @@ def _of_path(path: Location, options: ReadOptions) -> Catalogue:
     files = files_of(path)
     if files is None:
         return open_file(path, options)
-    return _of_series(files, options, str(path), listed=False)
+    catalogue = _of_series(files, options, str(path), listed=False)
+    others = Extras(left_out=passed_over(path, catalogue.all_files))
+    catalogue.extras = others.joined(catalogue.extras)
+    return catalogue
 
 
 def _of_series(

@@ -296,6 +296,29 @@ def test_a_part_of_a_volume_is_placed_as_nibabel_places_it(run, through, scan):
         assert back.header["toffset"] == 720
 
 
+def test_no_file_of_a_folder_is_left_out_in_silence(scan):
+    Path("maps").mkdir()
+    for name, ending in (("heat", "nc"), ("rain", "cdf")):
+        xr.DataArray(waves(), name=name).to_netcdf(f"maps/{name}.{ending}")
+    Path("maps/notes.txt").write_text("made by hand")
+    with pytest.warns(UserWarning, match=r"other files \(notes.txt\)"):
+        assert ts.pack("maps", "s.zarr", verify=True).variables.keys() == {"heat", "rain"}
+    assert "notes.txt" in ts.compare("maps", "s.zarr").notes[0]
+    Path("a.nii.gz").rename("maps/a.nii.gz")
+    with pytest.raises(ValueError, match="each into its own store"):
+        ts.pack("maps", "t.zarr")
+
+
+def test_compare_tells_of_classes_that_have_errors():
+    import nibabel
+
+    atlas = nibabel.Nifti1Image(np.rint(normal((20, 20, 9)) * 30).astype("i2"), np.eye(4))
+    atlas.header.set_intent("label")
+    nibabel.save(atlas, "a.nii")
+    ts.pack("a.nii", "s.zarr", max_error={"data": 2})
+    assert "changed class" in " ".join(ts.compare("a.nii", "s.zarr").notes)
+
+
 def test_an_image_says_that_its_transparency_is_left_out():
     from PIL import Image
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from tensorsketch._base.errors import reading
 from tensorsketch._base.locations import Location, absolute, is_pipe
-from tensorsketch._data.labels import BOUNDS, cited_names
+from tensorsketch._data.labels import BOUNDS, LABEL_IMAGE, PALETTE, cited_names
 from tensorsketch.io._readers import geotiff
 from tensorsketch.io._readers.formats import files_of, listed_files
 from tensorsketch.io._readers.given import Source, places_of
@@ -25,7 +25,16 @@ from .decoding import Cells, Meaning
 from .messages import FIELD_KEYS, GRID, messages_in, opened_message
 
 _MOST_HELD = 1 << 12  # cells of a label that is kept in memory, unless it is an axis's own
-_KEPT = ("units", "units_by_file", GRID, *BOUNDS.values(), *(f"GRIB_{key}" for key in FIELD_KEYS))
+_KEPT = (
+    "units",
+    "units_by_file",
+    "flag_meanings",
+    *LABEL_IMAGE,
+    *PALETTE,
+    GRID,
+    *BOUNDS.values(),
+    *(f"GRIB_{key}" for key in FIELD_KEYS),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

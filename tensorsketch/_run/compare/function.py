@@ -12,7 +12,7 @@ from tensorsketch._base.locations import Location
 from tensorsketch._execute.progress import Progress, reporting
 from tensorsketch._model.model import Model
 from tensorsketch.io._archive import load
-from tensorsketch.io._readers.formats import files_of
+from tensorsketch.io._readers.formats import files_of, passed_over
 from tensorsketch.io._readers.given import (
     Source,
     StoreLike,
@@ -111,6 +111,10 @@ def compared(
         judge.problems += [f"the store is damaged: {fault}" for fault in contents.faults]
         if not (options.wanted or model or after):  # `pack` has warned of these
             judge.problems += [f"{what} cannot be read" for what in unread]
+        if not (after or given[0] is None):
+            folders = given[0] if isinstance(given[0], list) else [given[0]]
+            others = (what for folder in folders for what in passed_over(folder))
+            judge.notes += [f"{what} were not compared" for what in others]
         judge.run(_wanted(files, options.wanted, stored if model else None), report)
         return Comparison(name, judge.variables, judge.problems, judge.notes)
 

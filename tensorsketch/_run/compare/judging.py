@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tensorsketch._base.arrays import epsilon
-from tensorsketch._data.labels import BOUNDS
+from tensorsketch._data.labels import BOUNDS, LABEL_IMAGE, PALETTE
 from tensorsketch._data.units import plain_units
 from tensorsketch._execute.progress import Progress
 from tensorsketch._model.model import Model
@@ -124,6 +124,8 @@ class Judge:
             return
         own = _with_detail(_summary(tally, seen, axis), tally, seen, samples)
         self.notes += _flattened(path, own)
+        if own.max_error and not self._model and any(map(_is_classes, sources)):
+            self.notes.append(f"{path} holds classes, but has errors, so some cells changed class")
         where = "".join(f", most at {dim}={step}" for dim, step in own.worst_slice.items())
         if own.gaps_changed:
             self.problems.append(f"{path} has {own.gaps_changed:,} cells whose gaps differ{where}")
@@ -215,6 +217,11 @@ class Judge:
             return bound, tally.excess <= 0
         error = rmse if kind == "rmse" and size > used else tally.excess
         return bound if size else {}, error <= share * (max(0.0, size - used) + _LEEWAY * size)
+
+
+def _is_classes(array: Seen) -> bool:
+    marks = {name: str(value) for name, value in array.attrs.items()}.items()
+    return "flag_meanings" in array.attrs or not marks.isdisjoint((LABEL_IMAGE | PALETTE).items())
 
 
 def _recorded(array: Seen) -> dict[str, float]:

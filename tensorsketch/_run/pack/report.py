@@ -18,7 +18,7 @@ _CAUSES = {
     "source's own packing needs. Try a looser one",
     "lossless": "{size} are for variables that are kept with no loss, such as {names}. "
     "Give them a bound",
-    "labels": "{size} are for coordinates and other exact variables, such as {names}",
+    "labels": "{size} are for coordinates, classes and other exact variables, such as {names}",
     "metadata": "{size} are metadata, of which each variable and group has some kilobytes",
 }
 
@@ -134,7 +134,8 @@ def why_larger(report: PackReport) -> str | None:
         groups[cause][key] = own.bytes_after or 0
     sizes = {cause: sum(group.values()) for cause, group in groups.items()}
     sizes["metadata"] = (report.bytes_after or 0) - sum(sizes.values())
-    cause = max(sizes, key=sizes.__getitem__)
+    is_hopeless = sizes["labels"] + sizes["metadata"] > report.bytes_before  # no bound would help
+    cause = max(("labels", "metadata") if is_hopeless else sizes, key=sizes.__getitem__)
     largest = sorted(groups[cause], key=groups[cause].__getitem__, reverse=True)[:_MOST_NAMED]
     return _CAUSES[cause].format(size=format_bytes(sizes[cause]), names=", ".join(largest))
 

@@ -4,7 +4,7 @@ import contextlib
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,8 +36,8 @@ from .request import ReadOptions, Request
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _IMAGES = ".png .jpg .jpeg .bmp .pgm .ppm .webp"
-
-
+_MAY_BE_GZIPPED = ("NIfTI", "MRC", "FITS")
+_MOST_NAMED = 10  # of the files that are passed over
 _LONGEST_HEADING = 1 << 20  # bytes before a GRIB file's first message
 
 
@@ -60,11 +60,30 @@ def files_of(path: Location) -> list[Location] | None:
         files = matches(path)
     else:
         check_finished(place_at(path))
-        stacked = {s for s, name in _BY_SUFFIX.items() if name not in ("video", "coordinate text")}
-        files = [f for f in path.iterdir() if f.suffix.lower() in stacked and f.name[0] != "."]
+        files = [file for file in path.iterdir() if _is_taken(file)]
     if not files:
         raise ValueError(f"{path} has no images or arrays")
     return in_order([absolute(file) for file in files])
+
+
+def _is_taken(file: Location) -> bool:
+    """Say whether a file's name makes it a part of its folder's data set."""
+    name = file.name.lower()
+    kind = _BY_SUFFIX.get(Path(name.removesuffix(".gz")).suffix)
+    if name.endswith(".gz"):
+        return kind in _MAY_BE_GZIPPED and name[0] != "."
+    return kind not in (None, "video", "coordinate text") and name[0] != "."
+
+
+def passed_over(path: Location, read: Collection[Location] = ()) -> list[str]:
+    """Name what a folder of data holds besides, but for hidden files and any that were `read`."""
+    if is_pipe(path) or is_glob(path) or not path.is_dir() or zarr.is_store(path):
+        return []
+    known = {file.name for file in read}
+    others = (file.name for file in path.iterdir() if not _is_taken(file))
+    names = sorted(name for name in others if name[0] != "." and name not in known)
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return [f"the folder's other files ({', '.join(names[:_MOST_NAMED])}{more})"] if names else []
 
 
 def listed_files(paths: Sequence[Location]) -> list[Location]:
@@ -81,7 +100,9 @@ def listed_files(paths: Sequence[Location]) -> list[Location]:
 _FORMATS = {
     ".npy": _Format(npy.open_npy, (b"\x93NUMPY",), ".npy", ""),
     ".npz": _Format(npy.open_npz, (b"PK\x03\x04", b"PK\x05\x06"), ".npz", "variable"),
-    "NetCDF": _Format(netcdf.open_netcdf, (b"CDF\1", b"CDF\2", b"CDF\5"), ".nc .nc4", "variable"),
+    "NetCDF": _Format(
+        netcdf.open_netcdf, (b"CDF\1", b"CDF\2", b"CDF\5"), ".nc .nc4 .cdf", "variable"
+    ),
     "HDF5": _Format(_open_hdf5, (_HDF5,), ".h5 .hdf5 .he5", "variable"),
     "GRIB": _Format(grib.open_grib, (b"GRIB",), ".grib .grb .grib1 .grb1 .grib2 .grb2", "variable"),
     "MATLAB": _Format(matlab.open_matlab, (b"MATLAB ",), ".mat", "variable"),
@@ -135,7 +156,7 @@ def _signed(head: bytes, path: Location) -> str | None:
 def _gzipped(head: bytes, path: Location) -> str:
     with reading(str(path)):
         inner = _signed(zlib.decompressobj(wbits=31).decompress(head, 4096), path)
-    if inner not in (None, "NIfTI", "MRC", "FITS"):
+    if inner not in (None, *_MAY_BE_GZIPPED):
         raise ValueError(f"{path} is {inner} within gzip, which is not supported: {_UNPACK}")
     return inner or "coordinate text"
 

@@ -65,6 +65,21 @@ def as_one_variable(parts: Sequence[Part], asked: bool) -> list[Part]:
     return [_renamed(part, {part.lead: "data"}) for part in parts]
 
 
+def check_names(parts: Sequence[Part]) -> None:
+    """Refuse files that cannot be one data set, since their arrays have no distinct names."""
+    owners = {key: part for part in reversed(parts) for key in part.entries}
+    clashes = [(owners[""], part) for part in parts if "" in owners and "" not in part.entries]
+    for key, part in owners.items():
+        groups = itertools.accumulate(key.split("/")[:-1], "{}/{}".format)
+        clashes += [(owners[group], part) for group in groups if group in owners]
+    if clashes:
+        first, second = clashes[0]
+        raise ValueError(
+            f"{first.name} and {second.name} are not parts of one data set, since an array of the "
+            "first has no name, or that of a group of the second: pack each into its own store"
+        )
+
+
 def with_own_scalars(parts: Sequence[Part]) -> list[Part]:
     """Rename a single value that is not the same for all variables, as CMIP's `height` is not."""
     families = collections.defaultdict(list)

@@ -44,6 +44,7 @@ def open_series(
         parts = matching.as_one_variable(
             matching.in_grib_groups(parts), asked=options.join is not None
         )
+    matching.check_names(parts)
     series = Series(parts, Rules(options.join, listed, for_model=not options.every))
     series.warn_of_gaps()
     whole, lead = survey.whole, series.parts[0].lead
@@ -127,8 +128,8 @@ class Series:
         assert clash is not None
         first, second = clash
         raise ValueError(
-            f"{key} differs between {first.name} and {second.name}, which have the same labels: "
-            "pack them apart, or leave it out by naming the other variables"
+            f"{key or 'the array'} differs between {first.name} and {second.name}, which have the "
+            "same labels: pack them apart, or leave it out by naming the other variables"
         )
 
     def is_replaced(self, mosaic: Mosaic) -> bool:
@@ -167,14 +168,14 @@ class Series:
                 if own is None and (length is None or axis in joined):
                     other = next(p for p in owners if axis in p.entries[key].axes and p is not part)
                     raise ValueError(
-                        f"{key} has the axes {entry.dims} in {part.name}, but "
-                        f"{other.entries[key].dims} in {other.name}: rename them first"
+                        f"{key or 'the array'} has the axes {entry.dims} in {part.name}, but "
+                        f"{other.entries[key].dims} in {other.name}: rename them, or pack apart"
                     )
                 if own is None:
                     whole, other = lengths.setdefault(axis, (length or 0, part))
                     if whole != length:
                         raise ValueError(
-                            f"{key} is {entry.shape} in {part.name}, but "
+                            f"{key or 'the array'} is {entry.shape} in {part.name}, but "
                             f"{other.entries[key].shape} in {other.name}, and no labels say how "
                             f"to join them along {dim}"
                         )

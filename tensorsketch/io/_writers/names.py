@@ -186,7 +186,7 @@ def with_named_axes(catalogue: Catalogue) -> Catalogue:
             dims.append(dim)
         variables[key] = dataclasses.replace(variable, dims=tuple(dims))
     if "" in variables:
-        labels = {key: variables[key] for key in catalogue.labelling("").values()}
-        variables = {"data": variables[""], **labels}
-        return dataclasses.replace(catalogue, variables=variables, main="data")
+        name = distinct([*variables, "data"])[-1]
+        variables = {key or name: variable for key, variable in variables.items()}
+        return dataclasses.replace(catalogue, variables=variables, main=name)
     return dataclasses.replace(catalogue, variables=variables)
