@@ -5,7 +5,7 @@ MORE ?=
 CPU_CUDA ?=
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-all test-cuda lint docs bench papers
+.PHONY: install demo test test-more test-all test-cuda lint docs bench papers
 
 demo: $(VENV)/.demo
 	scene="$$($(BIN)/python examples/sample_data.py pines)" && \
@@ -15,7 +15,10 @@ demo: $(VENV)/.demo
 install: $(VENV)/.dev $(VENV)/.demo $(VENV)/.docs
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --dist loadgroup -m "not slow" $(ARGS)
+	$(BIN)/pytest -q -n auto --dist loadgroup -m "not slow and not more" $(ARGS)
+
+test-more: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --dist loadgroup -m "more and not slow" $(ARGS)
 
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --dist loadgroup $(ARGS)
@@ -48,11 +51,11 @@ $(BIN)/python:
 
 # TensorLy is installed only for the scene that it ships.
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e . tensorly
+	$(BIN)/python -m pip install -q --no-compile -e . tensorly
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]" $(MORE)
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]" $(MORE)
 	touch $@
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python

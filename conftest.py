@@ -6,7 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 collect_ignore = ["tests/cluster/on_ranks.py"]  # only MPI ranks run it
-collect_ignore += [] if importlib.util.find_spec("torch") else ["tensorsketch/nn.py"]
+if not importlib.util.find_spec("torch"):
+    collect_ignore += ["tensorsketch/nn.py", "backends/tensorsketch_backends/_torch_change.py"]
 
 settings.register_profile(
     "seeded",

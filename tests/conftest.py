@@ -34,6 +34,17 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("backend", [chosen] if chosen else DEVICES, indirect=True)
 
 
+def leave_one_case_quick(items):
+    """Of a thorough test that has several cases, `make test` runs the first."""
+    cases = {}
+    for item in items:
+        if item.get_closest_marker("thorough"):
+            cases.setdefault(item.function, []).append(item)
+    for own in cases.values():
+        for case in own[len(own) > 1 :]:
+            case.add_marker(pytest.mark.more)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """JAX compiles each operation anew for each shape, so it runs few cases of each test.
@@ -41,6 +52,7 @@ def pytest_collection_modifyitems(config, items):
     It runs the last one, and every case of the tests that take each algorithm in turn. All of those
     count as slow.
     """
+    leave_one_case_quick(items)
     for item in items:
         if {"backend", "cuda"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.on_device)

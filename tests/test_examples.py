@@ -20,6 +20,7 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.thorough
 def test_an_example_runs_and_draws(name, capsys):
     runpy.run_module(f"examples.{name}")
     assert Path(f"{name}.png").stat().st_size > 5000

@@ -45,6 +45,7 @@ FORMS = [
 
 @pytest.mark.parametrize(("form", "dense"), FORMS, ids=range(4))
 @pytest.mark.parametrize("kind", [ts.TuckerSketch, ts.TwoSidedSketch, ts.CountSketch])
+@pytest.mark.thorough
 def test_sparse_blocks_act_as_dense_ones(form, dense, kind):
     shape = (None, *dense.shape[1:])
     found = kind(shape, 2).append(form(dense)).append(form(0 * dense)).add(form(dense))

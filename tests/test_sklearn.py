@@ -74,6 +74,7 @@ def test_what_would_be_misread_is_refused():
 
 
 @pytest.mark.parametrize(("degree", "coef0"), [(1, 0), (2, 0), (3, 1.5)])
+@pytest.mark.thorough
 def test_its_kernel_is_unbiased_with_the_variance_of_scikit_learns(degree, coef0):
     samples = np.random.default_rng(0).random((2, 12))
     options = {"degree": degree, "coef0": coef0, "gamma": 0.5, "n_components": 31}

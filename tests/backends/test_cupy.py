@@ -90,6 +90,7 @@ def test_the_double_catches_a_solver_that_is_not_checked(gpu, monkeypatch):
 )
 @pytest.mark.parametrize("solvers", ["eigh", "cholesky", "cholesky qr", "eigh svd"])
 @pytest.mark.parametrize("times", [1, 10**6])
+@pytest.mark.thorough
 def test_silent_solver_failures_lose_nothing(gpu, method, solvers, times):
     gpu.failing.update(dict.fromkeys(solvers.split(), times))
     found = ts.compress(DATA, rank=3, method=method, device="cuda")
@@ -212,6 +213,7 @@ def test_the_device_is_never_a_surprise(gpu, caplog):
 
 @pytest.mark.parametrize("noise", [0.1, 0.001])
 @pytest.mark.parametrize("by", ["rank", "tol"])
+@pytest.mark.thorough
 def test_a_steady_block_is_uploaded_once_and_read_seldom(gpu, noise, by):
     options = {"rank": 5} if by == "rank" else {"tol": 2 * noise}
     data, marks = low_rank((560, 96, 128), 5, noise, dtype="float32"), []
@@ -236,6 +238,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.thorough
 def test_calls_do_not_grow_with_the_batch(gpu, name):
     stacks = (placed(low_rank((40, 36, n), 5, 0.1, dtype="float32")) for n in (200, 500))
     few, many = (counted(CALLS[name], stack).launches for stack in stacks)

@@ -58,6 +58,7 @@ def check_tqr(data, factors):
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_factorisations_are_lean_and_accurate(cuda, counted, room_for, shape, kind):
     data = tensor_with(kind, shape)
     placed = cuda.from_host(data)
@@ -81,6 +82,7 @@ def test_double_precision_is_split_too(cuda, room_for, kind):
 
 
 @pytest.mark.parametrize("name", ["tpinv", "tubal_rank", "robust_pca"])
+@pytest.mark.thorough
 def test_the_algebra_keeps_within_a_limit(cuda, room_for, name):
     data = low_rank((48, 48, 16), 3, 0.01, dtype="float32")
     function, placed = getattr(ts.tubal, name), cuda.from_host(data)
@@ -98,6 +100,7 @@ LARGE = (160, 64, 64)
 
 
 @pytest.mark.parametrize("source", ["array", "blocks", "gaps"])
+@pytest.mark.thorough
 def test_compress_keeps_within_the_pools_limit(cuda, room_for, source):
     data = low_rank(LARGE, 3, 0.01, dtype="float32")
     given = iter(chunks(data, 40)) if source == "blocks" else data.copy()
@@ -141,6 +144,7 @@ WHOLE_CALLS = sorted(set(ALGORITHMS) - {"missing cells", "fill", "pack", "tlstsq
 
 
 @pytest.mark.parametrize("name", WHOLE_CALLS)
+@pytest.mark.thorough
 def test_any_call_survives_running_out_once(gpu, name):
     """It is cuBLAS that runs out, with an error of its own."""
     backend, data = ts.backends.get_backend("cuda"), low_rank((48, 40, 12), 4, 1e-4, 0, "float32")

@@ -32,6 +32,7 @@ def kept(function, results):
 @pytest.mark.parametrize("gaps", GAPS)
 @pytest.mark.parametrize("tol", [0.15, 0.09])
 @pytest.mark.parametrize("streams", [False, True])
+@pytest.mark.thorough
 def test_compress(cuda, counted, gaps, tol, streams):
     data, models = GAPS[gaps](DATA), []
 
@@ -52,6 +53,7 @@ def test_the_other_methods(cuda, counted, method):
 @pytest.mark.parametrize("gaps", GAPS)
 @pytest.mark.parametrize("field", FIELDS)
 @pytest.mark.parametrize("bound", [{"max_error": 0.05}, {"rmse": 0.02, "relative_to": "std"}])
+@pytest.mark.thorough
 def test_the_codec(cuda, counted, gaps, field, bound):
     data, streams, arrays = GAPS[gaps](FIELDS[field]), [], []
     encode = functools.partial(ts.codec.encode, **bound)

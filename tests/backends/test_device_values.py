@@ -115,6 +115,7 @@ def test_a_model_equals_its_own_values(cuda):
 
 
 @pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 300), marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_the_searches_find_no_false_bound(cuda, seeds):
     for seed in seeds:
         codec_search.check_case(seed, "cuda")

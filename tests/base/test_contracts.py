@@ -168,6 +168,7 @@ def test_reading_changes_nothing(make):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("size", [2, 70])
+@pytest.mark.thorough
 def test_a_bad_value_is_located_and_changes_nothing(make, backend, small_blocks, value, size):
     sketch = feed(make(SHAPE, device=backend), chunks(DATA[:20], 10))
     before, bad = snapshot(sketch), DATA[20 : 20 + size].copy()
@@ -223,6 +224,7 @@ def test_bad_shapes(make, shape):
 
 
 @pytest.mark.parametrize("stop", [0, 5, 50])
+@pytest.mark.thorough
 def test_a_stored_sketch_resumes_exactly(make, backend, stop):
     blocks = chunks(NOISY, 5)
     sketch = feed(make(SHAPE, device=backend), blocks[: stop // 5])

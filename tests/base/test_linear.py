@@ -60,6 +60,7 @@ def test_block_sizes_change_nothing(make, size, axis):
     assert_same(feed(make(shape), chunks(DATA, size, axis)), make(shape).add(DATA))
 
 
+@pytest.mark.thorough
 def test_working_blocks_change_nothing(make, monkeypatch):
     data = normal((30, 9, 20, 7))
     whole = make(data.shape).add(data)

@@ -29,6 +29,7 @@ def windows(sketch, data, size, window):
 
 @pytest.mark.parametrize(("size", "window"), [(1, 20), (7, 40), (45, 30), (3, 1)])
 @pytest.mark.parametrize(("dtype", "tol"), [("f4", 0.1), ("f4", 1e-4), ("c16", 0.02)])
+@pytest.mark.thorough
 def test_the_window_is_within_tol_whatever_came_before(size, window, dtype, tol):
     sketch = ts.IncrementalTucker(SHAPE, tol=tol, window=window)
     for latest in windows(sketch, changing(dtype), size, window):
@@ -67,6 +68,7 @@ def covariance_gaps(sketch, latest):
 
 @pytest.mark.parametrize(("size", "window"), [(1, 20), (11, 200), (70, 150)])
 @pytest.mark.parametrize(("dtype", "robust"), [("f4", False), ("c16", False), ("f8", True)])
+@pytest.mark.thorough
 def test_the_certificate_holds_over_the_window(size, window, dtype, robust):
     data = changing(dtype, (1, 1, 1, 1, 1, 1e4, 1, 1, 1, 0, 1e-3, 1, 1, 1))
     sketch = ts.FrequentDirections(SHAPE, 3, window=window, robust=robust)

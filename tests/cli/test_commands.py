@@ -75,6 +75,7 @@ def test_devices(run):
     assert "numpy" in run("devices").out
 
 
+@pytest.mark.thorough
 def test_devices_check(run, monkeypatch):
     monkeypatch.setattr("tensorsketch._cli._check.SHAPE", (40, 40, 12))
     checks = run("devices --check --device cuda --json").json["checks"]

@@ -26,6 +26,7 @@ def _files():
         ("--method count --size none,none,3000 --repeats 3", ""),
     ],
 )
+@pytest.mark.thorough
 def test_parts_are_sketched_merged_and_recovered(run, flags, more):
     run(f"sketch a.npy -o a.npz {flags}")
     run(f"sketch b.npy -o b.npz --at 25 {flags}")

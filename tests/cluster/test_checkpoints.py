@@ -31,6 +31,7 @@ def crash(source, **options):
     "method", ["incremental", "tucker-sketch", "two-sided", "frequent-directions"]
 )
 @pytest.mark.parametrize("kind", ["file", "array", "blocks"])
+@pytest.mark.thorough
 def test_a_run_resumes_where_it_was(small_blocks, method, kind):
     np.save("data.npy", DATA)
     source, reports = {"file": "data.npy", "array": DATA, "blocks": chunks(DATA, 11)}[kind], []

@@ -34,6 +34,7 @@ def client():
 
 
 @pytest.mark.parametrize("kind", LINEAR)
+@pytest.mark.thorough
 def test_linear_sketches_equal_those_of_one_process(client, kind):
     sketch = kind((None, 40, 30), 3).append(DATA[:7])
     sketch.append(da.from_array(DATA[7:], ((20, 0, 33), 25, 17)))
@@ -48,6 +49,7 @@ def test_frequent_directions_keeps_its_certificate(client):
 
 @pytest.mark.parametrize(("name", "tol"), [("a1b", 0.001), ("pines", 0.05)])
 @pytest.mark.parametrize("chunks", [(3, -1, -1), (20, -1, -1), (80, 30, 100)])
+@pytest.mark.thorough
 def test_the_tolerance_is_met_at_about_the_same_size(client, name, tol, chunks):
     model = ts.compress(da.from_array(real(name), chunks), tol=tol)
     assert error(model, real(name)) <= model.error <= tol
@@ -83,6 +85,7 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
         assert error(found, ts.compress(array, **options).to_dense()) < 1e-10
 
 
+@pytest.mark.thorough
 def test_the_command(client, run):
     np.save("data.npy", DATA)
     for flags in (
@@ -115,6 +118,7 @@ def test_chunks_stay_on_their_device():
     assert error(model, DATA) <= 0.05
 
 
+@pytest.mark.thorough
 def test_workers_pack_the_store_that_one_process_does(client, small_blocks):
     alone = ts.pack(save_steps("in.nc"), "alone.zarr", max_error=0.1)
     shared = ts.pack(

@@ -28,6 +28,7 @@ def through(array, effort="default", **bound):
 
 
 @pytest.mark.parametrize("start", range(0, 600, 100))
+@pytest.mark.thorough
 def test_no_odd_array_breaks_its_bound(start):
     for seed in range(start, start + 100):
         search.check_case(seed)
@@ -196,6 +197,7 @@ def test_real_data_spends_its_bound_and_shrinks(effort):
 
 @each_bound
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "i2"])
+@pytest.mark.thorough
 def test_a_stream_decodes_on_every_other_back_end(backend, kind, dtype):
     data = (300 * low_rank((30, 40, 21), 4, noise=0.003, dtype=np.result_type(dtype, "f4"))).astype(
         dtype
@@ -214,6 +216,7 @@ def test_a_stream_decodes_on_every_other_back_end(backend, kind, dtype):
 
 
 @pytest.mark.not_on_jax
+@pytest.mark.thorough
 def test_tiles_of_long_modes_on_every_back_end(backend, monkeypatch):
     monkeypatch.setattr(_stream, "MOST_CELLS", 4000)
     monkeypatch.setattr(_stream, "_FEWEST_CELLS", 4000)

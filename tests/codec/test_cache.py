@@ -168,6 +168,7 @@ def random_index(rng, length):
 
 @pytest.mark.parametrize("limit", [100, 3000, 40_000, 1 << 20])
 @pytest.mark.parametrize("shards", [None, (40, 8, 14, 20)])
+@pytest.mark.thorough
 def test_any_reads_agree_with_numpy(limit, shards):
     array, rng = stored(LEVELS, (20, 8, 7, 20), shards=shards), np.random.default_rng(limit)
     key = [0, 0, 0, 0]

@@ -72,6 +72,7 @@ def test_odd_arrays_stay_within_a_share_of_each_value(backend, seeds):
 
 
 @pytest.mark.parametrize("seeds", SEEDS)
+@pytest.mark.thorough
 def test_odd_arrays_keep_their_values_under_any_bound(backend, seeds):
     for seed in seeds[:: 1 if backend.name == "cpu" else 5]:
         rng = np.random.default_rng(seed)

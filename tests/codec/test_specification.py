@@ -138,6 +138,7 @@ def odd_values(dtype, shape):
 
 @pytest.mark.parametrize("limits", LIMITS, ids=str)
 @pytest.mark.parametrize("dtype", ["?", "u1", "i2", "i8", "u8", "f2", "f4", "f8", "c8", "c16"])
+@pytest.mark.thorough
 def test_a_bound_of_zero_keeps_each_bit_through_partial_writes(dtype, limits):
     data, codec = odd_values(dtype, (13, 30, 41)), ts.codec.ZarrCodec(max_error=0, **limits)
     fill = np.nan if data.dtype.kind == "f" else 0
@@ -154,6 +155,7 @@ def test_a_bound_of_zero_keeps_each_bit_through_partial_writes(dtype, limits):
 @pytest.mark.parametrize("limits", LIMITS, ids=str)
 @pytest.mark.parametrize("chunks", [None, {}], ids=["in memory", "by dask"])
 @pytest.mark.parametrize("part", [slice(None), slice(3, 14)], ids=["whole", "part"])
+@pytest.mark.thorough
 def test_xarray_copies_a_store_whose_codec_says_lossless(limits, chunks, part):
     """The chunks are lossy and were appended to. One variable has NaN, and one is packed int16."""
     options = {"max_error": 0.5, "chunks": (6, 12, 21)}

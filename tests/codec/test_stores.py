@@ -18,6 +18,7 @@ from tests.support import low_rank
 DATA = low_rank((25, 50, 70), 3, noise=0.05, dtype="f4") + 5
 
 
+@pytest.mark.thorough
 def test_xarray_reads_both_formats_with_no_import_of_ours():
     data = xr.Dataset({"v": (("t", "y", "x"), DATA)})
     encodings = {

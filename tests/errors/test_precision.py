@@ -134,6 +134,7 @@ def test_cupy_tf32_is_off_inside_and_restored_or_else_refused(monkeypatch, pytes
 
 @pytest.mark.parametrize("length", [150, 700])
 @pytest.mark.parametrize("offset", [0, 3, 30])
+@pytest.mark.thorough
 def test_a_spectrum_in_single_precision_never_understates_a_loss(length, offset):
     rows = (offset + low_rank((3 * length, length), length, decay=0.99)).astype("f4")
     spectrum = truncated_svd(CPU, rows, slack=np.inf)

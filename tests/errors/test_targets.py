@@ -81,6 +81,7 @@ def test_a_stream_whose_deviation_falls():
 @pytest.mark.parametrize("name", ["pines", "a1b", "bikes", "taxi"])
 @pytest.mark.parametrize("share", [0.3, 0.1])
 @pytest.mark.parametrize("relative", [False, True])
+@pytest.mark.thorough
 def test_real_data_ends_just_within_what_was_asked(name, share, relative):
     data = real(name)[: 40 if name == "bikes" else None]
     most = share * float(data.std(dtype=float)) / (10 if name == "a1b" else 1)

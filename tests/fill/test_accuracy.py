@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error")
     "shape", [(90, 70), (24, 20, 22), (9, 10, 11, 12), (6, 7, 6, 5, 6)], ids=str
 )
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
+@pytest.mark.thorough
 def test_low_rank_data_is_recovered(shape, dtype):
     truth, gaps = low_rank(shape, 2, dtype=dtype), scattered(shape, 0.4)
     filled = ts.fill(without(truth, gaps), clip=False)
@@ -30,6 +31,7 @@ def test_low_rank_data_is_recovered(shape, dtype):
 
 @pytest.mark.not_on_jax
 @pytest.mark.parametrize("memory", [None, "1.4MB"])
+@pytest.mark.thorough
 def test_each_device_fills_where_the_data_is(backend, memory):
     truth, gaps = smooth((16, 16, 20)), clouds((16, 16, 20), width=1.5)
     data = without(truth, gaps)
@@ -42,6 +44,7 @@ def test_each_device_fills_where_the_data_is(backend, memory):
     assert filled.rmse == pytest.approx(expected.rmse, rel=0.15)
 
 
+@pytest.mark.thorough
 def test_host_data_is_filled_on_a_device(backend):
     truth, gaps = low_rank((12, 10, 8), 2, dtype="complex64"), scattered((12, 10, 8), 0.2)
     filled = ts.fill(without(truth, gaps), device=backend, clip=False)
@@ -62,6 +65,7 @@ def test_the_host_takes_over_from_a_device_that_runs_out(backend, monkeypatch):
     np.testing.assert_allclose(host(values), ts.fill(data).values, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_clouds_over_real_temperatures_beat_interpolation_in_time_and_in_space():
     truth = real("a1b")[:100]
     gaps = clouds(truth.shape)
@@ -105,6 +109,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.thorough
 def test_the_estimate_follows_the_pattern_of_the_gaps(pattern):
     truth = smooth((60, 32, 32), width=1.3, noise=0.1)
     gaps = PATTERNS[pattern](truth.shape)
@@ -116,6 +121,7 @@ def test_the_estimate_follows_the_pattern_of_the_gaps(pattern):
 
 
 @pytest.mark.parametrize("large", [np.s_[20:24], np.s_[:, 10:17, 8:15]], ids=["outage", "hole"])
+@pytest.mark.thorough
 def test_each_kind_of_gap_is_filled_and_judged_by_its_like(large):
     truth, small = smooth((70, 32, 32), width=1.5), scattered((70, 32, 32), 0.2)
     wide = np.zeros_like(small)
@@ -134,6 +140,7 @@ def test_a_gap_too_large_to_hide_gives_a_warning():
 
 
 @pytest.mark.parametrize(("axis", "step"), [(0, 2), (0, 6), (1, 3)])
+@pytest.mark.thorough
 def test_slices_at_even_steps_are_filled_as_well_as_by_lines(backend, axis, step):
     truth = real("a1b")[:61, :19, :20] if axis else smooth((61, 12, 12), width=5, noise=0.002)
     gaps = (np.indices(truth.shape)[axis] % step > 0) | scattered(truth.shape, 0.05)

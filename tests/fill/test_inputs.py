@@ -194,6 +194,7 @@ def test_declared_fill_values_and_packing_are_read():
     assert (ts.fill("whole.nc").values.isnull() == land).all()
 
 
+@pytest.mark.thorough
 def test_a_result_pickles_and_is_drawn():
     _, data, _ = sea()
     filled = pickle.loads(pickle.dumps(ts.fill(data.assign_attrs(units="$x^{$"))))

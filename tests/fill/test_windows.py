@@ -18,6 +18,7 @@ DATA = without(TRUTH, GAPS)
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.thorough
 def test_windows_fit_and_their_weights_add_up_to_one(seed):
     rng = np.random.default_rng(seed)
     shape = rng.integers(1, rng.choice([8, 20, 200]), rng.integers(2, 4)) * rng.integers(1, 3)
@@ -59,6 +60,7 @@ def test_a_window_with_no_data_gets_means_and_a_warning():
 
 
 @pytest.mark.parametrize("shape", [(60, 30, 30), (9000, 6), (6, 7, 8, 9, 10)], ids=str)
+@pytest.mark.thorough
 def test_the_work_keeps_within_its_memory(shape):
     data = without(smooth(shape), scattered(shape, 0.8))
     ts.fill(data[:3])
@@ -75,6 +77,7 @@ def test_a_large_result_stays_in_a_file():
     assert filled.mask.sum() == 9
 
 
+@pytest.mark.thorough
 def test_workers_give_the_same():
     alone, shared_out = (ts.fill(DATA[:90], memory="5MB", workers=n) for n in (None, 2))
     np.testing.assert_allclose(shared_out.values, alone.values, atol=0.01)

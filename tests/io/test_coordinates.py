@@ -68,6 +68,7 @@ def test_the_base_is_found_or_given_and_reported(run):
     ],
 )
 @pytest.mark.parametrize("before", [1, 30_000])
+@pytest.mark.thorough
 def test_a_bad_line_is_named(line, before):
     with pytest.raises(ValueError, match=f"line {4 * before + 2}:"):
         dense(f"# title\n{TEXT * before}{line}\n{TEXT}".encode(), shape=(3, 4, 2))

@@ -213,6 +213,7 @@ def test_a_missing_package_names_its_extra(run, monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", ["npy", "nc", "h5", "zarr"])
+@pytest.mark.thorough
 def test_an_interrupt_or_a_full_disk_leaves_no_partial_file(run, monkeypatch, suffix):
     ts.save("model.npz", ts.compress(np.random.default_rng(0).random((40, 50, 60)), rank=2))
     line, before = (

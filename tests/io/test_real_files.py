@@ -71,6 +71,7 @@ ROWS = [entry.split() for entry in FILES.strip().replace("\n", ";").split(";")]
 
 @pytest.mark.filterwarnings("ignore:.*_FillValue", "ignore:invalid value")
 @pytest.mark.parametrize(("name", "variable"), [(r[0], v) for r in ROWS for v in r[1:] or ["="]])
+@pytest.mark.thorough
 def test_the_tolerance_is_met(run, name, variable):
     path = shared(name) if "/" in name else sample_data.path(name)
     tol, flags = (0.1, "--gray") if name == "bikes" else (0.01, "")

@@ -106,6 +106,7 @@ def s3():
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.thorough
 def test_each_format_is_read_from_servers_with_odd_habits(tmp_path, name):
     options = written(name)
     habits = [{}, {"longest": 1500}, {"ranges": False}, {"ranges": False, "lengths": False}]
@@ -125,6 +126,7 @@ def test_each_format_is_read_though_most_requests_fail(server, name):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.thorough
 def test_a_failure_at_any_request_is_the_servers(server, monkeypatch, capfd, name):
     """The server mends at once, so a library that hid the failure would go on."""
     monkeypatch.setattr(web, "TRIES", 1)
@@ -493,6 +495,7 @@ def forget_credentials():
     del os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"]
 
 
+@pytest.mark.thorough
 def test_options_reach_globs_folders_and_lists(s3):
     root = upload_frames(s3)
     forget_credentials()

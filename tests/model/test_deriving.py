@@ -44,6 +44,7 @@ def assert_true(model, data):
 @each_kind
 @each_mask
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.thorough
 def test_selections_equal_xarrays(kind, mask, dtype):
     model = model_of(kind, mask, dtype)
     dense = model.to_xarray()

@@ -66,6 +66,7 @@ def record(calendar="standard", gaps=0.2):
 
 @each_kind
 @each_case
+@pytest.mark.thorough
 def test_means_and_anomalies(kind, mask, dtype, monkeypatch):
     monkeypatch.setattr(ts.backends.Backend, "block_bytes", 32 << 10)
     model = model_of(kind, mask, dtype)
@@ -232,6 +233,7 @@ def test_errors_allow_for_rounding(dtype, mask):
 
 @pytest.mark.parametrize("kind", ["tucker", "ragged", "train"])
 @pytest.mark.parametrize(("mask", "dtype"), [("fixed", "f4"), ("both", "c8")])
+@pytest.mark.thorough
 def test_answers_stay_on_the_device(backend, kind, mask, dtype):
     model = model_of(kind, mask, dtype, labels=False)
     moved, by = model.to(backend), thirds("time").values

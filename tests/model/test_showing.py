@@ -69,6 +69,7 @@ def test_each_kind_is_drawn_on_its_coordinates(kind):
 
 @pytest.mark.parametrize("labels", [True, False])
 @pytest.mark.parametrize("dropped", [{}, {3: 0}, {2: 0, 3: 0}])
+@pytest.mark.thorough
 def test_eofs_are_drawn(labels, dropped):
     figure = ts.plot(model_of("tucker", "fixed", labels=labels).isel(dropped).eof(2))
     figure.savefig("eofs.png", dpi=30)

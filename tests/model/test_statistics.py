@@ -32,6 +32,7 @@ def weighted(array, name, dims, weights):
 @each_kind
 @each_mask
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.thorough
 def test_statistics_equal_xarrays(kind, mask, dtype):
     model = model_of(kind, mask, dtype)
     dense = model.to_xarray()

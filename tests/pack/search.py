@@ -189,6 +189,13 @@ def joined_by_xarray(case):
 
 def with_plain_labels(data):
     """Round the labels to what they were before the files' encodings."""
+    # NumPy 2.1 crashes when xarray copies text of its own StringDType.
+    words = {
+        k: (v.dims, v.values.astype(object))
+        for k, v in data.variables.items()
+        if v.dtype.kind == "T"
+    }
+    data = data.assign(words)
     data = data.assign_coords(lon=np.round(data.lon.astype(float), 4)).sortby("lon")
     return data.assign_coords(time=data.time.dt.round("s")) if "time" in data.coords else data
 

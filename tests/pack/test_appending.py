@@ -17,6 +17,7 @@ from tests.support import chunks
 pytestmark = pytest.mark.filterwarnings("ignore:.*specification")
 
 
+@pytest.mark.thorough
 def test_steps_are_added_with_no_second_loss(run):
     run("pack -o out.zarr --max-error 0.2", save_steps("first.nc", stop=7))
     for start, stop, flags in [(7, 8, ""), (8, 70, "--max-error 0.2"), (70, 90, "--max-error 0.1")]:
@@ -96,6 +97,7 @@ def test_a_looser_bound_and_other_data_are_refused():
         ({"quality": (AXES, HEAT[9:20] / 9)}, None),
     ],
 )
+@pytest.mark.thorough
 def test_what_a_series_takes_an_append_takes(change, told):
     ts.pack(save_steps("first.nc", stop=9), "out.zarr", max_error=0.2)
     before = xr.load_dataset("out.zarr")
@@ -104,7 +106,10 @@ def test_what_a_series_takes_an_append_takes(change, told):
     after, more = xr.load_dataset("out.zarr"), xr.load_dataset("more.nc")
     for name, old in before.data_vars.items():
         kept = after[name].isel(time=slice(9), missing_dims="ignore")
-        xr.testing.assert_allclose(kept, old.broadcast_like(kept), rtol=0, atol=2e-6)
+        if old.dtype.kind == "f":
+            xr.testing.assert_allclose(kept, old.broadcast_like(kept), rtol=0, atol=2e-6)
+        else:
+            assert kept.values.tolist() == old.broadcast_like(kept).values.tolist()
     for name in change.keys() & more.keys():
         new = after[name].isel(time=slice(9, None))
         xr.testing.assert_allclose(new, more[name].broadcast_like(new), rtol=0, atol=0.2)

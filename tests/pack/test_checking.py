@@ -27,6 +27,7 @@ def flipped(content, at, bit=1):
     return content[:at] + bytes([content[at] ^ bit]) + content[at + 1 :]
 
 
+@pytest.mark.thorough
 def test_each_file_removed_cut_or_flipped_is_caught(home):
     names = ["heat"] if home.kind == "s3" else ["heat", "gauge", "state"]
     packed(home, weather(0, 10)[names], **OPTIONS)
@@ -97,6 +98,7 @@ def make_stale(path):
 
 
 @pytest.mark.parametrize("harm", [remove, cut, make_stale])
+@pytest.mark.thorough
 def test_no_command_takes_a_damaged_store_for_whole(run, harm):
     ts.pack(weather(0, 20), "out.zarr", **OPTIONS)
     shutil.copy(f"out.zarr/{SHARD}", "stale")

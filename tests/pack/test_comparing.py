@@ -67,6 +67,7 @@ SPOILT = {
 
 
 @pytest.mark.parametrize("case", SPOILT)
+@pytest.mark.thorough
 def test_a_store_that_another_tool_spoilt_is_caught(run, case):
     whole = steps(0, 6).assign(
         ship=("time", ["a", "b", "c", "dd", "eee", "f"]),
@@ -177,6 +178,7 @@ def test_a_model_with_gaps_or_no_bound():
     assert "not judged" in unknown.notes[-1]
 
 
+@pytest.mark.thorough
 def test_the_plot_has_each_slices_error(run):
     ts.pack(save_steps("in.nc"), "out.zarr", max_error={"heat": 0.2})
     largest = abs(xr.open_zarr("out.zarr").heat - HEAT).max(["lat", "lon"])

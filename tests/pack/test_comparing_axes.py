@@ -70,6 +70,7 @@ def test_a_spectrum_is_taken_between_the_gaps():
     assert along["spectrum"].sum() * along["frequency"][0] == pytest.approx(0.5, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_a_sample_of_a_large_array_is_near_the_whole():
     data = normal((60, 150, 170)).cumsum(2).astype("f4")
     ts.pack(data, "out.zarr", rmse=0.2)
@@ -115,6 +116,7 @@ def test_flattened_levels_are_named_and_a_bound_for_each_mends_them():
     ids=["flat", "gaps", "cell", "long", "huge", "tiny", "complex", "infinite", "boolean"],
 )
 @pytest.mark.filterwarnings("ignore:.*does not vary", "error::RuntimeWarning")
+@pytest.mark.thorough
 def test_odd_data_is_measured_and_drawn(data):
     ts.pack(data, "out.zarr", max_error=0.01, relative_to="range")
     found = pickle.loads(pickle.dumps(ts.compare(data, "out.zarr")))

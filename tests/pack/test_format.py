@@ -122,6 +122,7 @@ def test_nothing_is_left_where_open_files_cannot_be_removed(monkeypatch):
 
 
 @pytest.mark.parametrize("bound", [{"max_error": 0.05}, {"rmse": 0.05}])
+@pytest.mark.thorough
 def test_xarray_loses_nothing_in_copying_or_appending(bound):
     quietly(ts.pack, save_steps("in.nc"), "out.zarr", **bound)
     part = xr.open_zarr("out.zarr", chunks=None).isel(time=slice(3, 50), lon=slice(5, None)).load()

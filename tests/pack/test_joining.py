@@ -28,6 +28,7 @@ def packed(source="*.nc", **options):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.thorough
 def test_odd_series_and_appends_agree_with_xarray(seed):
     verdict, details = search.outcome(seed)
     assert verdict == "right", details
@@ -152,6 +153,7 @@ def means_of_maps():
 
 @pytest.mark.filterwarnings("ignore:no file gives")
 @pytest.mark.parametrize("how", ["series", "appends"])
+@pytest.mark.thorough
 def test_every_message_of_a_forecast_is_kept(how):
     for step in (0, 6, 12):
         messages = [({"paramId": 134, "step": step}, 100 + step)]
@@ -426,6 +428,7 @@ finally:
 """
 
 
+@pytest.mark.thorough
 def test_netcdf_is_read_while_xarray_reads_on_another_thread():
     for name in ("ours.nc", "theirs.nc"):
         steps(0, 90).to_netcdf(name, encoding={"heat": {"zlib": True, "chunksizes": (1, 3, 4)}})

@@ -26,6 +26,7 @@ def stored(path="out.zarr", key="data"):
     return zarr.open_array(f"{path}/{key}", mode="r")
 
 
+@pytest.mark.thorough
 def test_a_whole_data_set_opens_in_xarray_and_expands(run):
     source = save_steps("in.nc")
     before = Path(source).read_bytes()
@@ -86,6 +87,7 @@ def reached(bound, found, data):
 
 @pytest.mark.parametrize("bound", BOUNDS, ids=str)
 @pytest.mark.parametrize("form", ["array", "stream", "dask", "fortran", "masked"])
+@pytest.mark.thorough
 def test_each_bound_from_each_form(bound, form):
     source = {
         "array": HEAT,
@@ -112,6 +114,7 @@ def test_packing_and_gaps_of_every_kind_survive(run, case):
 
 
 @pytest.mark.parametrize("name", [*ALL_WRITERS, "a.mkv"])
+@pytest.mark.thorough
 def test_every_format(name):
     ALL_WRITERS.get(name, video)(name)
     report = ts.pack(name, "out.zarr", max_error=2, gray=name == "a.mkv", verify=True)
@@ -121,6 +124,7 @@ def test_every_format(name):
 
 @pytest.mark.parametrize("dtype", ["?", "u1", "i8", "f2", "f8", "c8"])
 @pytest.mark.parametrize("shape", [(70_000,), (1, 300, 200), (3, 2, 5, 4, 30, 20), (0, 4), ()])
+@pytest.mark.thorough
 def test_every_type_and_shape(dtype, shape):
     data = np.asarray(50 + 40 * np.sin(np.arange(np.prod(shape, dtype=int)) / 99)).astype(dtype)
     ts.pack(data.reshape(shape), "out.zarr", max_error=1, verify=True)
@@ -138,6 +142,7 @@ def test_on_a_device(backend):
     assert reached(BOUNDS[1], stored("there.zarr")[...], HEAT[:31]) <= allowed(BOUNDS[1], HEAT[:31])
 
 
+@pytest.mark.thorough
 def test_a_series_and_an_xarray_object_give_the_same_store():
     for name, start, stop in [("b", 0, 31), ("a", 31, 90)]:
         save_steps(f"part_{name}.nc", start, stop, since=start % 30)
@@ -178,6 +183,7 @@ def test_memory_follows_the_layer():
     assert min(peak(80), peak(160)) > peak(1600) / 1.5
 
 
+@pytest.mark.thorough
 def test_slices_larger_than_a_layer_are_cut_along_another_axis():
     np.save("in.npy", waves((2, 600, 300)))
     ts.pack("in.npy", "out.zarr", max_error=0.01, verify=True)
@@ -202,6 +208,7 @@ def test_packing_again_adds_the_bounds():
     assert ts.compress("out.zarr", rank=2).attrs == {}
 
 
+@pytest.mark.thorough
 def test_a_dry_run_estimates_and_writes_nothing(run):
     save_steps("in.nc")
     line = "pack in.nc -o out.zarr --max-error heat=0.1 --json"
@@ -238,6 +245,7 @@ def test_plot_takes_a_store_in_a_zip_file_or_at_a_url(store):
     assert "data - store" in titles
 
 
+@pytest.mark.thorough
 def test_info_plot_expand_and_compress_take_a_store(run):
     report = run("pack -o out.zarr --max-error 0.1 --json", save_steps("in.nc")).json
     assert run("info out.zarr --json").json.items() <= report.items()

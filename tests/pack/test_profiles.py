@@ -28,6 +28,7 @@ def errors(source, kind):
 
 @pytest.mark.parametrize("kind", ["rmse", "max_error"])
 @pytest.mark.parametrize("chunks", [None, {"level": 2, "y": 16}])
+@pytest.mark.thorough
 def test_each_level_ends_near_its_own_bound(backend, kind, chunks):
     source = humidity()
     options = {kind: 0.01, "relative_to": "std", "per": "level", "chunks": chunks}
@@ -54,6 +55,7 @@ def test_a_dask_array_is_measured_level_by_level():
     assert 0.007 < shares.min() <= shares.max() <= 0.01
 
 
+@pytest.mark.thorough
 def test_appends_and_updates_keep_each_levels_bound(run):
     source = humidity()
     source.isel(time=slice(5)).to_netcdf("first.nc")
@@ -119,6 +121,7 @@ def test_bad_profiles_are_refused(options, words):
 
 
 @pytest.mark.parametrize("workers", [None, 2])
+@pytest.mark.thorough
 def test_one_bound_that_flattens_levels_gives_a_warning(workers):
     humidity().to_netcdf("q.nc")
     with pytest.warns(ts.VariationWarning, match="steps of level.*per='level'"):
@@ -157,6 +160,7 @@ def test_a_level_that_does_not_vary_is_told():
 
 
 @pytest.mark.filterwarnings("ignore::tensorsketch.VariationWarning")
+@pytest.mark.thorough
 def test_an_earlier_bound_adds_to_each_levels():
     data, each = humidity()[["q"]], {"max_error": 0.01, "relative_to": "range", "per": "level"}
     ts.pack(data, "first.zarr", max_error=1e-3)

@@ -20,6 +20,7 @@ def _layers_are_small():
 
 
 @pytest.mark.parametrize("name", [row[0] for row in ROWS if row[0] != "bikes"])
+@pytest.mark.thorough
 def test_it_opens_in_xarray_within_the_bound(run, name):
     path = shared(name) if "/" in name else sample_data.path(name)
     report = run(LINE, path).json

@@ -26,6 +26,7 @@ def assert_shares(store, source, share):
             assert (back[name] != given).any()
 
 
+@pytest.mark.thorough
 def test_appends_and_updates_keep_a_share_of_each_value(backend):
     source = record()
     report = ts.pack(source.isel(time=slice(5)), "s.zarr", device=backend, verify=True, **BY_VALUE)

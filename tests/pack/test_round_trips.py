@@ -125,6 +125,7 @@ def test_grib_may_have_a_long_heading():
     ("name", "bound", "cause"),
     [("noise", 0, "no loss, such as noise"), ("noise", 1e-9, "looser"), ("lat", 1, "coordinates")],
 )
+@pytest.mark.thorough
 def test_a_store_that_is_larger_than_its_source_says_why(name, bound, cause):
     """Deflate finds that the rows repeat with a shift, and the codec does not."""
     rows = np.stack([np.roll(normal((500,)), 7 * n) for n in range(300)])
@@ -286,9 +287,9 @@ def test_a_part_of_a_volume_is_placed_as_nibabel_places_it(run, through, scan):
     import nibabel
 
     ts.save("m.npz", ts.compress("a.nii.gz", tol=1e-6))
-    run("expand m.npz -o model.nii --select 2::2,::-1,3:4,1::2")
-    expected = scan.slicer[2::2, ::-1, 3:4, 1::2]
-    for name in (through("a.nii.gz", "part.nii", "--select 2::2,::-1,3:4,1::2"), "model.nii"):
+    run("expand m.npz -o model.nii --select 2::2,7::-1,3:4,1::2")
+    expected = scan.slicer[2::2, 7::-1, 3:4, 1::2]
+    for name in (through("a.nii.gz", "part.nii", "--select 2::2,7::-1,3:4,1::2"), "model.nii"):
         back = nibabel.load(name)
         np.testing.assert_allclose(back.affine, expected.affine)
         np.testing.assert_allclose(back.get_fdata(), expected.get_fdata(), atol=0.01)

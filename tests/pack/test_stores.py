@@ -36,6 +36,7 @@ def is_whole(home):
     return found.ok and not found.notes
 
 
+@pytest.mark.thorough
 def test_pack_append_update_and_check(home):
     report = packed(home, weather(0, 20), verify=True, **OPTIONS)
     assert_within(home.read(), weather(0, 20), BOUND)
@@ -63,6 +64,7 @@ def test_pack_append_update_and_check(home):
     assert not ts.compare(weather(0, 37), home.store, **home.options).ok
 
 
+@pytest.mark.thorough
 def test_compress_and_pack_read_it(home):
     packed(home, weather(0, 20), **OPTIONS)
     model = ts.compress(home.store, variable="heat", tol=1e-4, **home.options)
@@ -73,6 +75,7 @@ def test_compress_and_pack_read_it(home):
 
 
 @pytest.mark.parametrize("append", [False, True])
+@pytest.mark.thorough
 def test_what_is_done_is_not_coded_again(home, monkeypatch, append):
     def interrupt(done, total):
         if done > 33 * HEAT[0].size:
@@ -96,6 +99,7 @@ def test_what_is_done_is_not_coded_again(home, monkeypatch, append):
     assert is_whole(home)
 
 
+@pytest.mark.thorough
 def test_a_store_is_replaced_only_by_force(home):
     packed(home, weather(0, 20), **OPTIONS)
     with pytest.raises(FileExistsError, match="force"):
@@ -220,6 +224,7 @@ def test_a_store_that_is_put_back_after_a_failure_takes_the_same_call():
 
 
 @pytest.mark.parametrize("kind", ["memory", "s3"])
+@pytest.mark.thorough
 def test_brackets_in_a_name_are_no_pattern(s3, kind):
     folder = f"s3://{s3.bucket}" if kind == "s3" else "memory://brackets"
     ts.pack(HEAT[:3], f"{folder}/run1.zarr")
@@ -308,6 +313,7 @@ def test_another_zip_is_not_replaced():
 
 
 @pytest.mark.parametrize("kind", ["zip", "zip of a folder", "bucket", "zip in a bucket", "web"])
+@pytest.mark.thorough
 def test_the_commands_read_it(run, request, kind):
     weather(0, 20).to_netcdf("in.nc")
     store, flags = "out.zip" if kind == "zip" else "out.zarr", ""
@@ -384,6 +390,7 @@ def test_a_year_of_single_appends():
 
 
 @pytest.mark.parametrize("step", [1, 3])
+@pytest.mark.thorough
 def test_a_reader_is_not_disturbed_by_an_append(step):
     """A whole append falls between the reading of each shard's index and that of its chunk."""
     ts.pack(weather(0, 2), "out.zarr", **OPTIONS)
@@ -447,6 +454,7 @@ def test_a_store_begun_with_one_row_takes_a_long_append():
 @pytest.mark.parametrize("chunks", [None, {}], ids=["lazy", "dask"])
 @pytest.mark.parametrize("verb", ["append", "update"])
 @pytest.mark.parametrize("has_changed", [False, True])
+@pytest.mark.thorough
 def test_a_source_that_changed_before_its_run_was_finished_is_told(
     monkeypatch, chunks, verb, has_changed
 ):

@@ -83,7 +83,7 @@ def test_a_geotiff_comes_back(differences, bands, options):
 def test_gaps_that_only_gdal_knows_stay_gaps(differences, options):
     values = counts(2, 40, 50, dtype="f4")
     values[:, :20] = options["nodata"]
-    write_map("a.tif", values, **options)
+    write_map("a.tif", values, interleave="band", **options)
     assert differences("a.tif") == []
     assert np.isnan(ts.compress("a.tif", tol=0.1).to_dense()).sum() == 2 * 20 * 50
 
@@ -201,7 +201,7 @@ OME = {
 }
 IMAGEJ = {
     **{"axes": "TZCYX", "unit": "um", "spacing": 1.5, "finterval": 0.25, "tunit": "min"},
-    **{"Labels": [*"abcdefghijkl"], "Ranges": [0, 9, 1, 8], "Info": "a note", "mode": "composite"},
+    **{"Labels": [*"abcdefghijkl"], "Ranges": (0, 9, 1, 8), "Info": "a note", "mode": "composite"},
     "LUTs": [np.tile(np.arange(256, dtype="u1"), (3, 1))] * 2,
 }
 TIFFS = {

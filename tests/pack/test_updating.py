@@ -36,6 +36,7 @@ def update(source, **options):
     ids=str,
 )
 @pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.thorough
 def test_only_the_cells_with_the_sources_labels_change(part, from_file):
     ts.pack(weather(0, 40), "out.zarr", **OPTIONS)
     before, expected = stored(), weather(0, 40).copy(deep=True)
@@ -51,6 +52,7 @@ def test_only_the_cells_with_the_sources_labels_change(part, from_file):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.thorough
 def test_many_updates_and_appends_lose_nothing_twice(seed):
     rng, length = np.random.default_rng(seed), 10
     expected = weather(0, length)

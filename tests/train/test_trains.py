@@ -34,6 +34,7 @@ def tiny_blocks(monkeypatch):
 
 @pytest.mark.parametrize(("dtype", "tol"), [("f4", 0.1), ("f4", 1e-4), ("c16", 1e-9)])
 @pytest.mark.parametrize("axis", [0, 2, 5])
+@pytest.mark.thorough
 def test_a_stream_meets_its_tolerance(backend, tiny_blocks, dtype, tol, axis):
     data = train(rank=8, dtype=dtype, decay=0.4)
     model = compress(iter(chunks(data, 1, axis)), tol=tol, axis=axis, device=backend)

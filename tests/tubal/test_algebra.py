@@ -19,6 +19,7 @@ def same(found, expected):
 
 @pytest.mark.parametrize("tubes", TUBES, ids=str)
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.thorough
 def test_the_algebra_is_that_of_block_circulant_matrices(backend, tubes, dtype):
     a, b, c = (normal((*shape, *tubes), shape, dtype) for shape in ((4, 3), (3, 2), (3, 3)))
 

@@ -176,6 +176,7 @@ def test_outliers_and_gaps_in_a_block(backend, dtype, scale):
     )
 
 
+@pytest.mark.thorough
 def test_the_stream_is_about_as_accurate_as_the_batch():
     clean = of_rank((300, 60, 6), 2)
     noisy = clean + 0.01 * normal(clean.shape, 9)

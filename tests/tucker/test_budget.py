@@ -29,6 +29,7 @@ def stream_of(sketch):
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
 @pytest.mark.parametrize("memory", [None, 200_000])
 @pytest.mark.not_on_jax
+@pytest.mark.thorough
 def test_held_and_full_streams_on_every_back_end(backend, memory, dtype):
     data = scenes(160, dtype=dtype)
     sketch = ts.IncrementalTucker((None, 60, 70), tol=0.1, memory=memory, device=backend)
@@ -53,6 +54,7 @@ def test_low_rank_takes_little_of_a_large_budget():
 
 
 @pytest.mark.parametrize("in_memory", [False, True])
+@pytest.mark.thorough
 def test_ten_times_the_budget_takes_the_budget_and_the_model(monkeypatch, in_memory):
     monkeypatch.setattr(ts.backends.Backend, "block_bytes", 200_000)
     data, memory, found = scenes(300, (200, 160)), 3_800_000, []

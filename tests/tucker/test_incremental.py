@@ -67,6 +67,7 @@ def in_a_tree(sketches):
     parts=st.sampled_from([1, 1, 2, 7]),
     memory=st.sampled_from([None, None, 1, 3000, 50_000]),
 )
+@pytest.mark.thorough
 def test_no_stream_breaks_the_tolerance(
     stream, length, sides, seed, tol, dtype, size, batch, parts, memory
 ):

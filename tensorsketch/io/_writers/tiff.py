@@ -162,7 +162,8 @@ def _for_imagej(attrs: Mapping[str, Any], axes: str) -> dict[str, Any]:
     metadata.pop("ImageJ", None)
     if "LUTs" in metadata:
         metadata["LUTs"] = list(np.array(metadata["LUTs"], "u1").reshape(-1, 3, 256))
-    metadata |= {name: listed(metadata[name]) for name in metadata.keys() & {"Labels", "Ranges"}}
+    for name, kind in (("Labels", list), ("Ranges", tuple)):  # as older tifffile wants them
+        metadata |= {name: kind(listed(metadata[name]))} if name in metadata else {}
     for name, own in (("PhysicalSizeZ", "spacing"), ("TimeIncrement", "finterval")):
         metadata |= {own: attrs[name]} if name in attrs else {}
     usual = attrs.get("PhysicalSizeXUnit")
