@@ -133,7 +133,7 @@ def test_rioxarray_reads_the_place_of_a_store_and_of_a_model():
     for found in (xr.open_zarr("s.zarr").data, model.to_xarray()):
         assert (found.rio.crs, found.rio.transform()) == (expected.rio.crs, PLACE)
         xr.testing.assert_allclose(found, expected)
-    assert xr.open_zarr("s.zarr").data.chunks[1] == (10, 10)
+    assert xr.open_zarr("s.zarr").data.encoding["chunks"][1] == 10
 
 
 @pytest.mark.parametrize("turn", [0, 20])

@@ -169,7 +169,8 @@ class Series:
                     other = next(p for p in owners if axis in p.entries[key].axes and p is not part)
                     raise ValueError(
                         f"{key or 'the array'} has the axes {entry.dims} in {part.name}, but "
-                        f"{other.entries[key].dims} in {other.name}: rename them, or pack apart"
+                        f"{other.entries[key].dims} in {other.name}: rename them first, "
+                        "or pack them apart"
                     )
                 if own is None:
                     whole, other = lengths.setdefault(axis, (length or 0, part))
