@@ -16,7 +16,7 @@ suppress_warnings = ["ref.python"]  # a type such as "shape" is no reference
 
 def _with_contents(app, name, source):
     if name == root_doc:
-        pages = re.findall(r"^\| \[[^]]+\]\(([^)]+)\)", source[0], re.MULTILINE)
+        pages = re.findall(r"^\| \[[^]]+\]\(([^)#]+)\)", source[0], re.MULTILINE)
         source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
 
 

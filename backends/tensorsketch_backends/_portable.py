@@ -394,7 +394,8 @@ class Backend:
 
         Returns
         -------
-        array, (*frequencies, count)
+        array
+            The axes of the frequencies, and then that of the count.
         """
         xp, is_real = self.xp, self.dtype_of(tubes).kind != "c"
         spectrum = (xp.fft.rfft if is_real else xp.fft.fft)(tubes)

@@ -234,7 +234,7 @@ class Model(Structure):
         -------
         EOFs
             With `patterns` (count, *other axes), `series` (length, count), and `variance_ratio` and
-            `data_variance_ratio` (count,). They are `DataArray`s if the model has labels.
+            `data_variance_ratio` (count,). Each is a `DataArray` if the model has labels.
 
         Examples
         --------
