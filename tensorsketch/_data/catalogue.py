@@ -188,6 +188,11 @@ class Catalogue:
                 found.setdefault(name.rpartition("/")[2], path)
         return {name: path for name, path in found.items() if path != key}
 
+    def grid_mapping_of(self, key: str) -> str | None:
+        """Return the path of a variable's grid mapping, if it has one."""
+        names = cited_names(self.variables[key].attrs, ["grid_mapping"])
+        return self.find(names[0], key) if names else None
+
     def labelling(self, key: str) -> dict[str, str]:
         """Return the same, with whatever labels those, such as their bounds."""
         found, waiting = {}, [key]

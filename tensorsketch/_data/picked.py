@@ -99,11 +99,6 @@ def picked_catalogue(
         )
 
     labels = catalogue.labels()
-    citing = {
-        path: key
-        for key, variable in catalogue.variables.items()
-        for name in cited_names(variable.attrs, ["grid_mapping"])[:1]
-        if (path := catalogue.find(name, key))
-    }
+    citing = {path: key for key in catalogue.variables if (path := catalogue.grid_mapping_of(key))}
     variables = {key: picked(key, variable) for key, variable in catalogue.variables.items()}
     return dataclasses.replace(catalogue, variables=variables)

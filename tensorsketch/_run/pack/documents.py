@@ -165,13 +165,9 @@ def _text_fill(variable: Variable) -> str | None:
     fill = variable.attrs.get("_FillValue") if variable.dtype.kind in "OSTU" else None
     if isinstance(fill, str) and variable.dtype.kind == "S":
         fill = fill.encode()
-    return (
-        fill.decode("latin-1")
-        if isinstance(fill, bytes)
-        else fill
-        if isinstance(fill, str)
-        else None
-    )
+    if isinstance(fill, bytes):
+        return fill.decode("latin-1")
+    return fill if isinstance(fill, str) else None
 
 
 def _decoded(words: Array, encoding: object) -> Array | None:

@@ -65,8 +65,9 @@ def _as_dataset(source: Array) -> Source:
 
 
 def _chosen(catalogue: Catalogue, name: str) -> str:
-    is_any = catalogue.lone is not None and name not in catalogue.variables
-    return catalogue.lone or "" if is_any else key_named(catalogue, name)
+    if name not in catalogue.variables and (lone := catalogue.lone) is not None:
+        return lone
+    return key_named(catalogue, name)
 
 
 def _of_object(source: Source, axis: int) -> Catalogue:

@@ -157,10 +157,9 @@ def _of_axis(crs: Any, axis: str, angle: str, direction: str) -> dict[str, objec
 
 def _of_values(file: "rasterio.DatasetReader") -> dict[str, object]:
     """Return the attributes that decode the values. A file beside the TIFF may have them."""
-    fills = sorted({fill for fill in file.nodatavals if fill is not None}, key=str)
     if len(set(map(str, file.nodatavals))) > 1:
         raise ValueError(f"the bands of {file.name} differ in their nodata: save each by itself")
-    attrs: dict[str, object] = {"_FillValue": fills[0]} if fills else {}
+    attrs: dict[str, object] = {} if file.nodata is None else {"_FillValue": file.nodata}
     for name, numbers, usual in (("scale_factor", file.scales, 1), ("add_offset", file.offsets, 0)):
         attrs |= {name: sorted(set(numbers))} if set(numbers) != {usual} else {}
     return attrs

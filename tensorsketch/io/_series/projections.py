@@ -54,6 +54,8 @@ def _is_same_projection(first: str, second: str) -> bool:
 
 def with_one_projection(parts: Sequence[Part]) -> list[Part]:
     """Give the first file's text to all whose projections are the same."""
+    if not any("crs_wkt" in entry.attrs for part in parts for entry in part.entries.values()):
+        return list(parts)
     texts: dict[str, str] = {}
 
     def alike(key: str, entry: Entry) -> Entry:

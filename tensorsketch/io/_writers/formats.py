@@ -50,11 +50,12 @@ def holds_one(path: Path) -> bool:
 def _warn_of_differences(catalogue: Catalogue) -> None:
     """Name the attributes that a series has for each file, where a header has room for one."""
     key = catalogue.choose(None)
-    owners = [catalogue.variables[path].attrs for path in (key, *catalogue.cited_by(key).values())]
+    cited = catalogue.cited_by(key)
+    owners = [catalogue.variables[path].attrs for path in (key, *cited.values())]
     names = [
         name.removesuffix(BY_FILE) for attrs in owners for name in attrs if name.endswith(BY_FILE)
     ]
-    if "x" in catalogue.cited_by(key):  # the coordinates say the same
+    if "x" in cited:  # the coordinates say the same
         names = [name for name in names if name not in ("GeoTransform", *GEO_TAGS)]
     if names:
         warn(

@@ -13,7 +13,6 @@ import numpy as np
 from tensorsketch._base.errors import warn
 from tensorsketch._base.optional import require
 from tensorsketch._data.catalogue import Catalogue, Variable
-from tensorsketch._data.labels import cited_names
 from tensorsketch._data.times import TimeUnits
 from tensorsketch.io._readers import geotiff
 from tensorsketch.io._readers.tiff_tags import TEXT_TAGS
@@ -41,19 +40,14 @@ class Map(NamedTuple):
 
 def map_of(catalogue: Catalogue, key: str) -> Map | None:
     """Return a variable's map, if it has one in GDAL's terms."""
-    variable = catalogue.variables[key]
-    paths = (
-        catalogue.find(name, key) for name in cited_names(variable.attrs, ["grid_mapping"])[:1]
-    )
-    mapping = next((catalogue.variables[path].attrs for path in paths if path), {})
+    variable, cited = catalogue.variables[key], catalogue.cited_by(key)
+    path = catalogue.grid_mapping_of(key)
+    mapping = catalogue.variables[path].attrs if path else {}
     is_placed = mapping.keys() & {"crs_wkt", "spatial_ref", "GeoTransform", "gcps", "rpcs"}
-    if not (
-        is_placed
-        or geotiff.MASK in catalogue.cited_by(key)
-        or {"band_names", "band_tags"} & variable.attrs.keys()
-    ):
+    has_bands = variable.attrs.keys() & {"band_names", "band_tags"}
+    if not (is_placed or has_bands or geotiff.MASK in cited):
         return None
-    cited, roles = catalogue.cited_by(key), {}
+    roles = {}
     for axis, dim in enumerate(variable.axes):
         attrs = catalogue.variables[cited[dim]].attrs if dim in cited else {}
         words = {dim.lower(), str(attrs.get("axis")).lower(), str(attrs.get("standard_name"))}
